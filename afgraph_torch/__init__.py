@@ -1,0 +1,59 @@
+"""AF-graph unsupervised image segmentation (Zhang et al. 2021), as batched PyTorch."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+__version__ = "1.0.0"
+
+if _TYPE_CHECKING:
+    from . import datasets, graphs, metrics, transforms
+    from .embedding import Embedding, Hierarchy
+    from .linalg.batches import ConvergenceWarning
+    from .model import AFGraph, segment
+    from .pooling import paint_regions, pool_regions
+    from .superpixels.container import Superpixels
+    from .superpixels.single import felzenszwalb, mean_shift
+
+__all__ = [
+    "AFGraph",
+    "ConvergenceWarning",
+    "Embedding",
+    "Hierarchy",
+    "Superpixels",
+    "datasets",
+    "felzenszwalb",
+    "graphs",
+    "mean_shift",
+    "metrics",
+    "paint_regions",
+    "pool_regions",
+    "segment",
+    "transforms",
+]
+
+# Names load at first use, so that `afgraph --help` need not wait for torch.
+_HOMES = {
+    "AFGraph": ".model",
+    "ConvergenceWarning": ".linalg.batches",
+    "Embedding": ".embedding",
+    "Hierarchy": ".embedding",
+    "Superpixels": ".superpixels.container",
+    "felzenszwalb": ".superpixels.single",
+    "mean_shift": ".superpixels.single",
+    "paint_regions": ".pooling",
+    "pool_regions": ".pooling",
+    "segment": ".model",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in _HOMES:
+        return _import_module(f".{name}", __name__)
+    globals()[name] = getattr(_import_module(_HOMES[name], __name__), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

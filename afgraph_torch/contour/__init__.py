@@ -1,0 +1,1 @@
+"""The learned boundary model of the `contour` preset."""

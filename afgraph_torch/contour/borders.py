@@ -1,0 +1,80 @@
+"""From the edge network's maps to numbers for each cell and each border between cells."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
+from torch.nn.utils.rnn import pad_sequence
+
+from ..images.picture import Picture
+from ..images.working import Box, working_copy
+from ..linalg.grouping import label_sums, nearest_positions
+from ..superpixels.batch import CellBatch
+from ..superpixels.cells import Cells
+from .cues import pixel_cues
+from .edge_net import EdgeNet
+
+
+class Readings(NamedTuple):
+    """What the edge network saw.
+
+    Attributes:
+        borders: `(E, 5)` means along each border: edge probability and logit; L, ab and
+            relative gradient.
+        cells: `(B, C, 9)` means over each cell: edge probability, then appearance.
+    """
+
+    borders: Tensor
+    cells: Tensor
+
+
+def read_borders(
+    net: EdgeNet, pictures: Sequence[Picture], cells: CellBatch, working_pixels: int | None
+) -> Readings:
+    """Run `net` on the working copies, those of one size together."""
+    copies = [working_copy(picture.to(cells.device), working_pixels) for picture in pictures]
+    by_size = defaultdict(list)
+    for index, (rgb, _) in enumerate(copies):
+        by_size[rgb.shape].append(index)
+    readings = {}
+    for indices in by_size.values():
+        maps = _maps(net, torch.stack([copies[index][0] for index in indices]).to(cells.dtype))
+        for index, along, over in zip(indices, *maps, strict=True):
+            readings[index] = _read(along, over, cells.pictures[index], copies[index][1])
+    on_borders, on_cells = zip(*(readings[index] for index in range(len(copies))), strict=True)
+    return Readings(torch.cat(on_borders), pad_sequence(list(on_cells), batch_first=True))
+
+
+def _maps(net: EdgeNet, rgb: Tensor) -> tuple[Tensor, Tensor]:
+    """The maps to average along borders and over cells, at the size of `rgb`."""
+    cues = pixel_cues(rgb)
+    logits, appearance = net(cues)
+    along = torch.cat([logits.sigmoid(), logits / 3, cues[:, 3:5].mean(1, True), cues[:, 8:]], 1)
+    window = (..., slice(rgb.shape[-2]), slice(rgb.shape[-1]))
+    along = interpolate(along.contiguous(), scale_factor=2.0, mode="bilinear")[window]
+    appearance = interpolate(appearance.contiguous(), scale_factor=4.0)[window]
+    return along, torch.cat([along[:, :1], appearance], 1)
+
+
+def _read(along: Tensor, over: Tensor, cells: Cells, box: Box) -> tuple[Tensor, Tensor]:
+    """One picture's means along its borders and over its cells."""
+    device, (height, width) = along.device, along.shape[1:]
+    pixels, crossings = cells.pixels.to(device)[box], cells.crossings.to(device).long().T
+    places = crossings[:2]
+    if cells.pixels.shape != (height, width):
+        y, x = places // cells.pixels.shape[1], places % cells.pixels.shape[1]
+        y = nearest_positions(pixels.shape[0], height, device)[y - box[0].start]
+        places = y * width + nearest_positions(pixels.shape[1], width, device)[x - box[1].start]
+        rows = nearest_positions(height, pixels.shape[0], device)
+        pixels = pixels[rows][:, nearest_positions(width, pixels.shape[1], device)]
+    flat = along.flatten(1)
+    one, other = (flat.gather(1, side.expand(len(flat), -1)) for side in places)
+    sums = flat.new_zeros(len(flat), len(cells.borders))
+    sums = sums.scatter_add(1, crossings[2].expand_as(one), (one + other) / 2)
+    totals = label_sums(torch.cat([torch.ones_like(over[:1]), over]), pixels, len(cells.areas))
+    return sums.T / cells.borders[:, 2:].to(device), (
+        totals[:, 1:] / totals[:, :1].clamp(min=1)
+    ).to(over.dtype)

@@ -1,0 +1,72 @@
+"""Layers that follow their input's device and precision, as the rest of the pipeline does."""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import conv2d, linear, silu
+
+
+class Dense(nn.Module):
+    """An affine layer. It starts at zero, so building one draws no random numbers."""
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(torch.zeros(outputs, inputs))
+        self.bias = nn.Parameter(torch.zeros(outputs))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return linear(x, self.weight.to(x), self.bias.to(x))
+
+
+class Convolution(Dense):
+    """A convolution whose weight is kept as a matrix, the form that Muon optimises."""
+
+    def __init__(
+        self, inputs: int, outputs: int, size: int = 3, stride: int = 1, dilation: int = 1
+    ) -> None:
+        super().__init__(inputs * size * size, outputs)
+        self.shape = (outputs, inputs, size, size)
+        self.stride, self.dilation, self.padding = stride, dilation, dilation * (size // 2)
+
+    def forward(self, x: Tensor) -> Tensor:
+        weight = self.weight.to(x).view(self.shape)
+        return conv2d(x, weight, self.bias.to(x), self.stride, self.padding, self.dilation)
+
+
+class Perceptron(nn.Module):
+    """`(..., inputs)` to `(...)` logits, through two hidden layers."""
+
+    def __init__(self, inputs: int, hidden: int = 32) -> None:
+        super().__init__()
+        self.hidden = nn.ModuleList(Dense(*pair) for pair in pairwise((inputs, hidden, hidden)))
+        self.head = Dense(hidden, 1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        for layer in self.hidden:
+            x = silu(layer(x))
+        return self.head(x)[..., 0]
+
+    def on_host(self) -> Callable[[np.ndarray], np.ndarray]:
+        """The same function on NumPy arrays, with a copy of today's weights."""
+        weights = [each.detach().cpu().float().clone() for each in self.parameters()]
+        return partial(_on_host, weights)
+
+
+def _on_host(weights: list[Tensor], features: np.ndarray) -> np.ndarray:
+    x = torch.from_numpy(features)
+    for weight, bias in zip(weights[:-2:2], weights[1:-2:2], strict=True):
+        x = silu(linear(x, weight, bias))
+    return linear(x, *weights[-2:])[:, 0].numpy()
+
+
+@torch.no_grad()
+def randomise(module: nn.Module, generator: torch.Generator) -> None:
+    """Draw starting weights of variance 1 / fan-in."""
+    for layer in module.modules():
+        if isinstance(layer, Dense):
+            layer.weight.normal_(std=layer.weight.shape[1] ** -0.5, generator=generator)
+            layer.bias.zero_()

@@ -1,0 +1,120 @@
+"""The boundary model: how likely two touching superpixels are to lie in different segments."""
+
+import os
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..graphs.adjacency import FLOOR
+from ..graphs.features import by_id, ends
+from ..graphs.nodes import Nodes
+from ..images.picture import Picture
+from ..images.writing import atomic
+from ..linalg.batches import safe_norm
+from ..superpixels.batch import CellBatch
+from .borders import Readings, read_borders
+from .edge_net import EdgeNet
+from .layers import Perceptron
+
+SHIPPED_WEIGHTS = Path(__file__).with_name("weights.npz")
+WEIGHTS_VERSION = 1
+N_PAIR_FEATURES = 17
+N_MERGE_FEATURES = 25
+
+
+class Boundaries(NamedTuple):
+    """The boundary model's verdict on a batch.
+
+    Attributes:
+        weights: `(M,)` for the adjacency graph.
+        probabilities: `(M,)` of a true boundary on each edge.
+    """
+
+    weights: Tensor
+    probabilities: Tensor
+    readings: Readings
+
+
+class BoundaryModel(nn.Module):
+    """An edge network, a judge of superpixel pairs, and a judge of larger regions.
+
+    It starts with zero weights; see `load`. The last part is used by the merge hierarchy.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.edges = EdgeNet()
+        self.pairs = Perceptron(N_PAIR_FEATURES)
+        self.merges = Perceptron(N_MERGE_FEATURES)
+
+    def forward(
+        self,
+        pictures: Sequence[Picture],
+        colours: Tensor,
+        nodes: Nodes,
+        cells: CellBatch,
+        working_pixels: int | None,
+    ) -> Boundaries:
+        """`colours` is the cells' `(B, C, 3)` Lab."""
+        readings = read_borders(self.edges, pictures, cells, working_pixels)
+        features, lengths = describe_pairs(readings, colours, nodes, cells)
+        logits = self.pairs(features)
+        odds = torch.exp(-logits.clamp(min=-20)) / 20
+        weights = (1 / (1 / 2 + 1 / (odds + 1e-12))) ** 1.5 * lengths / 20
+        return Boundaries(weights + FLOOR, logits.sigmoid(), readings)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """A versioned `.npz` archive of float16 arrays."""
+        arrays: dict[str, Any] = {
+            name: x.cpu().half().numpy() for name, x in self.state_dict().items()
+        }
+        with atomic(path) as file:
+            np.savez_compressed(file, version=WEIGHTS_VERSION, **arrays)
+
+    def load(self, path: str | os.PathLike[str]) -> "BoundaryModel":
+        """Read what `save` wrote, without pickle."""
+        with open(path, "rb") as file:
+            try:
+                with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                    if (version := int(archive["version"])) != WEIGHTS_VERSION:
+                        raise ValueError(f"it has format version {version}; upgrade afgraph_torch")
+                    names = self.state_dict()
+                    self.load_state_dict({name: torch.from_numpy(archive[name]) for name in names})
+            except (ValueError, KeyError, RuntimeError, zipfile.BadZipFile) as error:
+                raise ValueError(f"{path} is not a file from `afgraph fit`: {error}") from error
+        return self
+
+
+def describe_pairs(
+    readings: Readings, colours: Tensor, nodes: Nodes, cells: CellBatch
+) -> tuple[Tensor, Tensor]:
+    """`(M, 17)` numbers of about unit spread for each edge, and the `(M,)` border lengths."""
+    n_edges, scales = cells.edges.shape[1], cells.node_scales[cells.edges[0]]
+    drawn = cells.border_means(colours.new_ones(n_edges))
+    cues = torch.cat([readings.borders, drawn[:, None], torch.ones_like(drawn[:, None])], 1)
+    totals = cells.sum_into_edges(cues * cells.border_lengths[:, None])
+    lengths = totals[:, -1]
+
+    one, other = ends(cells.mean_into_nodes(torch.cat([colours, readings.cells], -1)), cells.edges)
+    distance = safe_norm(torch.sub(*ends(by_id(nodes.features, nodes, cells.size), cells.edges)))
+    relative = torch.stack([distance + 0.01, totals[:, 0] / lengths + 0.01, lengths**0], 1)
+    usual = relative.new_zeros(len(nodes.sizes), 3).index_add(0, scales, relative)
+    usual = usual.index_select(0, scales)
+    usual = usual[:, :2] / usual[:, 2:]
+    areas = cells.node_areas[cells.edges] / cells.zoom[cells.edges[0] // cells.width]
+    columns = [
+        totals[:, :-1] / lengths[:, None],
+        (relative[:, :2] / usual).log(),
+        usual[:, 1:].log() + 2,
+        safe_norm((one - other)[:, :3, None], 1.0).log() - 1,
+        safe_norm((one - other)[:, None, 4:], 0.1).log(),
+        5 * (one + other)[:, 3:4] - 1,
+        lengths[:, None].log() - 3,
+        (areas.sort(0).values.T.log() - 6) / 1.5,
+    ]
+    return torch.cat(columns, 1), lengths

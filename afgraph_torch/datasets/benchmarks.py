@@ -1,0 +1,103 @@
+"""The Berkeley and MSRC benchmarks."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from ..images.decoding import is_picture_name
+from .folder import Root, SegmentationDataset, Transform
+
+_BERKELEY = "https://www2.eecs.berkeley.edu/Research/Projects/CS/vision"
+
+
+def _locate(root: Path, marker: str, *inside: str) -> Path:
+    """The archive's top folder, whether `root` is that folder or one that it was unpacked in."""
+    return next((root / part for part in inside if (root / part / marker).is_dir()), root)
+
+
+def _pictures(folder: Path) -> list[Path]:
+    return sorted(filter(is_picture_name, folder.glob("*")))
+
+
+def _splits(split: str, known: tuple[str, ...]) -> list[str]:
+    chosen = list(known) if split == "all" else split.split("+")
+    if not set(chosen) <= set(known):
+        raise ValueError(
+            f"unknown split {split!r}; use {', '.join(known)}, several joined by '+', or all"
+        )
+    return chosen
+
+
+class _Berkeley(SegmentationDataset):
+    _splits: list[str]
+
+    def _split_images(self, top: Path) -> Iterable[tuple[str, Path]]:
+        for split in self._splits:
+            images = _pictures(top / "images" / split)
+            if not images:
+                raise FileNotFoundError(f"found no {split} images in {top}. {self._expected}")
+            yield from ((split, image) for image in images)
+
+
+class BSDS500(_Berkeley):
+    """Arbelaez, Maire, Fowlkes and Malik 2011. `split`: train, val, test, "train+val" or all."""
+
+    _expected = (
+        "Expected BSDS500/data/images/SPLIT/*.jpg and BSDS500/data/groundTruth/SPLIT/*.mat, "
+        f"from {_BERKELEY}/grouping/resources.html"
+    )
+
+    def __init__(self, root: Root, split: str = "val", **transforms: Transform) -> None:
+        self._splits = _splits(split, ("train", "val", "test"))
+        super().__init__(root, **transforms)
+
+    def _find(self, root: Path) -> Iterable[tuple[str, Path, list[Path]]]:
+        top = _locate(root, "groundTruth", "data", "BSDS500/data", "BSR/BSDS500/data")
+        for split, image in self._split_images(top):
+            yield image.stem, image, [top / "groundTruth" / split / f"{image.stem}.mat"]
+
+
+class BSD300(_Berkeley):
+    """Martin, Fowlkes, Tal and Malik 2001. `split`: train, test or all."""
+
+    _expected = (
+        "Expected BSDS300/images/SPLIT/*.jpg and BSDS300/human/color/ANNOTATOR/*.seg, "
+        f"from {_BERKELEY}/bsds/"
+    )
+
+    def __init__(self, root: Root, split: str = "all", **transforms: Transform) -> None:
+        self._splits = _splits(split, ("train", "test"))
+        super().__init__(root, **transforms)
+
+    def _find(self, root: Path) -> Iterable[tuple[str, Path, list[Path]]]:
+        top = _locate(root, "human", "BSDS300")
+        for _, image in self._split_images(top):
+            yield image.stem, image, sorted(top.glob(f"human/color/*/{image.stem}.seg"))
+
+
+class MSRC(SegmentationDataset):
+    """Shotton, Winn, Rother and Criminisi 2006, version 2.
+
+    `masks` is "clean", the maps that the AF-graph paper scores against, or "colour", the
+    original class masks with black as void. By default the clean ones are used if present.
+    """
+
+    _expected = (
+        "Expected Images/NAME.bmp with GroundTruth/NAME_GT.bmp (or GT/), from "
+        "https://www.microsoft.com/en-us/research/project/image-understanding/, or with "
+        "clear_groundTruth/NAME.mat, from the AF-graph authors' release."
+    )
+
+    def __init__(self, root: Root, masks: str | None = None, **transforms: Transform) -> None:
+        if masks not in (None, "clean", "colour"):
+            raise ValueError(f"unknown masks {masks!r}; use 'clean' or 'colour'")
+        self._masks = masks
+        super().__init__(root, **transforms)
+
+    def _find(self, root: Path) -> Iterable[tuple[str, Path, list[Path]]]:
+        top = _locate(root, "", "MSRC_ObjCategImageDatabase_v2")
+        clean, colour = top / "clear_groundTruth", _locate(top, "", "GroundTruth", "GT")
+        self._black_is_void = self._masks == "colour" or not (self._masks or clean.is_dir())
+        for image in _pictures(_locate(top, "", "Images", "images")):
+            name = image.stem
+            truth = colour / f"{name}_GT.bmp" if self._black_is_void else clean / f"{name}.mat"
+            yield name, image, [truth]

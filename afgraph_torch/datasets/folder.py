@@ -1,0 +1,96 @@
+"""What all the data sets share, and the plain folder of images and masks."""
+
+import os
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from torchvision import tv_tensors
+from torchvision.datasets import VisionDataset
+
+from ..images.decoding import is_picture_name, read_image
+from .formats import LABEL_SUFFIXES, read_label_maps
+
+Root = str | os.PathLike[str]
+Transform = Callable[..., Any] | None
+
+
+class SegmentationDataset(VisionDataset):
+    """Pairs of a PIL image and an `(A, H, W)` int64 `Mask`: a map an annotator, -1 for void.
+
+    `transform`, `target_transform` and `transforms` act as in torchvision.
+
+    Attributes:
+        names: what each image is called in reports and in folders of labels.
+        images: the path of each image.
+    """
+
+    _expected = ""
+    _black_is_void = False
+
+    def __init__(self, root: Root, **transforms: Transform) -> None:
+        super().__init__(os.fspath(root), **transforms)
+        self.names: list[str] = []
+        self.images: list[Path] = []
+        self._truths: list[list[Path]] = []
+        folder = Path(root).expanduser()
+        if not folder.is_dir():
+            raise FileNotFoundError(f"{folder} is not a folder. {self._expected}")
+        for name, image, truths in self._find(folder):
+            if not truths or not all(path.is_file() for path in truths):
+                raise FileNotFoundError(f"{image} has no ground truth. {self._expected}")
+            self.names.append(name)
+            self.images.append(image)
+            self._truths.append(truths)
+        if not self.names:
+            raise FileNotFoundError(f"found no images in {folder}. {self._expected}")
+
+    def _find(self, root: Path) -> Iterable[tuple[str, Path, list[Path]]]:
+        """Each image's name, its path and the paths of its ground truth."""
+        raise NotImplementedError
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __getitem__(self, index: int) -> tuple[Any, Any]:
+        pixels = read_image(self.images[index])
+        if pixels.dtype != np.uint8:
+            white = 65535 if pixels.dtype == np.uint16 else 1
+            pixels = np.rint(pixels * (255 / white)).astype(np.uint8)
+        sample = Image.fromarray(pixels), tv_tensors.Mask(self.ground_truths(index))
+        return sample if self.transforms is None else self.transforms(*sample)
+
+    def ground_truths(self, index: int) -> torch.Tensor:
+        """The `(A, H, W)` target alone, untransformed."""
+        maps = [
+            labels
+            for path in self._truths[index]
+            for labels in read_label_maps(path, black_is_void=self._black_is_void)
+        ]
+        if len({labels.shape for labels in maps}) != 1:
+            raise ValueError(f"the masks of {self.images[index]} differ in size")
+        return torch.from_numpy(np.stack(maps))
+
+
+class LabelledFolder(SegmentationDataset):
+    """`images/a/b.jpg` with `masks/a/b.png`, or with a mask an annotator in `masks/a/b/`."""
+
+    _expected = (
+        "Expected images/NAME.jpg with masks/NAME.png (or .npy), "
+        "or with one mask an annotator in masks/NAME/."
+    )
+
+    def _find(self, root: Path) -> Iterable[tuple[str, Path, list[Path]]]:
+        alone, grouped = defaultdict(list), defaultdict(list)
+        for path in sorted((root / "masks").rglob("[!.]*")):
+            if path.suffix.lower() in LABEL_SUFFIXES:
+                alone[path.with_suffix("")].append(path)
+                grouped[path.parent].append(path)
+        for image in sorted(filter(is_picture_name, (root / "images").rglob("*"))):
+            name = image.relative_to(root / "images").with_suffix("")
+            stem = root / "masks" / name
+            yield name.as_posix(), image, alone[stem] or grouped[stem]

@@ -1,0 +1,64 @@
+"""Label files of the benchmarks and of other tools."""
+
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+LABEL_SUFFIXES = (".png", ".npy", ".mat", ".seg", ".bmp", ".tif", ".tiff", ".pgm")
+
+
+def read_label_maps(path: Path, *, black_is_void: bool = False) -> list[np.ndarray]:
+    """Every `(H, W)` int64 label map in a file. In a colour picture each colour is a label."""
+    try:
+        suffix = path.suffix.lower()
+        if suffix == ".mat":
+            maps = _read_mat(path)
+        elif suffix == ".seg":
+            maps = [_read_seg(path)]
+        elif suffix == ".npy":
+            array = np.load(path, allow_pickle=False)
+            maps = list(array) if array.ndim == 3 else [array]
+        else:
+            maps = [_read_picture(path, black_is_void)]
+        if any(labels.ndim != 2 or (labels != np.floor(labels)).any() for labels in maps):
+            raise ValueError("expected whole numbers of shape (H, W)")
+    except Exception as error:  # the decoders share no base class for damaged data
+        raise ValueError(f"cannot read labels from {path}: {error}") from error
+    return [np.ascontiguousarray(labels, np.int64) for labels in maps]
+
+
+def _read_mat(path: Path) -> list[np.ndarray]:
+    from scipy.io import loadmat
+
+    content = loadmat(path)
+    if "groundTruth" in content:
+        return [entry["Segmentation"][0, 0] for entry in content["groundTruth"].ravel()]
+    if "segs" in content:
+        return list(content["segs"].ravel())
+    if "newseg" in content:
+        return [content["newseg"]]
+    raise ValueError("expected a variable named groundTruth, segs or newseg")
+
+
+def _read_seg(path: Path) -> np.ndarray:
+    lines = [line.split() for line in path.read_text(encoding="latin-1").splitlines()]
+    if ["data"] not in lines:
+        raise ValueError("expected a line 'data' after the header")
+    start = lines.index(["data"])
+    size = {words[0]: int(words[1]) for words in lines if words[:1] in (["width"], ["height"])}
+    labels = np.full((size["height"], size["width"]), -1)
+    for run in filter(None, lines[start + 1 :]):
+        segment, row, first, last = map(int, run)
+        labels[row, first : last + 1] = segment
+    if (labels < 0).any():
+        raise ValueError("its runs do not cover the picture; the file may be truncated")
+    return labels
+
+
+def _read_picture(path: Path, black_is_void: bool) -> np.ndarray:
+    with Image.open(path) as image:
+        if len(image.getbands()) == 1 and not black_is_void:
+            return np.asarray(image).astype(np.int64)
+        colours = np.asarray(image.convert("RGB")) @ np.array([65536, 256, 1])
+    return np.where(colours == 0, -1, colours) if black_is_void else colours

@@ -1,0 +1,122 @@
+"""Solve once, cut many times."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from .images.layout import Layout
+from .partition.labelling import paint
+from .partition.solution import Solution
+from .partition.tcut import N_VECTORS
+from .presets import check_count, check_number
+from .runtime import eager, full_precision
+
+
+class _Solved:
+    def __init__(self, parts: Iterable[Solution], layout: Layout) -> None:
+        self._parts, self._layout = tuple(parts), layout
+
+    @eager
+    def _each(self, function: Callable[[Solution], Iterable[Tensor]]) -> Any:
+        """`function`'s result for every image, in the form that the images came in."""
+        results: list[Tensor] = []
+        for part in self._parts:
+            with full_precision(part.cells.device):
+                results.extend(function(part))
+        return self._layout.arrange(results)
+
+
+class Embedding(_Solved):
+    """The spectral embedding that `AFGraph.embed` returns.
+
+    Shapes are given for one image. A stack adds a leading B, and a list gives a list.
+    """
+
+    @property
+    def eigenvalues(self) -> Any:
+        """`(40,)` of the normalised graph, falling from 1; zero past a tiny image's last."""
+        return self._each(lambda part: part.eigenvalues)
+
+    def pixels(self, n_vectors: int = N_VECTORS) -> Any:
+        """`(n_vectors, H, W)`: the leading eigenvectors, transferred to the pixels."""
+        if check_count("n_vectors", n_vectors) > N_VECTORS:
+            raise ValueError(f"n_vectors must be at most {N_VECTORS}, got {n_vectors}")
+        return self._each(lambda part: paint(part.vectors[..., :n_vectors].mT, part.cells, 0))
+
+    def cut(self, n_segments: int | None = None, *, detail: float | None = None) -> Any:
+        """`(H, W)` int64 labels, numbered by falling area; -1 where a mask left a pixel out.
+
+        Args:
+            n_segments: k; by default it is chosen for each image.
+            detail: overrides the model's option of that name, which moves that choice.
+        """
+        n_segments, detail = checked_cut(n_segments, detail)
+        return self._each(lambda part: part.labels(part.counts(n_segments, detail)))
+
+    @eager
+    def soft(
+        self,
+        n_segments: int | None = None,
+        temperature: float = 0.1,
+        *,
+        detail: float | None = None,
+    ) -> Any:
+        """`(k, H, W)` differentiable memberships that sum to 1, and whose argmax is `cut(k)`.
+
+        A segment that an image lacks has membership 0, as has every segment at a left-out pixel.
+        A lower `temperature` gives harder memberships.
+        """
+        n_segments, detail = checked_cut(n_segments, detail)
+        temperature = check_number("temperature", temperature)
+        counts = {part: part.counts(n_segments, detail) for part in self._parts}
+        most = n_segments or max(map(max, counts.values()), default=1)
+
+        def soft(part: Solution) -> Sequence[Tensor]:
+            maps = part.soft(counts[part], most, temperature)
+            if n_segments or self._layout is Layout.STACKED:
+                return maps
+            return [each[:count] for each, count in zip(maps, counts[part], strict=True)]
+
+        return self._each(soft)
+
+    def hierarchy(self) -> "Hierarchy":
+        """The merge hierarchy, whichever partition the model uses. It is built at first use."""
+        return Hierarchy(self._parts, self._layout)
+
+
+class Hierarchy(_Solved):
+    """Nested segmentations into connected regions, from `Embedding.hierarchy`."""
+
+    def cut(self, n_segments: int | None = None, *, threshold: float | None = None) -> Any:
+        """`(H, W)` int64 labels. With neither argument, k is chosen for each image.
+
+        Args:
+            n_segments: exactly this many regions, up to the number of cells.
+            threshold: in [0, 1]; keeps the borders that `boundaries` shows as stronger.
+        """
+        n_segments, _ = checked_cut(n_segments)
+        if threshold is None:
+            return self._each(lambda part: part.labels(part.counts(n_segments), nested=True))
+        if n_segments is not None:
+            raise ValueError("pass n_segments or threshold, not both")
+        level = check_number("threshold", threshold, zero=True)
+        return self._each(
+            lambda part: part.labels([tree.count_above(level) for tree in part.trees], nested=True)
+        )
+
+    def boundaries(self) -> Any:
+        """`(H, W)` in [0, 1]: the ultrametric contour map, or the threshold that erases a border."""
+        return self._each(
+            lambda part: [
+                tree.boundary_map(picture).to(part.cells.device)
+                for tree, picture in zip(part.trees, part.cells.pictures, strict=True)
+            ]
+        )
+
+
+def checked_cut(n_segments: Any, detail: Any = None) -> tuple[int | None, float | None]:
+    return (
+        None if n_segments is None else check_count("n_segments", n_segments),
+        None if detail is None else check_number("detail", detail),
+    )

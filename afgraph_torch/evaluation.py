@@ -1,0 +1,94 @@
+"""Scores over every k of one image, and their summaries over a data set."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .metrics import Scorer, as_label_map
+from .partition.solution import Solution
+from .superpixels.cells import intersect
+
+METRICS = ("pri", "voi", "gce", "bde", "covering")
+REGION_METRICS = ("pri", "voi", "covering")
+MAX_K = 40
+
+Scores = dict[str, float]
+
+
+class Sweep(NamedTuple):
+    """One image's scores.
+
+    Attributes:
+        levels: the region scores at each k, or of each of another tool's maps.
+        best: all five scores and `k` at the level of highest PRI: the paper's protocol.
+        automatic: the same at the k chosen without ground truth, if there is one.
+        annotators: how many ground truths there are.
+    """
+
+    levels: list[Scores]
+    best: Scores
+    automatic: Scores | None
+    annotators: int
+
+
+def sweep_solution(solution: Solution, truths: Sequence[Any], max_k: int = MAX_K) -> list[Sweep]:
+    """Cut each picture of a batch at k = 1..`max_k` and at its automatic k, and score the cuts."""
+    cuts = [solution.cell_labels(solution.counts(k)).cpu() for k in [*range(1, max_k + 1), None]]
+    sweeps = []
+    for index, (cells, truth) in enumerate(zip(solution.cells.pictures, truths, strict=True)):
+        *levels, automatic = (cut[index, : len(cells.areas)].numpy() for cut in cuts)
+        sweeps.append(_sweep(cells.pixels.cpu().numpy(), levels, automatic, truth))
+    return sweeps
+
+
+def sweep_maps(maps: Sequence[np.ndarray], truths: Any) -> Sweep:
+    """Score another tool's label maps of one image. A lone map also counts as its automatic one."""
+    stack = np.stack([as_label_map(labels, "labels") for labels in maps])
+    compact = np.unique(stack, return_inverse=True)[1].reshape(stack.shape).astype(np.int32)
+    compact[:, (stack < 0).any(0)] = -1
+    atoms, levels = intersect(compact)
+    return _sweep(
+        atoms, list(levels.astype(np.int64)), levels[0] if len(maps) == 1 else None, truths
+    )
+
+
+def _sweep(
+    atoms: np.ndarray, levels: list[np.ndarray], automatic: np.ndarray | None, truths: Any
+) -> Sweep:
+    scorer = Scorer(truths, atoms)
+
+    def complete(labels: np.ndarray) -> Scores:
+        error = scorer.boundary_error(np.append(labels, -1)[atoms])
+        return {"k": len(np.unique(labels)), **scorer.region_scores(labels), "bde": error}
+
+    scores = [scorer.region_scores(labels) for labels in levels]
+    best = levels[int(np.argmax([each["pri"] for each in scores]))]
+    return Sweep(
+        scores, complete(best), None if automatic is None else complete(automatic), len(truths)
+    )
+
+
+def summarise(sweeps: Sequence[Sweep]) -> dict[str, Scores]:
+    """Means over images under four protocols: `paper`, `ois`, `ods` and `automatic`.
+
+    As in the Berkeley benchmark, covering counts an image by its number of annotators.
+    """
+    annotators = np.array([sweep.annotators for sweep in sweeps])
+
+    def mean(metric: str, values: Any) -> Any:
+        return np.average(values, 0, annotators if metric == "covering" else None)
+
+    def means(rows: Sequence[Scores]) -> Scores:
+        return {name: float(mean(name, [row[name] for row in rows])) for name in (*METRICS, "k")}
+
+    summary = {"paper": means([sweep.best for sweep in sweeps]), "ois": {}, "ods": {}}
+    for metric in REGION_METRICS:
+        curves = [[level[metric] for level in sweep.levels] for sweep in sweeps]
+        pick = min if metric == "voi" else max
+        summary["ois"][metric] = float(mean(metric, [pick(curve) for curve in curves]))
+        if len({len(curve) for curve in curves}) == 1:
+            summary["ods"][metric] = float(pick(mean(metric, curves)))
+    if all(sweep.automatic for sweep in sweeps):
+        summary["automatic"] = means([sweep.automatic for sweep in sweeps if sweep.automatic])
+    return summary

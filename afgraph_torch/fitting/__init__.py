@@ -1,0 +1,1 @@
+"""Fitting the boundary model to labelled pictures."""

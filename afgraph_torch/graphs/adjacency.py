@@ -1,0 +1,48 @@
+"""The adjacency graph: a weight for each pair of touching superpixels."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ..linalg.batches import safe_norm, unit_rows
+from ..linalg.principal import narrowed
+from ..superpixels.batch import CellBatch
+from .features import by_id, ends
+from .nodes import Nodes
+
+FLOOR = 1e-5  # keeps every scale connected
+
+
+class GaussianAdjacency(nn.Module):
+    """exp(-s d), with d the feature distance over its scale's largest. s can be learned."""
+
+    def __init__(self, scale: float) -> None:
+        super().__init__()
+        self.log_scale = nn.Parameter(torch.tensor(math.log(scale)))
+
+    def forward(self, nodes: Nodes, cells: CellBatch) -> Tensor:
+        """`(M,)`, in the order of `cells.edges`."""
+        one, other = ends(by_id(nodes.features, nodes, cells.size), cells.edges)
+        distance, scales = safe_norm(one - other), cells.node_scales[cells.edges[0]]
+        # The least "largest distance" keeps a flat picture's rounding from becoming edges.
+        largest = distance.new_full((len(nodes.sizes),), 0.1)
+        largest = largest.scatter_reduce(0, scales, distance, "amax").index_select(0, scales)
+        return torch.exp(-self.log_scale.to(distance).exp() * distance / largest) + FLOOR
+
+
+class ReconstructionAdjacency(nn.Module):
+    """Eq. 7: fit each unit-length feature by its neighbours', with the shortest coefficients."""
+
+    def forward(self, nodes: Nodes, cells: CellBatch) -> Tensor:
+        """`(M,)`: 1 - (r_ij + r_ji) / 2, with r_ij = |f_i - c_ij f_j|^2."""
+        table = by_id(unit_rows(narrowed(nodes.means)), nodes, cells.size)
+        both_ways = torch.cat([cells.edges, cells.edges.flip(0)], 1)
+        own, neighbour = ends(table, both_ways)
+        ridge = 1e-4 * torch.eye(table.shape[1], dtype=table.dtype, device=table.device)
+        outer = neighbour[:, :, None] * neighbour[:, None]
+        scatter = ridge.repeat(cells.size, 1, 1).index_add(0, both_ways[0], outer)
+        dual = torch.linalg.solve_ex(scatter, table[..., None]).result[..., 0]
+        coefficient = (dual.index_select(0, both_ways[0]) * neighbour).sum(-1, keepdim=True)
+        error = (own - coefficient * neighbour).square().sum(-1)
+        return (1 - error.view(2, -1).mean(0)).relu() + FLOOR

@@ -1,0 +1,55 @@
+"""The mean feature of each superpixel."""
+
+from collections.abc import Sequence
+
+import torch
+from kornia.color import rgb_to_lab
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from ..linalg.batches import size_mask
+from ..linalg.grouping import label_sums
+from ..superpixels.batch import CellBatch
+from .nodes import Nodes
+
+
+def cell_means(maps: Sequence[Tensor], cells: CellBatch) -> Tensor:
+    """One `(D, h, w)` map a picture to `(B, C, D)`."""
+    totals = [
+        label_sums(values.to(cells.device), picture.pixels.to(cells.device), len(picture.areas))
+        for values, picture in zip(maps, cells.pictures, strict=True)
+    ]
+    means = pad_sequence(totals, batch_first=True) / cells.areas.clamp(min=1)[..., None]
+    return means.to(cells.dtype)
+
+
+def cell_colours(images: Sequence[Tensor], cells: CellBatch) -> Tensor:
+    """`(B, C, 3)` Lab. Cells are nearly uniform, so their means are converted, not the pixels."""
+    return rgb_to_lab(cell_means(images, cells).mT[..., None])[..., 0].mT
+
+
+def describe_nodes(cell_features: Tensor, cells: CellBatch, seed: int) -> Nodes:
+    """Pool `(B, C, D)` features over each superpixel, and standardise them within each scale."""
+    ids = cells.scale_nodes
+    mask = size_mask(cells.scale_sizes, ids.shape[1], cells.device)
+    means = cells.mean_into_nodes(cell_features).index_select(0, ids.flatten())
+    means, real = means.view(*ids.shape, -1), mask[..., None]
+    count = real.sum(1, keepdim=True)
+    centred = (means - means.sum(1, keepdim=True) / count) * real
+    variance = centred.square().sum(1, keepdim=True) / count
+    # Without a floor, rounding in a flat channel (a and b of a grey picture) would count fully.
+    level = means.square().sum(1, keepdim=True) / count
+    floor = (1e-3 * variance + 1e-7 * level).mean(-1, keepdim=True) + 1e-20
+    features = centred / (variance + floor).sqrt()
+    return Nodes(features, means, cells.node_areas[ids], mask, cells.scale_sizes, ids, seed)
+
+
+def by_id(values: Tensor, nodes: Nodes, size: int) -> Tensor:
+    """`(G, N, D)` values, zero for padding, as a `(size, D)` table indexed by node id."""
+    flat = values.flatten(0, 1)
+    return flat.new_zeros(size, flat.shape[1]).index_add(0, nodes.ids.flatten(), flat)
+
+
+def ends(table: Tensor, edges: Tensor) -> tuple[Tensor, Tensor]:
+    """The rows of `table` at the two ends of `(2, M)` edges."""
+    return torch.index_select(table, 0, edges[0]), torch.index_select(table, 0, edges[1])

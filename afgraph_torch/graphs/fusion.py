@@ -1,0 +1,89 @@
+"""Steps 3 to 5 of Algorithm 4: affinity nodes, their graph, and its fusion with adjacency."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..linalg.sparse import SparseMatrix
+from ..superpixels.batch import CellBatch
+from .features import ends
+from .nodes import Graph, Nodes, Selector, buckets, subset
+
+
+class Edges(NamedTuple):
+    """`(2, M)` node ids and `(M,)` weights. An edge counts both ways, and repeats add up."""
+
+    nodes: Tensor
+    weights: Tensor
+
+
+@torch.no_grad()
+def select_affinity_nodes(selector: Selector, nodes: Nodes, size: int) -> Tensor:
+    """`(size,)` booleans, by node id."""
+    votes = nodes.ids.new_zeros(size)
+    for bucket in buckets(nodes):
+        chosen = _checked("selector", selector(bucket), bucket.mask.shape)
+        votes.scatter_add_(0, bucket.ids.flatten(), (chosen.bool() & bucket.mask).flatten().long())
+    return votes > 0
+
+
+def affinity_edges(graph: Graph, nodes: Nodes, chosen: Tensor, neighbours: int) -> list[Edges]:
+    """Build `graph` on the chosen nodes of each scale, and keep its strongest edges."""
+    found = []
+    for bucket in buckets(subset(nodes, chosen[nodes.ids])):
+        shape = (*bucket.mask.shape, bucket.mask.shape[1])
+        found.append(strongest_edges(_checked("graph", graph(bucket), shape), bucket, neighbours))
+    if not all(edges.weights.isfinite().all() for edges in found):
+        raise ValueError("the graph returned NaN or infinite weights; they must be finite")
+    return found
+
+
+def strongest_edges(weights: Tensor, nodes: Nodes, count: int) -> Edges:
+    """Keep an edge if it is among the `count` heaviest of either of its ends.
+
+    Args:
+        weights: `(G, N, N)`, symmetric. The diagonal and the padding are ignored.
+    """
+    own = torch.arange(weights.shape[1], device=weights.device)[:, None]
+    allowed = nodes.mask[:, None] & nodes.mask[..., None] & (own != own.T)
+    kept, other = weights.where(allowed, 0).topk(min(count, len(own)))
+    chosen_back = other.gather(1, other.flatten(1)[..., None].expand(-1, -1, other.shape[2]))
+    mutual = (chosen_back.view(*other.shape, -1) == own[..., None]).any(-1)
+    pairs = nodes.ids[..., None].expand_as(other), nodes.ids.gather(1, other.flatten(1))
+    kept = kept.to(nodes.features.dtype) / (1 + mutual)  # a mutual edge is listed twice
+    return Edges(torch.stack([each.flatten() for each in pairs]), kept.flatten())
+
+
+def prune(edges: Edges, size: int) -> Edges:
+    """Keep an edge if it is the heaviest of either of its ends."""
+    weights = edges.weights.detach()
+    heaviest = weights.new_zeros(size)
+    heaviest.scatter_reduce_(0, edges.nodes.flatten(), weights.repeat(2), "amax")
+    return Edges(
+        edges.nodes, edges.weights * (weights >= torch.minimum(*ends(heaviest, edges.nodes)))
+    )
+
+
+def without_chosen(edges: Edges, chosen: Tensor) -> Edges:
+    """Drop the edges between two affinity nodes, which their own graph replaces."""
+    return Edges(edges.nodes, edges.weights * ~chosen[edges.nodes].all(0))
+
+
+def fuse(parts: list[Edges], cells: CellBatch) -> SparseMatrix:
+    """The block-diagonal W_MS of Eq. 8: all `parts`, and a weight of 1 from each node to itself."""
+    pairs = torch.cat([part.nodes for part in parts], 1)
+    weights = torch.cat([part.weights for part in parts])
+    own = torch.arange(cells.size, device=cells.device)
+    loops = (cells.node_areas > 0).to(weights.dtype)
+    rows, columns = (torch.cat([a, b, own]) for a, b in (pairs, pairs.flip(0)))
+    return SparseMatrix.from_entries(
+        rows, columns, torch.cat([weights, weights, loops]), cells.size
+    )
+
+
+def _checked(name: str, result: Tensor, shape: tuple[int, ...]) -> Tensor:
+    if not isinstance(result, Tensor) or result.shape != shape:
+        got = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+        raise ValueError(f"the {name} must return a tensor of shape {tuple(shape)}, got {got}")
+    return result

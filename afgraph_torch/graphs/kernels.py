@@ -1,0 +1,60 @@
+"""The kernels of Table II, each scaled to a largest entry of 1 and zero for padding."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ..linalg.batches import precise, squared_distances
+from .nodes import Nodes
+
+
+class LinearKernel(nn.Module):
+    """x'y. It returns the `(G, N, D)` factor P of K = P P', which spares forming K."""
+
+    factored = True
+
+    def forward(self, nodes: Nodes) -> Tensor:
+        largest = nodes.features.square().sum(-1, keepdim=True).amax(1, keepdim=True)
+        return nodes.features * largest.clamp(min=1e-12).rsqrt()
+
+
+class PolynomialKernel(nn.Module):
+    """(a + x'y)^b, as `(G, N, N)`."""
+
+    factored = False
+
+    def __init__(self, offset: float, degree: int) -> None:
+        super().__init__()
+        self.offset, self.degree = offset, degree
+
+    def forward(self, nodes: Nodes) -> Tensor:
+        features = _exact(nodes)
+        base = (self.offset + features @ features.mT) * _pairs(nodes)
+        return (base / base.amax((1, 2), keepdim=True).clamp(min=1e-12)) ** self.degree
+
+
+class GaussianKernel(nn.Module):
+    """exp(-|x - y|^2 / (t d_max^2)), as `(G, N, N)`. The width t can be learned."""
+
+    factored = False
+
+    def __init__(self, width: float) -> None:
+        super().__init__()
+        self.log_width = nn.Parameter(torch.tensor(math.log(width)))
+
+    def forward(self, nodes: Nodes) -> Tensor:
+        distances = squared_distances(_exact(nodes)) * _pairs(nodes)
+        largest = distances.amax((1, 2), keepdim=True).clamp(min=1e-12)
+        return torch.exp(-distances / (self.log_width.to(distances).exp() * largest)) * _pairs(
+            nodes
+        )
+
+
+def _exact(nodes: Nodes) -> Tensor:
+    """Rounding a kernel to float32 would add eigenvalues as large as alpha."""
+    return precise(nodes.features)
+
+
+def _pairs(nodes: Nodes) -> Tensor:
+    return nodes.mask[:, None] & nodes.mask[..., None]

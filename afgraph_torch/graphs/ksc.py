@@ -1,0 +1,68 @@
+"""The kernel spectral clustering graph (Algorithm 3)."""
+
+import torch
+from torch import Tensor, nn
+
+from ..linalg.batches import squared_distances, warn_unless
+from ..linalg.eigen import Eigenpairs, top_eigenpairs
+from ..linalg.simplex_qp import SimplexQP
+from .kernels import GaussianKernel, LinearKernel, PolynomialKernel
+from .nodes import Nodes
+from .selection import N_GROUPS
+
+_DELTA = 1e-3
+_MAX_ROUNDS = 100
+
+
+class KSCGraph(nn.Module):
+    """Alternates between Z, by Eq. 5, and the c lowest eigenvectors P of Z's Laplacian."""
+
+    def __init__(
+        self, kernel: LinearKernel | PolynomialKernel | GaussianKernel, alpha: float, beta: float
+    ) -> None:
+        super().__init__()
+        self.kernel, self.alpha, self.beta = kernel, alpha, beta
+
+    def forward(self, nodes: Nodes) -> Tensor:
+        """`(G, N, N)`: W = (Z + Z') / 2."""
+        dtype = nodes.features.dtype
+        problem = SimplexQP(self.kernel(nodes), nodes.mask, self.alpha, dtype, self.kernel.factored)
+        cost = nodes.features.new_zeros(*nodes.mask.shape, nodes.mask.shape[1])
+        solution, indicator = problem.solve(cost), None
+        moving = torch.ones_like(nodes.mask[:, :1, None])
+        for _ in range(_MAX_ROUNDS if self.beta else 0):
+            previous = solution.weights
+            indicator = _lowest_modes(previous, nodes, indicator)
+            # A scale that has settled keeps its cost, whatever its batch mates still need.
+            cost = squared_distances(indicator.vectors * (self.beta / 2) ** 0.5).where(moving, cost)
+            solution = problem.solve(cost)
+            moving = moving & (_size(solution.weights - previous) > _DELTA * _size(previous))
+            if not moving.any():
+                break
+        else:
+            warn_unless(not self.beta, "the KSC alternation")
+        warn_unless(solution.converged, "the simplex QP")
+        return (solution.weights + solution.weights.mT) / 2
+
+
+def _size(matrices: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(matrices.detach(), dim=(1, 2), keepdim=True)
+
+
+def _lowest_modes(z: Tensor, nodes: Nodes, before: Eigenpairs | None) -> Eigenpairs:
+    """The lowest eigenvectors of L = D - W, as the top ones of I - L / (2 max D)."""
+    weights = z + z.mT
+    degree = weights.sum(-1)
+    bound = 2 * degree.detach().amax(1, keepdim=True).clamp(min=1)
+    matrix = weights / bound[..., None]
+    matrix.diagonal(dim1=1, dim2=2).add_(1 - degree / bound)
+    pairs = top_eigenpairs(
+        matrix.bmm,
+        nodes.sizes,
+        N_GROUPS,
+        degree,
+        tolerance=None if z.dtype == torch.float64 else 1e-4,
+        start=None if before is None else before.vectors,
+    )
+    warn_unless(pairs.converged, "the eigensolver of the KSC graph")
+    return pairs

@@ -1,0 +1,76 @@
+"""What selectors and graphs see: the superpixels of many scales, padded into one batch."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..linalg.batches import size_mask, take_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """G scales, of any pictures, each padded with zeros to N superpixels.
+
+    Attributes:
+        features: `(G, N, D)`, standardised per channel within each scale.
+        means: `(G, N, D)`, the mean Lab or mean user features before that.
+        areas: `(G, N)` in pixels.
+        mask: `(G, N)`, False for padding, which comes last.
+        sizes: each scale's number of superpixels, on the host.
+        ids: `(G, N)`, each superpixel's place in the fusion graph.
+        seed: for any random choice.
+    """
+
+    features: Tensor
+    means: Tensor
+    areas: Tensor
+    mask: Tensor
+    sizes: tuple[int, ...]
+    ids: Tensor
+    seed: int
+
+
+Selector = Callable[[Nodes], Tensor]
+"""`Nodes` to `(G, N)` booleans: True for the affinity nodes."""
+
+Graph = Callable[[Nodes], Tensor]
+"""`Nodes` to `(G, N, N)` weights: symmetric and not negative. The diagonal is ignored."""
+
+
+def subset(nodes: Nodes, chosen: Tensor) -> Nodes:
+    """The `(G, N)` chosen nodes, moved to the front and padded anew."""
+    sizes = tuple(chosen.sum(1).tolist())
+    order = chosen.to(torch.uint8).argsort(dim=1, descending=True, stable=True)
+    order = order[:, : max(*sizes, 1)]
+    mask = size_mask(sizes, order.shape[1], order.device)
+    features, means = (take_rows(x, order) * mask[..., None] for x in (nodes.features, nodes.means))
+    areas, ids = nodes.areas.gather(1, order) * mask, nodes.ids.gather(1, order)
+    return Nodes(features, means, areas, mask, sizes, ids, nodes.seed)
+
+
+def buckets(nodes: Nodes) -> Iterator[Nodes]:
+    """Scales of like size together, for the stages that make N x N matrices.
+
+    A CPU pays for padding, and a GPU for each further call; so each has its own allowance.
+    """
+    allowance = 300_000 if nodes.mask.device.type == "cpu" else 64_000_000
+    order = sorted(range(len(nodes.sizes)), key=lambda scale: -nodes.sizes[scale])
+    start, waste = 0, 0
+    for end, scale in enumerate(order):
+        waste += nodes.sizes[order[start]] ** 2 - nodes.sizes[scale] ** 2
+        if waste > allowance:
+            yield _scales(nodes, order[start:end])
+            start, waste = end, 0
+    yield _scales(nodes, order[start:]) if start else nodes
+
+
+def _scales(nodes: Nodes, scales: Sequence[int]) -> Nodes:
+    sizes = tuple(nodes.sizes[scale] for scale in scales)
+    rows = torch.tensor(scales).to(nodes.mask.device)
+    features, means, areas, mask, ids = (
+        table[rows, : max(*sizes, 1)]
+        for table in (nodes.features, nodes.means, nodes.areas, nodes.mask, nodes.ids)
+    )
+    return Nodes(features, means, areas, mask, sizes, ids, nodes.seed)

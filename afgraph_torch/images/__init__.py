@@ -1,0 +1,1 @@
+"""Reading, checking and resizing pictures; writing labels and overlays."""

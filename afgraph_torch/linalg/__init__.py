@@ -1,0 +1,1 @@
+"""Batched, masked solvers that know nothing of images."""

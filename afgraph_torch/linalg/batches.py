@@ -1,0 +1,74 @@
+"""Conventions that all the solvers share.
+
+A batch holds problems of different sizes, padded with zeros at the end. Sizes are kept on the
+host, so that asking for one never waits for the device.
+"""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A solver reached its step limit; its last iterate was used."""
+
+
+def warn_unless(converged: bool, solver: str) -> None:
+    if not converged:
+        message = f"{solver} stopped at its step limit; the result is approximate"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+
+
+def size_mask(sizes: Sequence[int], width: int, device: torch.device) -> Tensor:
+    """`(B, width)`, True for the entries that are not padding."""
+    return torch.from_numpy(np.arange(width) < np.array(sizes)[:, None]).to(device)
+
+
+def uniform(shape: tuple[int, ...], seed: int, like: Tensor) -> Tensor:
+    """Numbers in (0, 1), the same on every device. More rows leave the earlier ones unchanged."""
+    values = np.random.default_rng(seed).random(shape, np.float32) + np.float32(1e-8)
+    return torch.from_numpy(values).to(like.device, like.dtype)
+
+
+def precise(values: Tensor) -> Tensor:
+    """In float64, on the devices that have it."""
+    return values if values.device.type == "mps" else values.double()
+
+
+def take_rows(table: Tensor, rows: Tensor) -> Tensor:
+    """`table[b, rows[b, ...]]` for `(B, N, D)` `table`."""
+    batch, size, width = table.shape
+    first = torch.arange(batch, device=rows.device).view(-1, *[1] * (rows.ndim - 1)) * size
+    flat = table.reshape(batch * size, width).index_select(0, (rows + first).flatten())
+    return flat.view(*rows.shape, width)
+
+
+def put_rows(table: Tensor, rows: Tensor, values: Tensor) -> Tensor:
+    """`table[b, rows[b]] = values[b]`, in place."""
+    return table.scatter_(1, rows[..., None].expand_as(values), values)
+
+
+def open_rows(unfinished: Tensor) -> Tensor:
+    """`(B, m)` rows that include every True of `(B, N)`, with m as small as can be. One wait."""
+    width = int(unfinished.sum(1).max())
+    return unfinished.to(torch.uint8).argsort(dim=1, descending=True, stable=True)[:, :width]
+
+
+def squared_distances(points: Tensor) -> Tensor:
+    """`(B, N, D)` to `(B, N, N)`, exactly zero on the diagonal."""
+    gram = points @ points.mT
+    squares = gram.diagonal(dim1=1, dim2=2)
+    return (squares[:, :, None] + squares[:, None]).sub_(gram, alpha=2).relu_()
+
+
+def safe_norm(vectors: Tensor, floor: float = 1e-6) -> Tensor:
+    """The length along the last axis, rounded off near zero so that its slope stays finite."""
+    return (vectors.square().sum(-1) + floor**2).sqrt()
+
+
+def unit_rows(vectors: Tensor) -> Tensor:
+    """Rows scaled to length 1; zero rows stay zero."""
+    return vectors / safe_norm(vectors, 1e-12)[..., None]

@@ -1,0 +1,36 @@
+"""Conjugate gradients, for the linear systems of implicit differentiation."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+_CHECK_EVERY = 4
+
+
+def conjugate_gradient(
+    apply: Callable[[Tensor], Tensor], rhs: Tensor, dim: int, tolerance: float, max_steps: int
+) -> Tensor:
+    """Solve one positive semi-definite system along `dim` for every other index of `rhs`.
+
+    Stops when each residual is under `tolerance` times its right-hand side. Stopping at
+    `max_steps` leaves out only the nearly singular directions, which smooths the answer.
+    """
+    tiny = torch.finfo(rhs.dtype).tiny
+    scale = rhs.abs().amax(dim, keepdim=True).clamp(min=tiny)
+    residual = rhs / scale
+    solution, direction = torch.zeros_like(rhs), residual.clone()
+    energy = residual.square().sum(dim, keepdim=True)
+    goal = energy * tolerance**2
+    for step in range(max_steps):
+        if step % _CHECK_EVERY == 0 and not (energy > goal).any():
+            break
+        product = apply(direction)
+        curvature = (direction * product).sum(dim, keepdim=True)
+        moving = (energy > goal) & (curvature > tiny)
+        length = torch.where(moving, energy / curvature, 0)
+        solution.addcmul_(length, direction)
+        residual.addcmul_(length, product, value=-1)
+        energy, previous = residual.square().sum(dim, keepdim=True), energy
+        direction = torch.addcmul(residual, torch.where(moving, energy / previous, 0), direction)
+    return solution * scale

@@ -1,0 +1,113 @@
+"""Non-negative ridge regression on low-rank data, by damped Newton steps on its dual.
+
+For atoms a_j and a target t, the problem
+
+    minimise  |z|^2 / 2 + penalty . z + sum_d (sum_j z_j a_jd - t_d)^2 / (2 ridge_d),   z >= 0
+
+has the solution z_j = max(a_j . w - penalty_j, 0), for the w that minimises the smooth
+
+    |z(w)|^2 / 2 + sum_d ridge_d w_d^2 / 2 - t . w.
+
+So there are only as many unknowns as dimensions. A zero ridge makes its dimension a constraint.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .batches import open_rows, put_rows, take_rows
+
+_CHECK_EVERY = 2
+_MAX_STEPS = 200
+
+
+class DualSolution(NamedTuple):
+    """`(B, n, N)` solutions z, their `(B, n, R)` duals w, and the Newton steps made."""
+
+    primal: Tensor
+    dual: Tensor
+    converged: bool
+    steps: int
+
+
+def dual_newton(
+    atoms: Tensor, targets: Tensor, penalty: Tensor, ridge: Tensor, start: Tensor, tolerance: float
+) -> DualSolution:
+    """Solve for each target. Differentiable at the solution, in atoms, targets and penalty.
+
+    Args:
+        atoms: `(B, N, R)`, zero for padding.
+        targets: `(B, n, R)`, zero for padding.
+        penalty: `(B, n, N)`, not negative.
+        ridge: `(R,)`.
+        start: `(B, n, R)` duals to start from.
+        tolerance: on the length of the dual gradient, whose square is the duality gap.
+    """
+    with torch.no_grad():
+        products = (atoms[..., :, None] * atoms[..., None, :]).flatten(-2)
+        dual, converged, steps = _minimise(
+            atoms, products, targets, penalty, ridge, start, tolerance
+        )
+    primal = _primal(atoms, dual, penalty)
+    if torch.is_grad_enabled() and (primal.requires_grad or targets.requires_grad):
+        # One more Newton step has no length at the solution, but it has the right derivative.
+        gradient = primal @ atoms - targets
+        support = primal.detach().sign()
+        change = _newton_step(support, products, ridge, gradient - gradient.detach())
+        primal = primal - (change @ atoms.mT) * support
+    return DualSolution(primal, dual, converged, steps)
+
+
+def _primal(atoms: Tensor, dual: Tensor, penalty: Tensor) -> Tensor:
+    return (dual @ atoms.mT).sub_(penalty).relu_()
+
+
+def _newton_step(support: Tensor, products: Tensor, ridge: Tensor, gradient: Tensor) -> Tensor:
+    floor = ridge.clamp(min=10 * torch.finfo(ridge.dtype).eps).diag().flatten()
+    hessian = torch.baddbmm(floor, support, products).unflatten(-1, (len(ridge), -1))
+    return torch.linalg.solve_ex(hessian, gradient[..., None]).result[..., 0]
+
+
+def _minimise(
+    atoms: Tensor,
+    products: Tensor,
+    targets: Tensor,
+    penalty: Tensor,
+    ridge: Tensor,
+    start: Tensor,
+    tolerance: float,
+) -> tuple[Tensor, bool, int]:
+    """Each step tries one point a row; a row that overshot goes back and tries a shorter step."""
+    result, dual, direction = start.clone(), start, torch.zeros_like(start)
+    rows = torch.arange(start.shape[1], device=start.device).expand(len(start), -1)
+    value = error = torch.full_like(start[..., :1], torch.inf)
+    for step in range(1, _MAX_STEPS + 1):
+        trial = dual - direction
+        primal = _primal(atoms, trial, penalty)
+        pull = torch.addcmul(-targets, ridge, trial)
+        gradient = torch.baddbmm(pull, primal, atoms)
+        height = primal.norm(dim=-1, keepdim=True).square_()
+        height += (trial * (pull - targets)).sum(-1, keepdim=True)
+        length = gradient.norm(dim=-1, keepdim=True)
+        # Near the solution the values differ by rounding alone, so the slope also decides.
+        falling = (gradient * direction).sum(-1, keepdim=True) >= 0
+        accept = ((height < value) | falling | (length <= tolerance)) & (error > tolerance)
+        dual, value, error = (
+            trial.where(accept, dual),
+            height.where(accept, value),
+            length.where(accept, error),
+        )
+        if step % _CHECK_EVERY == 0:
+            put_rows(result, rows, dual)
+            kept = open_rows(error[..., 0] > tolerance)
+            if kept.shape[1] == 0:
+                return result, True, step
+        newton = _newton_step(primal.sign_(), products, ridge, gradient)
+        direction = newton.where(accept, direction * 0.3)
+        if step % _CHECK_EVERY == 0 and kept.shape[1] < 0.7 * rows.shape[1]:
+            rows = rows.gather(1, kept)
+            dual, direction, value, error, targets, penalty = (
+                take_rows(each, kept) for each in (dual, direction, value, error, targets, penalty)
+            )
+    return result, False, _MAX_STEPS

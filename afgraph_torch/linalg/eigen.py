@@ -1,0 +1,200 @@
+"""Top eigenpairs by Chebyshev-filtered subspace iteration (Zhou, Saad et al. 2006)."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .batches import precise, size_mask, uniform
+from .conjugate_gradient import conjugate_gradient
+
+Operator = Callable[[Tensor], Tensor]
+
+_MAX_ROUNDS = 100
+_MAX_DEGREE = 40
+_MAX_GAIN = math.log(3e4)  # more would drown a block's last columns in float32 rounding
+
+
+class Eigenpairs(NamedTuple):
+    """What the eigensolver found.
+
+    Attributes:
+        values: `(B, k)`, falling; zero past a problem's size.
+        vectors: `(B, N, k)`, orthonormal; zero in padding and past a problem's size.
+        steps: how many times the operator was applied.
+    """
+
+    values: Tensor
+    vectors: Tensor
+    converged: bool
+    steps: int
+
+
+def top_eigenpairs(
+    apply: Operator,
+    sizes: Sequence[int],
+    count: int,
+    like: Tensor,
+    *,
+    tolerance: float | None = None,
+    start: Tensor | None = None,
+) -> Eigenpairs:
+    """The `count` largest eigenpairs of each of B symmetric operators with spectra in [0, 1].
+
+    Each problem stops on its own residual, so its batch mates do not change its result.
+    Gradients reach whatever `apply` closes over, through the solution and not the iterations.
+
+    Args:
+        apply: `(B, N, m)` to `(B, N, m)`; it keeps rows of padding at zero.
+        sizes: the size of each problem.
+        like: `(B, N)`; gives the padded size, the dtype and the device.
+        tolerance: on |Av - lambda v|; by default 1e-5, or 1e-11 in float64.
+        start: `(B, N, count)` guesses, such as the solution of a nearby problem.
+    """
+    if tolerance is None:
+        tolerance = 1e-11 if like.dtype == torch.float64 else 1e-5
+    width = 8 * math.ceil((count + max(4, count // 3)) / 8)
+    small = np.array(sizes) <= 3 * width
+    with torch.no_grad():
+        mask = size_mask(sizes, like.shape[1], like.device)[..., None]
+        noise = uniform((like.shape[1], width), 0, like) - 0.5
+        if small.all():
+            pairs = _dense(apply, mask, max(sizes), count, like)
+        else:
+            block = noise * mask
+            if start is not None:
+                block[..., :count] = start
+            pairs = _iterate(apply, block, count, small, tolerance)
+            if small.any():
+                dense = _dense(apply, mask, int(np.array(sizes)[small].max()), count, like)
+                use = torch.from_numpy(small).to(like.device)[:, None]
+                pairs = pairs._replace(
+                    values=dense.values.where(use, pairs.values),
+                    vectors=dense.vectors.where(use[..., None], pairs.vectors),
+                )
+        flipped = noise[:, 0] @ pairs.vectors < 0  # signs would otherwise vary by device
+        values, vectors = pairs.values, pairs.vectors * (1 - 2 * flipped[:, None].to(like.dtype))
+    if torch.is_grad_enabled() and (product := apply(vectors)).requires_grad:
+        values, vectors = _Implicit.apply(product, values, vectors, apply)
+    return pairs._replace(values=values, vectors=vectors)
+
+
+def _dense(apply: Operator, mask: Tensor, size: int, count: int, like: Tensor) -> Eigenpairs:
+    size = max(size, 1)
+    identity = torch.eye(mask.shape[1], size, dtype=like.dtype, device=like.device)
+    matrix = apply(identity * mask)[:, :size] - identity[:size] * ~mask[:, :size]  # padding last
+    values, vectors = torch.linalg.eigh(precise(matrix))
+    values, vectors = values.flip(-1)[:, :count], vectors.flip(-1)[..., :count]
+    vectors = vectors * mask[:, :size] * (values > -0.5)[:, None]
+    missing = count - values.shape[1]
+    values = pad(values.clamp(min=0), (0, missing))
+    vectors = pad(vectors, (0, missing, 0, mask.shape[1] - size))
+    return Eigenpairs(values.to(like.dtype), vectors.to(like.dtype), True, 1)
+
+
+def _iterate(
+    apply: Operator, block: Tensor, count: int, done: np.ndarray, tolerance: float
+) -> Eigenpairs:
+    steps, cut, degree = 0, np.full(len(block), 0.5), np.where(done, 0, 4)
+    for _ in range(_MAX_ROUNDS):
+        block = _filter(apply, block, cut, degree)
+        steps += int(degree.max()) + 1
+        values, block, product = _rayleigh_ritz(apply, block, count)
+        error = product.addcmul_(block[..., :count], values[:, None, :count], value=-1)
+        residual = error.square_().sum(1).amax(1).sqrt()
+        status = torch.stack([residual, values[:, count - 1], values[:, -1]]).cpu().numpy()
+        done = done | (status[0] <= tolerance)
+        if done.all():
+            break
+        cut, degree = _plan(*status.astype(float), tolerance)
+        degree[done] = 0
+    return Eigenpairs(values[:, :count], block[..., :count], bool(done.all()), steps)
+
+
+def _plan(
+    residual: np.ndarray, wanted: np.ndarray, last: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The interval [0, cut] to damp next, and a degree that should just reach the tolerance."""
+    cut = np.clip(np.minimum(last, wanted - 1e-3), 1e-3, None)
+    allowed = _MAX_GAIN / np.arccosh(2 / cut - 1)
+    rate = np.arccosh(np.maximum(2 * wanted / cut - 1, 1 + 1e-9))
+    needed = np.log(4 * np.maximum(residual / tolerance, 1)) / rate
+    return cut, np.clip(np.minimum(allowed, needed + 1), 1, _MAX_DEGREE).astype(int)
+
+
+def _filter(apply: Operator, block: Tensor, cut: np.ndarray, degree: np.ndarray) -> Tensor:
+    """T_degree(2 A / cut - 1) block, up to sign.
+
+    With s_n = T_(n+1) + T_n the recurrence is s_n = (4 / cut) A T_n - s_(n-1). A zero factor
+    leaves a problem waiting, so each can have a degree of its own.
+    """
+    age = np.arange(-degree.max(), 0)[:, None] + degree
+    factors = np.where(age < 0, 0, np.where(age == 0, 2, 4)) / cut
+    pair_sum = torch.zeros_like(block)
+    for step, factor in enumerate(torch.from_numpy(factors).to(block)[..., None, None]):
+        # Signs alternate so that both updates can be made in place.
+        pair_sum.addcmul_(apply(block), factor)
+        block = block.sub_(pair_sum) if step else block - pair_sum
+    return block
+
+
+def _rayleigh_ritz(apply: Operator, block: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Ritz values, Ritz vectors, and the operator applied to the first `count` of them."""
+    product, basis = apply(block), precise(block)
+    gram, projected = basis.mT @ basis, basis.mT @ precise(product)
+    ridge = gram.diagonal(dim1=1, dim2=2) * 1e3 * torch.finfo(gram.dtype).eps + 1e-30
+    lower = torch.linalg.cholesky_ex(gram + ridge.diag_embed()).L
+    identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
+    whiten = torch.linalg.solve_triangular(lower, identity, upper=False)
+    values, rotation = torch.linalg.eigh(whiten @ projected @ whiten.mT)
+    change = (whiten.mT @ rotation.flip(-1)).to(block.dtype)
+    return values.flip(-1).to(block.dtype), block @ change, product @ change[..., :count]
+
+
+class _Implicit(torch.autograd.Function):
+    """First-order perturbation theory: a change dA moves the eigenpairs only through dA V.
+
+    Each 1 / gap is smoothed to gap / (gap^2 + s^2), with s = 1e-5 (1e-10 in float64).
+    """
+
+    @staticmethod
+    def forward(
+        ctx: Any, product: Tensor, values: Tensor, vectors: Tensor, apply: Operator
+    ) -> tuple[Tensor, Tensor]:
+        ctx.save_for_backward(values, vectors)
+        ctx.operator = apply
+        return values.clone(), vectors.clone()
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, to_values: Tensor, to_vectors: Tensor) -> tuple[Tensor | None, ...]:
+        values, vectors = ctx.saved_tensors
+        smoothing, tolerance = (1e-10, 1e-10) if values.dtype == torch.float64 else (1e-5, 1e-3)
+
+        def outside(block: Tensor) -> Tensor:
+            return torch.baddbmm(block, vectors, vectors.mT @ block, alpha=-1)
+
+        with torch.autocast(values.device.type, enabled=False):
+            gaps = values[:, None, :] - values[:, :, None]
+            inside = (vectors.mT @ to_vectors) * gaps / (gaps.square() + smoothing**2)
+            gradient = vectors @ (inside + to_values.diag_embed())
+            to_vectors = to_vectors * (vectors != 0).any(1, keepdim=True)
+            to_vectors = to_vectors * (vectors != 0).any(2, keepdim=True)
+            used = (to_vectors != 0).any(1).any(0).cpu().nonzero()
+            if len(used):
+                last = int(used[-1]) + 1
+                shifts = values[:, None, :last] + smoothing
+                # Lifting the found subspace keeps the system definite despite rounding.
+
+                def shifted(block: Tensor) -> Tensor:
+                    lifted = vectors @ ((vectors.mT @ block) * 2)
+                    return lifted.addcmul_(shifts, block).sub_(ctx.operator(block))
+
+                rhs = outside(to_vectors[..., :last])
+                solution = conjugate_gradient(shifted, rhs, 1, tolerance, 1000)
+                gradient[..., :last] += outside(solution)
+        return gradient, None, None, None

@@ -1,0 +1,44 @@
+"""A batch of sparse matrices, multiplied by `embedding_bag`: quick, and on every device."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+
+@dataclass(frozen=True)
+class SparseMatrix:
+    """B blocks of N x N on one diagonal. Entries are sorted by row; repeated ones add up."""
+
+    rows: Tensor
+    columns: Tensor
+    values: Tensor
+    starts: Tensor
+
+    @classmethod
+    def from_entries(
+        cls, rows: Tensor, columns: Tensor, values: Tensor, size: int, *, ordered: bool = False
+    ) -> "SparseMatrix":
+        """`size` is B * N. Pass `ordered` if `rows` is sorted already."""
+        if not ordered:
+            rows, order = rows.sort(stable=True)
+            columns, values = columns.index_select(0, order), values.index_select(0, order)
+        counts = rows.new_zeros(size).scatter_add_(0, rows, torch.ones_like(rows))
+        return cls(rows, columns, values, counts.cumsum(0) - counts)
+
+    def __matmul__(self, block: Tensor) -> Tensor:
+        """`(B, N, m)` to `(B, N, m)`."""
+        table = block.reshape(len(self.starts), -1)
+        product = embedding_bag(
+            self.columns, table, self.starts, mode="sum", per_sample_weights=self.values
+        )
+        return product.view(block.shape)
+
+    def row_sums(self) -> Tensor:
+        return self.values.new_zeros(len(self.starts)).scatter_add(0, self.rows, self.values)
+
+    def scaled(self, left: Tensor, right: Tensor) -> "SparseMatrix":
+        """diag(left) A diag(right)."""
+        factors = left.index_select(0, self.rows) * right.index_select(0, self.columns)
+        return replace(self, values=self.values * factors)

@@ -1,0 +1,133 @@
+"""Scores of a segmentation against ground truth, as the Berkeley benchmark and the paper use."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import distance_transform_edt
+
+from .images.picture import as_tensor
+
+__all__ = ["evaluate"]
+
+
+def evaluate(labels: Any, ground_truths: Any) -> dict[str, float]:
+    """Score `(H, W)` labels. Each score is the mean over the annotators.
+
+    Args:
+        labels: integers, in a tensor on any device or in an array.
+        ground_truths: one `(H, W)` map, `(A, H, W)`, or a list of maps.
+            A negative value, here or in `labels`, leaves that pixel out.
+
+    Returns:
+        `pri` (Rand index; higher is better), `voi` (variation of information in bits; lower),
+        `gce` (global consistency error; lower), `bde` (boundary displacement in pixels; lower)
+        and `covering` (of the ground truth by the segmentation; higher).
+    """
+    labels = as_label_map(labels, "labels")
+    scorer = Scorer(ground_truths, labels)
+    regions = scorer.region_scores(np.arange(scorer.n_atoms))
+    scores = regions | {"bde": scorer.boundary_error(labels)}
+    return {name: scores[name] for name in ("pri", "voi", "gce", "bde", "covering")}
+
+
+def as_label_map(labels: Any, name: str) -> np.ndarray:
+    array = as_tensor(labels).detach().cpu().numpy()
+    if array.ndim != 2 or array.size == 0:
+        raise ValueError(f"{name} must be (H, W), got shape {array.shape}; score one image a call")
+    if array.dtype.kind == "f" and not (np.isfinite(array) & (array == np.floor(array))).all():
+        raise ValueError(f"{name} must be whole numbers; take the argmax of soft memberships")
+    return array.astype(np.int64)
+
+
+class Scorer:
+    """One image's ground truth, counted once over atoms: regions that no segmentation splits."""
+
+    def __init__(self, ground_truths: Any, atoms: np.ndarray) -> None:
+        single = getattr(ground_truths, "ndim", None) == 2
+        truths = [ground_truths] if single else list(ground_truths)
+        self._truths = [as_label_map(truth, "each ground truth") for truth in truths]
+        if not truths:
+            raise ValueError("there is no ground truth; pass at least one label map")
+        for truth in self._truths:
+            if truth.shape != atoms.shape:
+                raise ValueError(f"labels are {atoms.shape} but a ground truth is {truth.shape}")
+        self._kept = atoms >= 0
+        compact, self.n_atoms = _compact(atoms)
+        self._tables = []
+        for truth in self._truths:
+            known = self._kept & (truth >= 0)
+            if not known.any():
+                raise ValueError("no pixel is labelled in both the labels and a ground truth")
+            self._tables.append(_count_pairs(compact[known], _compact(truth[known])[0]))
+
+    def region_scores(self, atom_labels: np.ndarray) -> dict[str, float]:
+        """PRI, VoI, GCE and covering, given a label for each atom in rising order."""
+        scores = [
+            _region_scores(*_count_pairs(atom_labels[atoms], truth, counts))
+            for atoms, truth, counts in self._tables
+        ]
+        return dict(
+            zip(("pri", "voi", "gce", "covering"), np.mean(scores, 0).tolist(), strict=True)
+        )
+
+    def boundary_error(self, labels: np.ndarray) -> float:
+        """BDE: the mean of the two directed mean distances between boundaries."""
+        line = _boundary(labels)
+        distance = distance_transform_edt(~line)
+        errors = [distance[other].mean() + to[line].mean() for other, to in self._boundaries]
+        return float(np.mean(errors) / 2)
+
+    @cached_property
+    def _boundaries(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        lines = (_boundary(np.where(self._kept, truth, -1)) for truth in self._truths)
+        return [(line, distance_transform_edt(~line)) for line in lines]
+
+
+def _compact(labels: np.ndarray) -> tuple[np.ndarray, int]:
+    """Renumber the labels that are not negative from 0, keeping their order."""
+    if labels.max() > 4 * labels.size:
+        names = np.unique(labels[labels >= 0])
+        return np.searchsorted(names, labels), len(names)
+    ranks = np.cumsum(np.bincount(labels[labels >= 0], minlength=1) > 0)
+    return ranks[labels.clip(0)] - 1, int(ranks[-1])
+
+
+def _count_pairs(
+    rows: np.ndarray, columns: np.ndarray, weights: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The entries of a contingency table that are not zero."""
+    width = int(columns.max()) + 1
+    keys = rows * width + columns
+    if keys.max() < 16 * len(keys):
+        counts = np.bincount(keys, weights)
+        keys = np.flatnonzero(counts)
+        counts = counts[keys]
+    else:
+        keys, inverse = np.unique(keys, return_inverse=True)
+        counts = np.bincount(inverse, weights)
+    return keys // width, keys % width, counts.astype(float)
+
+
+def _region_scores(rows: np.ndarray, columns: np.ndarray, both: np.ndarray) -> tuple[float, ...]:
+    total, truth_areas = both.sum(), np.bincount(columns, both)
+    ours, theirs = np.bincount(rows, both)[rows], truth_areas[columns]
+    disagreeing = both @ (ours + theirs - 2 * both)
+    information = both @ np.log2(ours * theirs / both**2)
+    consistent = max(both @ (both / ours), both @ (both / theirs))
+    best_overlap = np.zeros_like(truth_areas)
+    np.maximum.at(best_overlap, columns, both / (ours + theirs - both))
+    rand = 1 - disagreeing / max(total * (total - 1), 1)
+    return rand, information / total, 1 - consistent / total, truth_areas @ best_overlap / total
+
+
+def _boundary(labels: np.ndarray) -> np.ndarray:
+    """Where `numpy.gradient` is not zero, or else the frame. Left-out pixels draw no boundary."""
+    if labels.min() < 0:
+        nearest = distance_transform_edt(labels < 0, return_distances=False, return_indices=True)
+        labels = labels[tuple(nearest)]
+    wide = np.pad(labels, 1, "edge")
+    line: np.ndarray = (wide[2:, 1:-1] != wide[:-2, 1:-1]) | (wide[1:-1, 2:] != wide[1:-1, :-2])
+    if not line.any():
+        line[[0, -1]] = line[:, [0, -1]] = True
+    return line

@@ -1,0 +1,1 @@
+"""Tcut, hard and soft cuts, the hierarchy, and the choice of k."""

@@ -1,0 +1,138 @@
+"""Merging touching regions, cheapest first. It is sequential, so it runs on the host."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..superpixels.jit import kernel
+from ..superpixels.regions import distinct_pairs, join, number_sets, relabel, singletons, sums
+
+Cost = Callable[["Regions"], np.ndarray]
+"""Each touching pair's strength in [0, 1]; the weakest merge first."""
+
+
+class Regions:
+    """A picture's regions while they merge, with the record of those merges.
+
+    Attributes:
+        totals: `(R, 1 + D)`: each region's area, then its sums of features.
+        pairs: `(E, 2)` touching regions.
+        borders: `(E, 1 + F)`: each border's length, then its sums of cues.
+        owners: `(C,)` each cell's region.
+    """
+
+    def __init__(self, totals: np.ndarray, pairs: np.ndarray, borders: np.ndarray) -> None:
+        self.totals, self.pairs, self.borders = totals, pairs, borders
+        self.owners = np.arange(len(totals), dtype=np.int32)
+        self._cells = self.owners.copy()  # one cell of each region
+        self._heights = np.zeros(len(totals))
+        self._merges, self._strengths = [np.empty((0, 2), np.int32)], [np.empty(0)]
+
+    def merge_down(self, cost: Cost, count: int) -> None:
+        """Merge until `count` regions are left, or none touch.
+
+        Costs are renewed after each sweep. A sweep takes a third of the regions while there are
+        hundreds, and a single one near the end, where order matters.
+        """
+        while len(self.totals) > count and len(self.pairs):
+            size = len(self.totals)
+            quota = min(size // 3 if size > 300 else max(size // 12, 1), size - count)
+            strengths = cost(self).astype(float)
+            chosen = _cheapest_offers(self.pairs, strengths, self.totals[:, 0].copy())
+            chosen = chosen[np.argsort(strengths[chosen], kind="stable")[:quota]]
+            self._merge(self.pairs[chosen], strengths[chosen])
+
+    def lower(self, factor: float) -> None:
+        """Scale the strengths of the merges so far, to put them under another cost's."""
+        self._heights *= factor
+        self._strengths = [each * factor for each in self._strengths]
+
+    def tree(self) -> tuple[np.ndarray, np.ndarray]:
+        """All `(C - 1, 2)` merges, as pairs of cells, and their rising strengths.
+
+        Islands that a mask has cut off join last, the smallest first.
+        """
+        islands = np.argsort(self.totals[:, 0], kind="stable").astype(np.int32)
+        last = np.column_stack([islands[:-1], np.full_like(islands[:-1], islands[-1])])
+        merges = np.concatenate([*self._merges, self._cells[last]])
+        strengths = np.concatenate([*self._strengths, np.ones(len(last))])
+        order = np.argsort(strengths, kind="stable")
+        return merges[order], strengths[order]
+
+    def _merge(self, pairs: np.ndarray, strengths: np.ndarray) -> None:
+        # A merge is never weaker than the merges that made its two regions.
+        strengths = np.maximum(strengths, self._heights[pairs].max(1))
+        self._merges.append(self._cells[pairs])
+        self._strengths.append(strengths)
+        merged, count = apply_merges(pairs, len(self.totals))
+        cells, heights = np.empty(count, np.int32), np.zeros(count)
+        cells[merged], heights[merged] = self._cells, self._heights
+        np.maximum.at(heights, merged[pairs[:, 0]], strengths)
+        self._cells, self._heights, self.owners = cells, heights, relabel(self.owners, merged)
+        self.totals = sums(merged, self.totals, count)
+        self.pairs, rows = distinct_pairs(self.pairs, merged, count)
+        self.borders = sums(rows, self.borders, len(self.pairs))
+
+
+@kernel
+def apply_merges(pairs: np.ndarray, size: int) -> tuple[np.ndarray, int]:
+    """The group of each of `size` items once all `pairs` are joined, and the number of groups."""
+    parent = singletons(size)
+    for e in range(len(pairs)):
+        join(parent, pairs[e, 0], pairs[e, 1])
+    return number_sets(parent)
+
+
+@kernel
+def _cheapest_offers(pairs: np.ndarray, strengths: np.ndarray, areas: np.ndarray) -> np.ndarray:
+    """The pairs that are the cheapest of their smaller region, which so cannot bridge two others."""
+    best = np.full(len(areas), -1, np.int32)
+    for e in range(len(pairs)):
+        for side in range(2):
+            region = pairs[e, side]
+            if best[region] < 0 or strengths[e] < strengths[best[region]]:
+                best[region] = e
+    chosen, n = np.empty(len(areas), np.int32), 0
+    for e in range(len(pairs)):
+        a, b = pairs[e, 0], pairs[e, 1]
+        if best[a if areas[a] <= areas[b] else b] == e:
+            chosen[n] = e
+            n += 1
+    return chosen[:n]
+
+
+@kernel
+def mean_gaps(totals: np.ndarray, pairs: np.ndarray, first: int, last: int) -> np.ndarray:
+    """Each pair's squared distance between the means of the columns `first:last`."""
+    gaps = np.empty(len(pairs))
+    for e in range(len(pairs)):
+        one, other = totals[pairs[e, 0]], totals[pairs[e, 1]]
+        scale, other_scale, gap = 1 / one[0], 1 / other[0], 0.0
+        for column in range(np.uint32(first), np.uint32(last)):
+            gap += (one[column] * scale - other[column] * other_scale) ** 2
+        gaps[e] = gap
+    return gaps
+
+
+@kernel
+def joining_strengths(merges: np.ndarray, strengths: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """The strength of the merge that first puts each pair of cells together."""
+    size = len(merges) + 1
+    parent, weight, joined = singletons(size), np.ones(size), np.full(size, size)
+    for step in range(len(merges)):  # by size and without shortcuts, so the paths keep history
+        a, b = np.uint32(merges[step, 0]), np.uint32(merges[step, 1])
+        while parent[a] != a:
+            a = parent[a]
+        while parent[b] != b:
+            b = parent[b]
+        a, b = (a, b) if weight[a] >= weight[b] else (b, a)
+        parent[b], joined[b] = a, step
+        weight[a] += weight[b]
+    out = np.empty(len(pairs))
+    for e in range(len(pairs)):
+        a, b, step = np.uint32(pairs[e, 0]), np.uint32(pairs[e, 1]), 0
+        while a != b:
+            a, b = (a, b) if joined[a] < joined[b] else (b, a)
+            step, a = joined[a], parent[a]
+        out[e] = strengths[step]
+    return out

@@ -1,0 +1,34 @@
+"""From the cells' clusters to label maps."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..superpixels.batch import CellBatch
+
+
+def by_falling_area(labels: Tensor, areas: Tensor, count: int) -> Tensor:
+    """Renumber `(B, C)` labels below `count`: the largest first, ties by first pixel."""
+    n_cells = labels.shape[1]
+    totals = labels.new_zeros(len(labels), count).scatter_add_(1, labels, areas)
+    earliness = torch.arange(n_cells, 0, -1, device=labels.device) * (areas > 0)
+    first = torch.zeros_like(totals).scatter_reduce_(1, labels, earliness, "amax")
+    order = (totals * (n_cells + 1) + first).argsort(dim=1, descending=True, stable=True)
+    return order.argsort(1).gather(1, labels)
+
+
+def paint(values: Tensor, cells: CellBatch, fill: float) -> Sequence[Tensor]:
+    """`(B, ..., C)` values to one `(..., H, W)` map a picture; left-out pixels get `fill`."""
+    tables = pad(values, (1, 0), value=fill)
+    maps = []
+    for table, picture in zip(tables, cells.pictures, strict=True):
+        index = (picture.pixels.flatten() + 1).to(cells.device)
+        flat = (
+            table.index_select(0, index)
+            if table.ndim == 1
+            else table.gather(1, index.long().expand(len(table), -1))
+        )
+        maps.append(flat.unflatten(-1, picture.pixels.shape))
+    return maps

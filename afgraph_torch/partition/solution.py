@@ -1,0 +1,80 @@
+"""A solved batch, and every way to cut it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..linalg.batches import unit_rows
+from ..presets import Options
+from ..superpixels.batch import CellBatch
+from .cuts import cluster, count_segments, memberships, on_sphere
+from .evidence import Evidence
+from .hierarchy import (
+    THRESHOLD,
+    Tree,
+    detailed,
+    diffusion_points,
+    grow_tree,
+    start_regions,
+)
+from .labelling import by_falling_area, paint
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Tcut's `(B, K)` eigenvalues and `(B, C, K)` vectors on the cells."""
+
+    cells: CellBatch
+    eigenvalues: Tensor
+    vectors: Tensor
+    evidence: Evidence
+    options: Options
+
+    @cached_property
+    def trees(self) -> list[Tree]:
+        with torch.no_grad():
+            regions = start_regions(self.merge_points(), self.evidence, self.cells)
+        return [grow_tree(each, self.evidence.judge) for each in regions]
+
+    def merge_points(self) -> Tensor:
+        return diffusion_points(self.eigenvalues, self.vectors, self.cells.areas)
+
+    def counts(self, n_segments: int | None, detail: float | None = None) -> list[int]:
+        """Each picture's k: the given or the automatic one, and no more than its cells."""
+        detail = detail or self.options.detail
+        if n_segments is not None:
+            wanted = [n_segments] * len(self.vectors)
+        elif self.options.partition == "hierarchy" and self.evidence.judge is not None:
+            wanted = [tree.count_above(detailed(THRESHOLD, detail)) for tree in self.trees]
+        else:
+            wanted = count_segments(self.eigenvalues, detail)
+        return list(map(min, wanted, self.cells.n_cells))
+
+    @torch.no_grad()
+    def cell_labels(self, counts: Sequence[int], nested: bool = False) -> Tensor:
+        """`(B, C)`, numbered by falling area. `nested` asks for the hierarchy in any case."""
+        if nested or self.options.partition == "hierarchy":
+            table = np.zeros(self.cells.areas.shape, np.int64)
+            for row, tree, count in zip(table, self.trees, counts, strict=True):
+                row[: len(tree.merges) + 1] = tree.cut(count)
+            labels = self.cells.upload(table)
+        else:
+            labels = cluster(on_sphere(self.vectors, counts), self.cells, counts, self.options)
+        return by_falling_area(labels, self.cells.areas, max(counts))
+
+    def labels(self, counts: Sequence[int], nested: bool = False) -> Sequence[Tensor]:
+        """One `(H, W)` map a picture."""
+        return paint(self.cell_labels(counts, nested), self.cells, -1)
+
+    def soft(self, counts: Sequence[int], channels: int, temperature: float) -> Sequence[Tensor]:
+        """One `(channels, H, W)` map of memberships a picture."""
+        nested = self.options.partition == "hierarchy"
+        points = unit_rows(self.merge_points()) if nested else on_sphere(self.vectors, counts)
+        labels = self.cell_labels(counts)
+        return paint(
+            memberships(points, self.cells.areas, labels, channels, temperature), self.cells, 0
+        )

@@ -1,0 +1,94 @@
+"""Region pooling and its inverse, for hard labels and soft memberships. Both differentiable."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .images.picture import as_tensor
+from .linalg.grouping import label_sums, nearest_positions
+from .presets import check_count
+
+
+def pool_regions(features: Tensor, labels: Tensor, n_segments: int | None = None) -> Tensor:
+    """The mean of a feature map over each segment; zero for a segment without pixels.
+
+    Args:
+        features: `([B, ]C, h, w)`. Another resolution than the labels' is resized by nearest
+            neighbour. Pixels that belong to no segment may hold NaN.
+        labels: `([B, ]H, W)` integers, -1 for no segment; or `([B, ]k, H, W)` memberships.
+        n_segments: k, for hard labels; by default one more than the largest.
+
+    Returns:
+        `([B, ]k, C)`.
+    """
+    features, labels, batched = _as_batches("features", features, 3, labels)
+    dtype = features.dtype if features.is_floating_point() else torch.float32
+    features = features.to(torch.promote_types(dtype, torch.float32))
+    if labels.is_floating_point():
+        weights = _gathered(labels.to(features.dtype), features.shape[-2:]).flatten(2)
+        values = features.flatten(2).where((weights != 0).any(1, keepdim=True), 0)
+        with torch.autocast(features.device.type, enabled=False):
+            means = weights @ values.mT / weights.sum(-1, keepdim=True).clamp(min=1e-12)
+    else:
+        largest = int(labels.max())
+        count = largest + 1 if n_segments is None else check_count("n_segments", n_segments)
+        _check_range(largest, count)
+        first = torch.arange(len(labels), device=labels.device)[:, None, None] * count
+        tall = (labels + first).masked_fill(labels < 0, -1).flatten(0, 1)  # one tall picture
+        totals = label_sums(features.transpose(0, 1).flatten(1, 2), tall, len(labels) * count)
+        areas = label_sums(features.new_ones(1, *tall.shape), tall, len(labels) * count)
+        means = (totals / areas.clamp(min=1)).reshape(len(labels), count, features.shape[1])
+    return (means if batched else means[0]).to(dtype)
+
+
+def paint_regions(values: Tensor, labels: Tensor) -> Tensor:
+    """Give each pixel its segment's values, or their mix under its memberships.
+
+    Args:
+        values: `([B, ]k, C)`.
+        labels: as for `pool_regions`. A pixel of no segment gets zeros.
+
+    Returns:
+        `([B, ]C, H, W)`.
+    """
+    values, labels, batched = _as_batches("values", values, 2, labels)
+    if labels.is_floating_point():
+        if labels.shape[1] != values.shape[1]:
+            raise ValueError(f"got {values.shape[1]} rows of values for {labels.shape[1]} segments")
+        dtype = torch.promote_types(values.dtype, labels.dtype)
+        painted = values.mT.to(dtype) @ labels.flatten(2).to(dtype)
+    else:
+        _check_range(int(labels.max()), values.shape[1])
+        index = (labels.flatten(1)[:, None] + 1).clamp(min=0).expand(-1, values.shape[2], -1)
+        painted = pad(values.mT, (1, 0)).gather(2, index)
+    painted = painted.unflatten(2, labels.shape[-2:])
+    return painted if batched else painted[0]
+
+
+def _as_batches(name: str, data: Tensor, ndim: int, labels: Tensor) -> tuple[Tensor, Tensor, bool]:
+    data, labels = as_tensor(data), as_tensor(labels)
+    batched, soft = data.ndim == ndim + 1, labels.is_floating_point()
+    fits = labels.ndim == 2 + soft + batched and (not batched or len(data) == len(labels))
+    if data.ndim not in (ndim, ndim + 1) or not fits:
+        raise ValueError(
+            f"{name} of shape {tuple(data.shape)} do not go with labels of shape "
+            f"{tuple(labels.shape)}; pass ([B, ]{'C, h, w' if ndim == 3 else 'k, C'}) with "
+            "integer ([B, ]H, W) labels or float ([B, ]k, H, W) memberships"
+        )
+    labels = (labels if soft else labels.long()).to(data.device)
+    return (data, labels, True) if batched else (data[None], labels[None], False)
+
+
+def _check_range(largest: int, count: int) -> None:
+    if largest >= count:
+        raise ValueError(f"found label {largest}, but there are only {count} segments")
+
+
+def _gathered(memberships: Tensor, size: torch.Size) -> Tensor:
+    """Sum `(B, k, H, W)` onto a grid of `size`: the transpose of enlarging by nearest neighbour."""
+    for dim, source in zip((2, 3), size, strict=True):
+        if memberships.shape[dim] != source:
+            places = nearest_positions(memberships.shape[dim], source, memberships.device)
+            shape = [source if axis == dim else n for axis, n in enumerate(memberships.shape)]
+            memberships = memberships.new_zeros(shape).index_add(dim, places, memberships)
+    return memberships

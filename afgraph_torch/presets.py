@@ -1,0 +1,140 @@
+"""The options, and the named sets of them. Importing this module does not import torch."""
+
+import difflib
+import math
+import numbers
+import os
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+CHOICES: dict[str, tuple[str | None, ...]] = {
+    "adjacency": ("gaussian", "reconstruction", "contour", None),
+    "selector": ("ssc-sp", "ssc-omp", "kmeans", "area", "affinity-propagation", "all"),
+    "graph": ("ksc", "l0", "l1", "l2", "lrr", None),
+    "kernel": ("linear", "polynomial", "gaussian"),
+    "fusion": ("replace", "add"),
+    "partition": ("kmeans", "hierarchy"),
+    "kmeans": ("builtin", "fast-pytorch-kmeans"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """Every option of `segment` and `AFGraph`, at the `paper` preset's value.
+
+    The table in docs/options.md explains each.
+    """
+
+    mean_shift: Sequence[float] = (7, 9, 11)
+    felzenszwalb: str | Sequence[tuple[float, float, int]] = "auto"
+    working_pixels: int | None = 200_000
+
+    adjacency: str | None = "gaussian"
+    affinity_scale: float = 20.0
+    prune_adjacency: bool = False
+    weights: str | os.PathLike[str] | None = None
+    selector: str | Callable[..., Any] = "ssc-sp"
+    graph: str | Callable[..., Any] | None = "ksc"
+    neighbours: int = 1
+    fusion: str = "replace"
+    kernel: str = "linear"
+    kernel_width: float = 100.0
+    kernel_offset: float = 1.0
+    kernel_degree: int = 2
+    alpha: float = 1e-5
+    beta: float = 1e-6
+
+    partition: str = "kmeans"
+    kmeans: str = "builtin"
+    detail: float = 1.0
+
+    seed: int = 0
+    learnable: bool = False
+    batch_size: int | None = None
+    workers: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, known in CHOICES.items():
+            if not (name in ("selector", "graph") and callable(getattr(self, name))):
+                check_choice(name, getattr(self, name), known)
+        for name in ("affinity_scale", "kernel_width", "alpha", "detail"):
+            check_number(name, getattr(self, name))
+        for name in ("kernel_offset", "beta"):
+            check_number(name, getattr(self, name), zero=True)
+        for name, least in (("neighbours", 1), ("kernel_degree", 1), ("seed", 0)):
+            object.__setattr__(self, name, check_count(name, getattr(self, name), least))
+        for name in ("working_pixels", "batch_size", "workers"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, check_count(name, getattr(self, name)))
+        for name in ("prune_adjacency", "learnable"):
+            check_choice(name, getattr(self, name), (True, False))
+        self._check_scales()
+        if self.adjacency is None and self.graph is None:
+            raise ValueError("adjacency and graph are both None; keep at least one")
+        if self.weights is not None and self.adjacency != "contour":
+            raise ValueError("weights are for the boundary model; use them with preset='contour'")
+
+    def _check_scales(self) -> None:
+        try:
+            radii = tuple(check_number("mean_shift", radius) for radius in self.mean_shift)
+            settings = self.felzenszwalb
+            if settings != "auto":
+                settings = tuple(check_felzenszwalb(*setting) for setting in settings)
+        except TypeError:
+            raise ValueError(
+                "mean_shift takes range radii such as (7, 9), and felzenszwalb takes 'auto' or "
+                "(sigma, k, least area) triples such as [(0.8, 200, 100)]; () turns either off"
+            ) from None
+        if not (radii or settings):
+            raise ValueError("mean_shift and felzenszwalb are both empty; keep at least one scale")
+        object.__setattr__(self, "mean_shift", radii)
+        object.__setattr__(self, "felzenszwalb", settings)
+
+
+def check_choice(name: str, value: Any, known: Collection[Any]) -> None:
+    if value not in list(known):
+        close = difflib.get_close_matches(str(value), [str(each) for each in known], n=1)
+        hint = f"did you mean {close[0]!r}? Use" if close else "use"
+        raise ValueError(f"unknown {name} {value!r}; {hint} one of {', '.join(map(str, known))}")
+
+
+def check_number(name: str, value: Any, *, zero: bool = False) -> float:
+    valid = isinstance(value, numbers.Real) and math.isfinite(value)
+    if not valid or value < 0 or (value == 0 and not zero):
+        bound = "at least 0" if zero else "above 0"
+        raise ValueError(f"{name} must be a finite number {bound}, got {value!r}")
+    return float(value)
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    return int(value.__index__())
+
+
+def check_felzenszwalb(*setting: Any) -> tuple[float, float, int]:
+    if len(setting) != 3:
+        raise TypeError
+    sigma, scale, min_size = setting
+    sigma = check_number("sigma", sigma, zero=True)
+    return sigma, check_number("scale", scale), check_count("min_size", min_size, 0)
+
+
+PRESETS = {
+    "paper": Options(),
+    "fast": Options(mean_shift=(), graph=None),
+    "contour": Options(adjacency="contour", graph=None, partition="hierarchy"),
+    "sas": Options(graph=None, prune_adjacency=True),
+    "l0": Options(adjacency=None, selector="all", graph="l0", neighbours=3),
+    "gl": Options(selector="area", graph="l0"),
+    "aasp": Options(selector="affinity-propagation", graph="l0"),
+}
+
+
+def resolve(preset: str, overrides: dict[str, Any]) -> Options:
+    """A preset's options, with some replaced."""
+    check_choice("preset", preset, PRESETS)
+    for name in overrides:
+        check_choice("option", name, [field.name for field in fields(Options)])
+    return replace(PRESETS[preset], **overrides)

@@ -1,0 +1,130 @@
+"""Cells: connected pixels that share a superpixel at every scale.
+
+All pixels of a cell have the same row in the Tcut matrix, so every later stage works on a few
+thousand cells and is still exact.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .jit import kernel
+from .regions import connected_pieces, crossings, distinct_pairs, tally
+
+MAX_SUPERPIXELS = 8192
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """One picture's C cells and N superpixels ("nodes", numbered scale after scale). All int32.
+
+    Attributes:
+        pixels: `(H, W)`, each pixel's cell, or -1. Cells are numbered by their first pixel.
+        members: `(C, S)`, each cell's node at each scale.
+        areas: `(C,)`.
+        borders: `(E, 3)`: two touching cells and the length of their border.
+        crossings: `(P, 3)`: the flat positions of two neighbouring pixels, and their border.
+        edges: `(M, 2)`: touching nodes.
+        border_edges: `(E, S)`: the edge that a border is part of at each scale, or -1.
+        overlaps: `(K, 3)`: two nodes and the area that they share, sorted by the first.
+        sizes: the number of nodes at each scale.
+        frame: the area of the smallest rectangle that holds every cell.
+        masked: whether any pixel is left out.
+    """
+
+    pixels: Tensor
+    members: Tensor
+    areas: Tensor
+    borders: Tensor
+    crossings: Tensor
+    edges: Tensor
+    border_edges: Tensor
+    overlaps: Tensor
+    sizes: tuple[int, ...]
+    frame: int
+    masked: bool
+
+    @classmethod
+    def from_maps(cls, maps: np.ndarray) -> "Cells":
+        """From `(S, H, W)` int32 label maps; -1 in the first leaves a pixel out."""
+        return cls.from_members(*intersect(maps))
+
+    @classmethod
+    def from_members(cls, pixels: np.ndarray, labels: np.ndarray) -> "Cells":
+        """From an `(H, W)` map of cells and their `(S, C)` labels, numbered in any way."""
+        n_cells = labels.shape[1]
+        neighbours = crossings(pixels)
+        pairs, rows = distinct_pairs(neighbours, pixels.ravel(), n_cells)
+        members, sizes, edges, border_edges = [], [], [], []
+        for scale in labels:
+            names, local = np.unique(scale, return_inverse=True)
+            nodes = (local + sum(sizes)).astype(np.int32)
+            sizes.append(len(names))
+            touching, edge = distinct_pairs(pairs, nodes, sum(sizes))
+            border_edges.append(np.where(edge < 0, -1, edge + sum(map(len, edges))))
+            members.append(nodes)
+            edges.append(touching)
+        if max(sizes) > MAX_SUPERPIXELS:
+            raise ValueError(
+                f"a scale has {max(sizes):,} superpixels, over the limit of {MAX_SUPERPIXELS:,} "
+                "that its N x N graphs set; use coarser superpixels"
+            )
+        areas, by_cell = tally(pixels.ravel(), n_cells), np.stack(members, 1)
+        arrays = (
+            pixels,
+            by_cell,
+            areas,
+            np.column_stack([pairs, tally(rows, len(pairs))]),
+            np.column_stack([neighbours, rows]),
+            np.concatenate(edges),
+            np.stack(border_edges, 1),
+            _overlaps(by_cell, areas, sum(sizes)),
+        )
+        spans = (np.ptp(np.flatnonzero(pixels.max(axis) >= 0)) + 1 for axis in (0, 1))
+        tensors: list[Any] = [torch.from_numpy(array) for array in arrays]
+        return cls(*[*tensors, tuple(sizes), int(math.prod(spans)), bool(pixels.min() < 0)])
+
+    def labels(self) -> Tensor:
+        """`(S, C)`: each cell's superpixel, counted from 0 within each scale."""
+        return (self.members - self.members.amin(0)).T
+
+    def to(self, device: torch.device | str) -> "Cells":
+        moved: dict[str, Any] = {
+            name: value.to(device)
+            for name, value in vars(self).items()
+            if isinstance(value, Tensor)
+        }
+        return replace(self, **moved)
+
+
+def intersect(maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`(S, H, W)` label maps to an `(H, W)` map of cells and the cells' `(S, C)` labels."""
+    pixels, first = connected_pieces(maps)
+    return pixels, maps.reshape(len(maps), -1)[:, first]
+
+
+@kernel
+def _overlaps(members: np.ndarray, areas: np.ndarray, n_nodes: int) -> np.ndarray:
+    n_cells, n_scales = members.shape
+    head = np.full(n_nodes, -1, np.int32)  # each node's cells, as a linked list
+    following = np.empty(members.size, np.int32)
+    for slot, node in enumerate(members.ravel()):
+        following[slot], head[node] = head[node], slot
+    out = np.empty((n_cells * n_scales**2, 3), np.int32)
+    latest = np.full(n_nodes, -1, np.int32)
+    n = 0
+    for node in range(n_nodes):
+        first_of_node, slot = n, head[node]
+        while slot >= 0:
+            cell = slot // n_scales
+            for other in members[cell]:
+                if latest[other] < first_of_node:
+                    latest[other], out[n, 0], out[n, 1], out[n, 2] = n, node, other, 0
+                    n += 1
+                out[latest[other], 2] += areas[cell]
+            slot = following[slot]
+    return out[:n].copy()

@@ -1,0 +1,138 @@
+"""Superpixels as users hold them: to reuse, move, batch, save and load."""
+
+import os
+import zipfile
+import zlib
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..images.layout import Layout
+from ..images.picture import as_tensor
+from ..images.writing import atomic
+from .cells import Cells
+
+FORMAT_VERSION = 1
+
+
+class Superpixels:
+    """The multi-scale superpixels of one image or of several.
+
+    Get them from `AFGraph.oversegment`, `from_labels` or `load`. Indexing gives one image's.
+    """
+
+    def __init__(self, cells: Iterable[Cells], layout: Layout) -> None:
+        self._cells, self._layout = tuple(cells), layout
+
+    @classmethod
+    def from_labels(cls, labels: Any) -> "Superpixels":
+        """Use your own integer label maps. A negative label leaves its pixel out.
+
+        Args:
+            labels: `(H, W)` or `(S, H, W)` for one image at S scales; `(B, S, H, W)` for a
+                stack; or a list with one of the former for each image.
+        """
+        if not isinstance(labels, list | tuple):
+            labels = as_tensor(labels)
+        layout = Layout.of(labels)
+        return cls(map(_cells_of, [labels] if layout is Layout.SINGLE else labels), layout)
+
+    @classmethod
+    def stack(cls, items: Iterable["Superpixels"]) -> "Superpixels":
+        """Join the superpixels of several images, of any sizes, into one batch."""
+        return cls((cells for item in items for cells in item._cells), Layout.LIST)
+
+    def __len__(self) -> int:
+        return len(self._cells)
+
+    def __getitem__(self, index: int | slice) -> "Superpixels":
+        if isinstance(index, slice):
+            return Superpixels(self._cells[index], Layout.LIST)
+        return Superpixels([self._cells[index]], Layout.SINGLE)
+
+    def __iter__(self) -> Iterator["Superpixels"]:
+        return (self[index] for index in range(len(self)))
+
+    def __repr__(self) -> str:
+        sizes = [cells.sizes for cells in self._cells]
+        return f"Superpixels({sizes[0] if len(sizes) == 1 else f'{len(sizes)} images'})"
+
+    @property
+    def device(self) -> torch.device:
+        return self._cells[0].pixels.device if self._cells else torch.device("cpu")
+
+    def labels(self) -> Any:
+        """`(S, H, W)` int64 maps for one image, and a list of them for several, as S varies."""
+        maps = [
+            torch.nn.functional.pad(cells.labels().long(), (0, 1), value=-1)[:, cells.pixels]
+            for cells in self._cells
+        ]
+        return maps[0] if self._layout is Layout.SINGLE else maps
+
+    def to(self, device: torch.device | str) -> "Superpixels":
+        """A copy on `device`."""
+        return Superpixels((cells.to(device) for cells in self._cells), self._layout)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a versioned `.npz` archive, without pickle, under exactly this name."""
+        arrays: dict[str, Any] = {
+            "version": FORMAT_VERSION, "count": len(self), "layout": self._layout.value
+        }  # fmt: skip
+        for index, cells in enumerate(self._cells):
+            arrays[f"cells_{index}"] = cells.pixels.cpu().numpy()
+            arrays[f"labels_{index}"] = cells.labels().cpu().numpy()
+        with atomic(path) as file:
+            np.savez_compressed(file, **arrays)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Superpixels":
+        """Read what `save` wrote, onto the CPU."""
+        with open(path, "rb") as file:
+            try:
+                with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                    if (version := int(archive["version"])) != FORMAT_VERSION:
+                        raise ValueError(f"it has format version {version}; upgrade afgraph_torch")
+                    cells = [
+                        _checked(archive[f"cells_{index}"], archive[f"labels_{index}"])
+                        for index in range(int(archive["count"]))
+                    ]
+                    return cls(cells, Layout(str(archive["layout"])))
+            except _DAMAGE as error:
+                raise ValueError(f"cannot read superpixels from {path}: {error}") from error
+
+
+_DAMAGE = (
+    ValueError,
+    KeyError,
+    TypeError,
+    EOFError,
+    OSError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
+
+
+def _checked(pixels: np.ndarray, labels: np.ndarray) -> Cells:
+    """The kernels do not check bounds, so a file's indices are checked here."""
+    shaped = pixels.ndim == labels.ndim == 2 and labels.size and pixels.dtype == np.int32
+    if not shaped or pixels.min() < -1 or pixels.max() != labels.shape[1] - 1:
+        raise ValueError("its cells and labels do not match")
+    return Cells.from_members(np.ascontiguousarray(pixels), labels)
+
+
+def _cells_of(labels: Any) -> Cells:
+    maps = as_tensor(labels).cpu()
+    if maps.is_floating_point() or maps.ndim not in (2, 3) or maps.numel() == 0:
+        raise ValueError(
+            "superpixel labels must be integers of shape (H, W) or (S, H, W), "
+            f"got {maps.dtype} of shape {tuple(maps.shape)}"
+        )
+    maps = maps.long().reshape(-1, *maps.shape[-2:])
+    left_out = (maps < 0).any(0)
+    if left_out.all():
+        raise ValueError("every superpixel label is negative; labels of kept pixels start at 0")
+    compact = maps.unique(return_inverse=True)[1].masked_fill(left_out, -1)
+    return Cells.from_maps(compact.int().contiguous().numpy())

@@ -1,0 +1,102 @@
+"""Efficient graph-based segmentation (Felzenszwalb and Huttenlocher 2004), 8-connected."""
+
+import numpy as np
+
+from .filters import gaussian_blur
+from .jit import kernel
+from .merging import join_flat_twins
+from .regions import number_sets, root, singletons
+
+_LONGEST = 442  # the diagonal of the 8-bit colour cube
+
+
+class Felzenszwalb:
+    """One `(3, H, W)` picture in [0, 1], its edges sorted once for all settings of one sigma.
+
+    Weights are rounded to `1 / resolution` of an 8-bit level, so one counting pass sorts them.
+    """
+
+    def __init__(self, rgb: np.ndarray, sigma: float, resolution: int = 128) -> None:
+        self.rgb, self.resolution = rgb, resolution
+        self.edges, self.starts = _sorted_edges(gaussian_blur(rgb, sigma), resolution)
+
+    def segment(self, scale: float, min_size: float) -> np.ndarray:
+        """`(H, W)` labels. `scale` is the paper's k, for colours in 0..255."""
+        _, height, width = self.rgb.shape
+        labels, count = _grow(
+            self.edges, self.starts, height, width, float(scale * self.resolution), float(min_size)
+        )
+        return join_flat_twins(labels.reshape(height, width), count, self.rgb)
+
+
+@kernel
+def _sorted_edges(planes: np.ndarray, resolution: int) -> tuple[np.ndarray, np.ndarray]:
+    """Edges as `4 * pixel + direction`, lightest first, and where each weight's run starts."""
+    _, height, width = planes.shape
+    absent = _LONGEST * resolution
+    keys = np.empty((height, 4, width), np.uint32)
+    starts = np.zeros(absent + 3, np.uint32)
+    for y in range(height):
+        keys[y] = absent
+        for direction, (down, right) in enumerate(((0, 1), (1, 0), (1, 1), (1, -1))):
+            if y + down < height:
+                first, last = max(-right, 0), width - max(right, 0)
+                here, there = y * width + first, (y + down) * width + first + right
+                _weigh(keys[y, direction, first:last], planes, here, there, 255 * resolution)
+        for key in keys[y].ravel():
+            starts[key + np.uint32(2)] += 1
+    for key in range(absent + 1):
+        starts[key + 2] += starts[key + 1]
+    edges, places = np.empty(keys.size, np.uint32), starts[1:]
+    for y in range(height):
+        for x in range(width):
+            for direction in range(4):
+                key = keys[y, direction, x]
+                edges[places[key]] = 4 * (y * width + x) + direction
+                places[key] += 1
+    return edges[: starts[absent]], starts[: absent + 1]
+
+
+@kernel
+def _weigh(keys: np.ndarray, planes: np.ndarray, here: int, there: int, scale: int) -> None:
+    r, g, b = planes[0].ravel(), planes[1].ravel(), planes[2].ravel()
+    r0, g0, b0, r1, g1, b1 = r[here:], g[here:], b[here:], r[there:], g[there:], b[there:]
+    for x in range(len(keys)):
+        distance = np.sqrt((r0[x] - r1[x]) ** 2 + (g0[x] - g1[x]) ** 2 + (b0[x] - b1[x]) ** 2)
+        keys[x] = np.int32(distance * np.float32(scale) + np.float32(0.5))
+
+
+@kernel
+def _grow(
+    edges: np.ndarray, starts: np.ndarray, height: int, width: int, scale: float, min_size: float
+) -> tuple[np.ndarray, int]:
+    steps = np.array([1, width, width + 1, width - 1], np.uint32)
+    parent = singletons(height * width)
+    size = np.ones(height * width, np.float32)
+    threshold = np.full(height * width, scale, np.float32)
+    refused, n_refused = np.empty((len(edges), 2), np.uint32), 0
+    for weight in range(len(starts) - 1):
+        for e in range(starts[weight], starts[weight + 1]):
+            pixel = edges[e] >> np.uint32(2)
+            a, b = parent[pixel], parent[pixel + steps[edges[e] & np.uint32(3)]]
+            a, b = parent[a], parent[b]
+            if a == b:
+                continue
+            a, b = root(parent, a), root(parent, b)
+            if a == b:
+                continue
+            if weight <= min(threshold[a], threshold[b]):
+                a, b = (a, b) if size[a] >= size[b] else (b, a)
+                parent[b] = a
+                size[a] += size[b]
+                threshold[a] = weight + scale / size[a]
+            elif min(size[a], size[b]) < min_size:
+                refused[n_refused, 0], refused[n_refused, 1] = a, b
+                n_refused += 1
+    for e in range(n_refused):
+        a, b = root(parent, refused[e, 0]), root(parent, refused[e, 1])
+        if a != b and min(size[a], size[b]) < min_size:
+            a, b = (a, b) if size[a] >= size[b] else (b, a)
+            parent[b] = a
+            size[a] += size[b]
+    return number_sets(parent)

@@ -1,0 +1,184 @@
+"""Bookkeeping on label maps: disjoint sets, connected pieces, borders and sums.
+
+Labels are int32, numbered from 0 by their first pixel; -1 marks a pixel that is left out.
+"""
+
+import numpy as np
+
+from .jit import kernel
+
+
+@kernel
+def singletons(count: int) -> np.ndarray:
+    """A forest of `count` sets. Unsigned, which spares numba a test at every index."""
+    parent = np.empty(count, np.uint32)
+    for i in range(count):
+        parent[i] = i
+    return parent
+
+
+@kernel
+def root(parent: np.ndarray, i: np.uint32) -> np.uint32:
+    while parent[i] != i:
+        parent[i] = parent[parent[i]]
+        i = parent[i]
+    return i
+
+
+@kernel
+def join(parent: np.ndarray, i: int, j: int) -> None:
+    a, b = root(parent, np.uint32(i)), root(parent, np.uint32(j))
+    parent[max(a, b)] = min(a, b)
+
+
+@kernel
+def number_sets(parent: np.ndarray) -> tuple[np.ndarray, int]:
+    """Each element's set, and how many sets there are."""
+    labels = np.full(len(parent), -1, np.int32)
+    count = 0
+    for i in range(len(parent)):
+        top = root(parent, np.uint32(i))
+        if labels[top] < 0:
+            labels[top] = count
+            count += 1
+        labels[i] = labels[top]
+    return labels, count
+
+
+@kernel
+def connected_pieces(maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The 4-connected pieces on which all of `(S, H, W)` maps are constant.
+
+    Returns:
+        The `(H, W)` map of pieces, and the flat position of each piece's first pixel.
+    """
+    _, height, width = maps.shape
+    parent = singletons(height * width)
+    differs = np.empty((2, width), np.bool_)
+    for y in range(height):
+        differs[:] = False
+        for labels in maps:
+            _mark_changes(differs[0, 1:], labels[y, 1:], labels[y])
+            _mark_changes(differs[1], labels[y], labels[y - 1])
+        differs[0, 0] = True
+        for x in range(width):
+            i = y * width + x
+            if not differs[0, x]:
+                parent[i] = parent[i - 1]
+            if y > 0 and not differs[1, x] and parent[i] != parent[i - width]:
+                join(parent, i, i - width)
+    pieces = np.empty(height * width, np.int32)
+    first = np.empty(height * width, np.int32)
+    count, flat = 0, maps[0].ravel()
+    for i in range(height * width):
+        if flat[i] < 0:
+            pieces[i] = -1
+        elif parent[i] == i:
+            pieces[i], first[count] = count, i
+            count += 1
+        else:
+            pieces[i] = pieces[parent[i]]  # a parent always comes earlier
+    return pieces.reshape(height, width), first[:count].copy()
+
+
+@kernel
+def _mark_changes(changed: np.ndarray, one: np.ndarray, other: np.ndarray) -> None:
+    for x in range(len(changed)):
+        changed[x] |= one[x] != other[x]
+
+
+@kernel
+def crossings(labels: np.ndarray) -> np.ndarray:
+    """`(n, 2)` flat positions of the neighbouring pixels that lie in two different regions."""
+    height, width = labels.shape
+    found = np.empty((2 * labels.size + 1, 2), np.int32)  # pages never reached cost nothing
+    n = 0
+    for y in range(height):
+        row, below = labels[y], labels[min(y + 1, height - 1)]
+        for x in range(width):
+            i, here, right = y * width + x, row[x], row[min(x + 1, width - 1)]
+            found[n, 0], found[n, 1] = i, i + 1
+            n += (here != right) & ((here | right) >= 0)
+            found[n, 0], found[n, 1] = i, i + width
+            n += (here != below[x]) & ((here | below[x]) >= 0)
+    return found[:n]
+
+
+@kernel
+def distinct_pairs(pairs: np.ndarray, labels: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+    """The distinct unordered pairs of different labels among `labels[pairs]`.
+
+    Returns:
+        Those pairs, `(m, 2)` with the lower label first, and for each given pair its row among
+        them, or -1 if both its labels are the same.
+    """
+    starts = np.zeros(count + 2, np.uint32)
+    for e in range(len(pairs)):
+        a, b = labels[pairs[e, 0]], labels[pairs[e, 1]]
+        starts[min(a, b) + 2] += a != b
+    for a in range(count):
+        starts[a + 2] += starts[a + 1]
+    queue = np.empty((starts[-1], 2), np.uint32)
+    for e in range(len(pairs)):
+        a, b = labels[pairs[e, 0]], labels[pairs[e, 1]]
+        if a != b:
+            place = starts[min(a, b) + 1]
+            queue[place, 0], queue[place, 1] = e, max(a, b)
+            starts[min(a, b) + 1] = place + 1
+    distinct = np.empty((len(queue), 2), np.int32)
+    rows = np.full(len(pairs), -1, np.int32)
+    latest = np.full(count, -1, np.int32)
+    n = 0
+    for a in range(count):
+        first_of_a = n
+        for place in range(starts[a], starts[a + 1]):
+            b = queue[place, 1]
+            if latest[b] < first_of_a:
+                latest[b], distinct[n, 0], distinct[n, 1] = n, a, b
+                n += 1
+            rows[queue[place, 0]] = latest[b]
+    return distinct[:n], rows
+
+
+@kernel
+def sums(labels: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """Add the rows of `(n, C)` `values` up by label, to `(count, C)`."""
+    out = np.zeros((count, values.shape[1]))
+    for i in range(len(labels)):
+        if labels[i] >= 0:
+            for c in range(values.shape[1]):
+                out[np.uint32(labels[i]), c] += values[i, c]
+    return out
+
+
+@kernel
+def colour_sums(labels: np.ndarray, planes: np.ndarray, count: int) -> np.ndarray:
+    """`(count, 4)`: each region's three channel sums, then its area."""
+    out = np.zeros((count, 4))
+    for y in range(labels.shape[0]):
+        for x in range(labels.shape[1]):
+            if labels[y, x] >= 0:
+                region = np.uint32(labels[y, x])
+                for c in range(3):
+                    out[region, c] += planes[c, y, x]
+                out[region, 3] += 1
+    return out
+
+
+@kernel
+def tally(labels: np.ndarray, count: int) -> np.ndarray:
+    """How often each label occurs."""
+    out = np.zeros(count, np.int32)
+    for label in labels:
+        if label >= 0:
+            out[label] += 1
+    return out
+
+
+@kernel
+def relabel(labels: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """`table[labels]` for a flat array, leaving -1 alone."""
+    out = np.empty(len(labels), np.int32)
+    for i in range(len(labels)):
+        out[i] = table[np.uint32(labels[i])] if labels[i] >= 0 else -1
+    return out

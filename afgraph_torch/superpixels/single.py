@@ -1,0 +1,35 @@
+"""The two over-segmenters, callable on their own."""
+
+import torch
+from torch import Tensor
+
+from ..images.picture import ImageLike, load_picture
+from ..presets import check_count, check_felzenszwalb, check_number
+from .felzenszwalb import Felzenszwalb
+from .mean_shift import MeanShift
+
+
+def mean_shift(image: ImageLike, range_radius: float = 7, min_size: int = 100) -> Tensor:
+    """Edge-aware mean shift in Luv, with a spatial radius of 7, at the image's own size.
+
+    Returns:
+        `(H, W)` int64 labels on the image's device, numbered by their first pixel.
+    """
+    radius, least = check_number("range_radius", range_radius), check_count("min_size", min_size, 0)
+    picture = load_picture(image)
+    labels = MeanShift(picture.on_host().rgb.contiguous().numpy()).segment(radius, least)
+    return torch.from_numpy(labels).long().to(picture.rgb.device)
+
+
+def felzenszwalb(
+    image: ImageLike, scale: float = 200, sigma: float = 0.8, min_size: int = 100
+) -> Tensor:
+    """Felzenszwalb-Huttenlocher at the image's own size; the arguments are scikit-image's.
+
+    Returns:
+        `(H, W)` int64 labels on the image's device, numbered by their first pixel.
+    """
+    sigma, scale, min_size = check_felzenszwalb(sigma, scale, min_size)
+    picture = load_picture(image)
+    sorted_edges = Felzenszwalb(picture.on_host().rgb.contiguous().numpy(), sigma)
+    return torch.from_numpy(sorted_edges.segment(scale, min_size)).long().to(picture.rgb.device)
