@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .metrics import Scorer, as_label_map
+from .metrics import Scorer
 from .partition.solution import Solution
 from .superpixels.cells import intersect
 
@@ -32,30 +32,39 @@ class Sweep(NamedTuple):
     annotators: int
 
 
-def sweep_solution(solution: Solution, truths: Sequence[Any], max_k: int = MAX_K) -> list[Sweep]:
-    """Cut each picture of a batch at k = 1..`max_k` and at its automatic k, and score the cuts."""
-    cuts = [solution.cell_labels(solution.counts(k)).cpu() for k in [*range(1, max_k + 1), None]]
-    sweeps = []
-    for index, (cells, truth) in enumerate(zip(solution.cells.pictures, truths, strict=True)):
-        *levels, automatic = (cut[index, : len(cells.areas)].numpy() for cut in cuts)
-        sweeps.append(_sweep(cells.pixels.cpu().numpy(), levels, automatic, truth))
-    return sweeps
+class Cuts(NamedTuple):
+    """An `(H, W)` map of atoms, and their labels at each level and at the automatic k."""
+
+    atoms: np.ndarray
+    levels: list[np.ndarray]
+    automatic: np.ndarray | None
+
+
+def cut_at_every_k(solution: Solution, max_k: int = MAX_K) -> list[Cuts]:
+    """Each picture of a batch at k = 1..`max_k`, and at its automatic k."""
+    tables = [solution.cell_labels(solution.counts(k)).cpu() for k in [*range(1, max_k + 1), None]]
+    cuts = []
+    for index, cells in enumerate(solution.cells.pictures):
+        *levels, automatic = (table[index, : len(cells.areas)].numpy() for table in tables)
+        cuts.append(Cuts(cells.pixels.cpu().numpy(), levels, automatic))
+    return cuts
 
 
 def sweep_maps(maps: Sequence[np.ndarray], truths: Any) -> Sweep:
     """Score another tool's label maps of one image. A lone map also counts as its automatic one."""
-    stack = np.stack([as_label_map(labels, "labels") for labels in maps])
+    if len({labels.shape for labels in maps}) > 1:
+        raise ValueError("its label maps differ in size")
+    stack = np.stack(maps)
     compact = np.unique(stack, return_inverse=True)[1].reshape(stack.shape).astype(np.int32)
     compact[:, (stack < 0).any(0)] = -1
-    atoms, levels = intersect(compact)
-    return _sweep(
-        atoms, list(levels.astype(np.int64)), levels[0] if len(maps) == 1 else None, truths
-    )
+    atoms, table = intersect(compact)
+    levels = list(table.astype(np.int64))
+    return sweep_cuts(Cuts(atoms, levels, levels[0] if len(maps) == 1 else None), truths)
 
 
-def _sweep(
-    atoms: np.ndarray, levels: list[np.ndarray], automatic: np.ndarray | None, truths: Any
-) -> Sweep:
+def sweep_cuts(cuts: Cuts, truths: Any) -> Sweep:
+    """BDE needs pixels, so it is measured only at the two levels that are reported whole."""
+    atoms, levels, automatic = cuts
     scorer = Scorer(truths, atoms)
 
     def complete(labels: np.ndarray) -> Scores:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 from .images.picture import as_tensor
+from .superpixels.distance import column_distances, mean_distance
 
 __all__ = ["evaluate"]
 
@@ -74,14 +75,17 @@ class Scorer:
     def boundary_error(self, labels: np.ndarray) -> float:
         """BDE: the mean of the two directed mean distances between boundaries."""
         line = _boundary(labels)
-        distance = distance_transform_edt(~line)
-        errors = [distance[other].mean() + to[line].mean() for other, to in self._boundaries]
+        gaps = column_distances(line)
+        errors = [
+            mean_distance(other, gaps) + mean_distance(line, to_other)
+            for other, to_other in self._boundaries
+        ]
         return float(np.mean(errors) / 2)
 
     @cached_property
     def _boundaries(self) -> list[tuple[np.ndarray, np.ndarray]]:
         lines = (_boundary(np.where(self._kept, truth, -1)) for truth in self._truths)
-        return [(line, distance_transform_edt(~line)) for line in lines]
+        return [(line, column_distances(line)) for line in lines]
 
 
 def _compact(labels: np.ndarray) -> tuple[np.ndarray, int]:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from .contour.model import SHIPPED_WEIGHTS, BoundaryModel
 from .embedding import Embedding, checked_cut
 from .graphs.adjacency import GaussianAdjacency, ReconstructionAdjacency
-from .graphs.features import cell_colours, cell_means, describe_nodes
+from .graphs.features import cell_colours, cell_features, describe_nodes
 from .graphs.fusion import Edges, affinity_edges, fuse, prune, select_affinity_nodes, without_chosen
 from .graphs.nodes import Nodes
 from .graphs.registry import make_graph, make_selector
@@ -125,7 +125,9 @@ class AFGraph(nn.Module):
         cells = CellBatch([each.cells for each in samples], device, _dtype(samples))
         colours = cell_colours([each.picture.rgb for each in samples], cells)
         given = [each.features for each in samples if each.features is not None]
-        nodes = describe_nodes(cell_means(given, cells) if given else colours, cells, options.seed)
+        nodes = describe_nodes(
+            cell_features(given, cells) if given else colours, cells, options.seed
+        )
 
         adjacency, evidence = self._adjacency(samples, colours, nodes, cells)
         edges = []
@@ -134,7 +136,8 @@ class AFGraph(nn.Module):
             edges = affinity_edges(self.graph, nodes, chosen, options.neighbours)
             if options.fusion == "replace":
                 adjacency = without_chosen(adjacency, chosen)
-        eigenvalues, vectors = transfer_cut(fuse([adjacency, *edges], cells), cells, N_VECTORS)
+        graph = fuse([adjacency, *edges], cells)
+        eigenvalues, vectors = transfer_cut(graph, cells, options.pixel_weight, N_VECTORS)
         return Solution(cells, eigenvalues, vectors, evidence, options)
 
     def _adjacency(

@@ -45,6 +45,8 @@ class Options:
     alpha: float = 1e-5
     beta: float = 1e-6
 
+    pixel_weight: float = 2e-4
+    taper: bool = True
     partition: str = "kmeans"
     kmeans: str = "builtin"
     detail: float = 1.0
@@ -58,7 +60,7 @@ class Options:
         for name, known in CHOICES.items():
             if not (name in ("selector", "graph") and callable(getattr(self, name))):
                 check_choice(name, getattr(self, name), known)
-        for name in ("affinity_scale", "kernel_width", "alpha", "detail"):
+        for name in ("affinity_scale", "kernel_width", "alpha", "pixel_weight", "detail"):
             check_number(name, getattr(self, name))
         for name in ("kernel_offset", "beta"):
             check_number(name, getattr(self, name), zero=True)
@@ -67,7 +69,7 @@ class Options:
         for name in ("working_pixels", "batch_size", "workers"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, check_count(name, getattr(self, name)))
-        for name in ("prune_adjacency", "learnable"):
+        for name in ("prune_adjacency", "taper", "learnable"):
             check_choice(name, getattr(self, name), (True, False))
         self._check_scales()
         if self.adjacency is None and self.graph is None:
@@ -121,14 +123,19 @@ def check_felzenszwalb(*setting: Any) -> tuple[float, float, int]:
     return sigma, check_number("scale", scale), check_count("min_size", min_size, 0)
 
 
+_PLAIN_TCUT = Options(pixel_weight=1e-3, taper=False)
+_THREE_SCALES = Options(mean_shift=(7,), felzenszwalb=((0.5, 100, 50), (0.8, 200, 100)), graph=None)
+
 PRESETS = {
     "paper": Options(),
-    "fast": Options(mean_shift=(), graph=None),
-    "contour": Options(adjacency="contour", graph=None, partition="hierarchy"),
-    "sas": Options(graph=None, prune_adjacency=True),
-    "l0": Options(adjacency=None, selector="all", graph="l0", neighbours=3),
-    "gl": Options(selector="area", graph="l0"),
-    "aasp": Options(selector="affinity-propagation", graph="l0"),
+    "fast": replace(_THREE_SCALES, working_pixels=60_000),
+    "contour": replace(
+        _THREE_SCALES, adjacency="contour", pixel_weight=1e-3, partition="hierarchy"
+    ),
+    "sas": replace(_PLAIN_TCUT, graph=None, prune_adjacency=True),
+    "l0": replace(_PLAIN_TCUT, adjacency=None, selector="all", graph="l0", neighbours=3),
+    "gl": replace(_PLAIN_TCUT, selector="area", graph="l0"),
+    "aasp": replace(_PLAIN_TCUT, selector="affinity-propagation", graph="l0"),
 }
 
 

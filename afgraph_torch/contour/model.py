@@ -24,7 +24,7 @@ from .layers import Perceptron
 SHIPPED_WEIGHTS = Path(__file__).with_name("weights.npz")
 WEIGHTS_VERSION = 1
 N_PAIR_FEATURES = 17
-N_MERGE_FEATURES = 25
+N_MERGE_FEATURES = 24
 
 
 class Boundaries(NamedTuple):

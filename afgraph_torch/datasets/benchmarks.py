@@ -84,7 +84,7 @@ class MSRC(SegmentationDataset):
     _expected = (
         "Expected Images/NAME.bmp with GroundTruth/NAME_GT.bmp (or GT/), from "
         "https://www.microsoft.com/en-us/research/project/image-understanding/, or with "
-        "clear_groundTruth/NAME.mat, from the AF-graph authors' release."
+        "clear_groundTruth/NAME_GT.mat, from the AF-graph authors' release."
     )
 
     def __init__(self, root: Root, masks: str | None = None, **transforms: Transform) -> None:
@@ -99,5 +99,5 @@ class MSRC(SegmentationDataset):
         self._black_is_void = self._masks == "colour" or not (self._masks or clean.is_dir())
         for image in _pictures(_locate(top, "", "Images", "images")):
             name = image.stem
-            truth = colour / f"{name}_GT.bmp" if self._black_is_void else clean / f"{name}.mat"
+            truth = colour / f"{name}_GT.bmp" if self._black_is_void else clean / f"{name}_GT.mat"
             yield name, image, [truth]

@@ -12,10 +12,11 @@ from .features import by_id, ends
 from .nodes import Nodes
 
 FLOOR = 1e-5  # keeps every scale connected
+_FEW_EDGES = 50
 
 
 class GaussianAdjacency(nn.Module):
-    """exp(-s d), with d the feature distance over its scale's largest. s can be learned."""
+    """exp(-s d), with d the feature distance rescaled over its scale's edges. s can be learned."""
 
     def __init__(self, scale: float) -> None:
         super().__init__()
@@ -25,10 +26,15 @@ class GaussianAdjacency(nn.Module):
         """`(M,)`, in the order of `cells.edges`."""
         one, other = ends(by_id(nodes.features, nodes, cells.size), cells.edges)
         distance, scales = safe_norm(one - other), cells.node_scales[cells.edges[0]]
-        # The least "largest distance" keeps a flat picture's rounding from becoming edges.
-        largest = distance.new_full((len(nodes.sizes),), 0.1)
-        largest = largest.scatter_reduce(0, scales, distance, "amax").index_select(0, scales)
-        return torch.exp(-self.log_scale.to(distance).exp() * distance / largest) + FLOOR
+        count = len(nodes.sizes)
+        # Starting the largest at 0.1 keeps a flat picture's rounding from becoming edges.
+        largest = distance.new_full((count,), 0.1).scatter_reduce(0, scales, distance, "amax")
+        least = largest.detach().scatter_reduce(0, scales, distance, "amin")
+        # Among a drawing's few edges even the shortest is a real one, so it must not become 0.
+        edges = distance.new_zeros(count).scatter_add_(0, scales, torch.ones_like(distance))
+        least = least * edges / (edges + _FEW_EDGES)
+        low, span = (each.index_select(0, scales) for each in (least, largest - least))
+        return torch.exp(-self.log_scale.to(distance).exp() * (distance - low) / span) + FLOOR
 
 
 class ReconstructionAdjacency(nn.Module):

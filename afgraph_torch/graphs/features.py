@@ -28,11 +28,21 @@ def cell_colours(images: Sequence[Tensor], cells: CellBatch) -> Tensor:
     return rgb_to_lab(cell_means(images, cells).mT[..., None])[..., 0].mT
 
 
-def describe_nodes(cell_features: Tensor, cells: CellBatch, seed: int) -> Nodes:
+def cell_features(maps: Sequence[Tensor], cells: CellBatch) -> Tensor:
+    """`(B, C, D)` means of a user's feature maps. Checking the means spares masked pixels."""
+    means = cell_means(maps, cells)
+    if not means.isfinite().all():
+        raise ValueError(
+            "features hold NaN or infinite values; replace them, or leave them out with mask="
+        )
+    return means
+
+
+def describe_nodes(values: Tensor, cells: CellBatch, seed: int) -> Nodes:
     """Pool `(B, C, D)` features over each superpixel, and standardise them within each scale."""
     ids = cells.scale_nodes
     mask = size_mask(cells.scale_sizes, ids.shape[1], cells.device)
-    means = cells.mean_into_nodes(cell_features).index_select(0, ids.flatten())
+    means = cells.mean_into_nodes(values).index_select(0, ids.flatten())
     means, real = means.view(*ids.shape, -1), mask[..., None]
     count = real.sum(1, keepdim=True)
     centred = (means - means.sum(1, keepdim=True) / count) * real

@@ -22,7 +22,7 @@ class Edges(NamedTuple):
 def select_affinity_nodes(selector: Selector, nodes: Nodes, size: int) -> Tensor:
     """`(size,)` booleans, by node id."""
     votes = nodes.ids.new_zeros(size)
-    for bucket in buckets(nodes):
+    for bucket in buckets(nodes, 2_000_000):
         chosen = _checked("selector", selector(bucket), bucket.mask.shape)
         votes.scatter_add_(0, bucket.ids.flatten(), (chosen.bool() & bucket.mask).flatten().long())
     return votes > 0
@@ -31,7 +31,7 @@ def select_affinity_nodes(selector: Selector, nodes: Nodes, size: int) -> Tensor
 def affinity_edges(graph: Graph, nodes: Nodes, chosen: Tensor, neighbours: int) -> list[Edges]:
     """Build `graph` on the chosen nodes of each scale, and keep its strongest edges."""
     found = []
-    for bucket in buckets(subset(nodes, chosen[nodes.ids])):
+    for bucket in buckets(subset(nodes, chosen[nodes.ids]), 200_000):
         shape = (*bucket.mask.shape, bucket.mask.shape[1])
         found.append(strongest_edges(_checked("graph", graph(bucket), shape), bucket, neighbours))
     if not all(edges.weights.isfinite().all() for edges in found):

@@ -53,7 +53,7 @@ def _lowest_modes(z: Tensor, nodes: Nodes, before: Eigenpairs | None) -> Eigenpa
     """The lowest eigenvectors of L = D - W, as the top ones of I - L / (2 max D)."""
     weights = z + z.mT
     degree = weights.sum(-1)
-    bound = 2 * degree.detach().amax(1, keepdim=True).clamp(min=1)
+    bound = 2 * (degree - weights.diagonal(dim1=1, dim2=2)).detach().amax(1, True).clamp(min=1)
     matrix = weights / bound[..., None]
     matrix.diagonal(dim1=1, dim2=2).add_(1 - degree / bound)
     pairs = top_eigenpairs(
@@ -61,8 +61,8 @@ def _lowest_modes(z: Tensor, nodes: Nodes, before: Eigenpairs | None) -> Eigenpa
         nodes.sizes,
         N_GROUPS,
         degree,
-        tolerance=None if z.dtype == torch.float64 else 1e-4,
-        start=None if before is None else before.vectors,
+        tolerance=None if z.dtype == torch.float64 else 3e-4,
+        start=None if before is None else before.search,
     )
     warn_unless(pairs.converged, "the eigensolver of the KSC graph")
     return pairs

@@ -50,12 +50,13 @@ def subset(nodes: Nodes, chosen: Tensor) -> Nodes:
     return Nodes(features, means, areas, mask, sizes, ids, nodes.seed)
 
 
-def buckets(nodes: Nodes) -> Iterator[Nodes]:
+def buckets(nodes: Nodes, cpu_allowance: int) -> Iterator[Nodes]:
     """Scales of like size together, for the stages that make N x N matrices.
 
-    A CPU pays for padding, and a GPU for each further call; so each has its own allowance.
+    A CPU pays for padding, and a GPU for each further call, so a GPU is allowed far more
+    entries of padding in a bucket.
     """
-    allowance = 300_000 if nodes.mask.device.type == "cpu" else 64_000_000
+    allowance = cpu_allowance if nodes.mask.device.type == "cpu" else 64_000_000
     order = sorted(range(len(nodes.sizes)), key=lambda scale: -nodes.sizes[scale])
     start, waste = 0, 0
     for end, scale in enumerate(order):

@@ -13,7 +13,7 @@ from ..linalg.pursuit import SparseCode, orthogonal_matching_pursuit, subspace_p
 from ..linalg.sparse import SparseMatrix
 from .nodes import Nodes, Selector
 
-N_GROUPS = 3
+N_GROUPS = 2  # leaves about a third of the nodes outside the largest group
 
 
 def ssc_sp(nodes: Nodes) -> Tensor:
@@ -71,7 +71,7 @@ def _sparse_subspace_clustering(nodes: Nodes, pursuit: Callable[[Tensor], Sparse
         return torch.zeros_like(nodes.mask)
     embedding = _spectral_embedding(pursuit(points), nodes)
     weights = nodes.mask.to(points.dtype)
-    groups = kmeans(unit_rows(embedding), weights, [N_GROUPS] * len(weights), nodes.seed, 2)
+    groups = kmeans(unit_rows(embedding), weights, [N_GROUPS] * len(weights), nodes.seed, 1)
     # A grey picture's colours all lie on one line: one subspace, and so one group.
     axis = unit_rows(points.sum(1, keepdim=True))
     spread = (points - (points * axis).sum(-1, keepdim=True) * axis).norm(dim=-1).amax(1)

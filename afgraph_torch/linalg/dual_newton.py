@@ -78,36 +78,40 @@ def _minimise(
     start: Tensor,
     tolerance: float,
 ) -> tuple[Tensor, bool, int]:
-    """Each step tries one point a row; a row that overshot goes back and tries a shorter step."""
-    result, dual, direction = start.clone(), start, torch.zeros_like(start)
+    """Rows drop out as they converge, so the last steps are made on a handful."""
+    result, dual, across = start.clone(), start, atoms.mT.contiguous()
     rows = torch.arange(start.shape[1], device=start.device).expand(len(start), -1)
-    value = error = torch.full_like(start[..., :1], torch.inf)
-    for step in range(1, _MAX_STEPS + 1):
-        trial = dual - direction
-        primal = _primal(atoms, trial, penalty)
-        pull = torch.addcmul(-targets, ridge, trial)
-        gradient = torch.baddbmm(pull, primal, atoms)
-        height = primal.norm(dim=-1, keepdim=True).square_()
-        height += (trial * (pull - targets)).sum(-1, keepdim=True)
-        length = gradient.norm(dim=-1, keepdim=True)
-        # Near the solution the values differ by rounding alone, so the slope also decides.
-        falling = (gradient * direction).sum(-1, keepdim=True) >= 0
-        accept = ((height < value) | falling | (length <= tolerance)) & (error > tolerance)
-        dual, value, error = (
-            trial.where(accept, dual),
-            height.where(accept, value),
-            length.where(accept, error),
-        )
-        if step % _CHECK_EVERY == 0:
+    for step in range(_MAX_STEPS):
+        levels = (dual @ across).sub_(penalty)
+        primal = levels.relu()
+        gradient = (primal @ atoms).sub_(targets).addcmul_(ridge, dual)
+        unfinished = gradient.norm(dim=-1, keepdim=True) > tolerance
+        if step % _CHECK_EVERY == 1:
             put_rows(result, rows, dual)
-            kept = open_rows(error[..., 0] > tolerance)
+            kept = open_rows(unfinished[..., 0])
             if kept.shape[1] == 0:
                 return result, True, step
-        newton = _newton_step(primal.sign_(), products, ridge, gradient)
-        direction = newton.where(accept, direction * 0.3)
-        if step % _CHECK_EVERY == 0 and kept.shape[1] < 0.7 * rows.shape[1]:
-            rows = rows.gather(1, kept)
-            dual, direction, value, error, targets, penalty = (
-                take_rows(each, kept) for each in (dual, direction, value, error, targets, penalty)
-            )
+            if kept.shape[1] < 0.75 * rows.shape[1]:
+                rows = rows.gather(1, kept)
+                dual, gradient, unfinished, targets, penalty, levels = (
+                    take_rows(each, kept)
+                    for each in (dual, gradient, unfinished, targets, penalty, levels)
+                )
+                primal = levels.relu()
+        support = primal.sign_()
+        direction = _newton_step(support, products, ridge, gradient).neg_()
+        descent = torch.linalg.vecdot(gradient, direction)[..., None].abs_().add_(1e-30)
+        length = _step_length(levels, support, direction @ across, descent)
+        dual = torch.addcmul(dual, length * unfinished, direction)
     return result, False, _MAX_STEPS
+
+
+def _step_length(levels: Tensor, support: Tensor, rates: Tensor, descent: Tensor) -> Tensor:
+    """Newton's model misses the atoms that would enter the support, and so overshoots.
+
+    Adding one such atom to the model gives its minimum in closed form. The shortest of these
+    steps is nearly the exact line search, at no sort and no trial.
+    """
+    entering = rates.relu_().addcmul_(rates, support, value=-1)
+    reach = torch.addcmul(descent, entering, levels, value=-1)
+    return reach.div_(torch.addcmul(descent, entering, entering)).amin(-1, True).clamp_(max=1)

@@ -16,7 +16,7 @@ Operator = Callable[[Tensor], Tensor]
 
 _MAX_ROUNDS = 100
 _MAX_DEGREE = 40
-_MAX_GAIN = math.log(3e4)  # more would drown a block's last columns in float32 rounding
+_MAX_GAIN = math.log(1e5)  # more would drown a block's last columns in float32 rounding
 
 
 class Eigenpairs(NamedTuple):
@@ -26,12 +26,22 @@ class Eigenpairs(NamedTuple):
         values: `(B, k)`, falling; zero past a problem's size.
         vectors: `(B, N, k)`, orthonormal; zero in padding and past a problem's size.
         steps: how many times the operator was applied.
+        search: a start for a nearby problem.
     """
 
     values: Tensor
     vectors: Tensor
     converged: bool
     steps: int
+    search: "Search | None" = None
+
+
+class Search(NamedTuple):
+    """Where the iteration stands: its `(B, N, m)` block, and what it will filter next."""
+
+    block: Tensor
+    cut: np.ndarray
+    degree: np.ndarray
 
 
 def top_eigenpairs(
@@ -41,7 +51,7 @@ def top_eigenpairs(
     like: Tensor,
     *,
     tolerance: float | None = None,
-    start: Tensor | None = None,
+    start: Search | None = None,
 ) -> Eigenpairs:
     """The `count` largest eigenpairs of each of B symmetric operators with spectra in [0, 1].
 
@@ -53,7 +63,7 @@ def top_eigenpairs(
         sizes: the size of each problem.
         like: `(B, N)`; gives the padded size, the dtype and the device.
         tolerance: on |Av - lambda v|; by default 1e-5, or 1e-11 in float64.
-        start: `(B, N, count)` guesses, such as the solution of a nearby problem.
+        start: the `search` of a nearby problem's solution.
     """
     if tolerance is None:
         tolerance = 1e-11 if like.dtype == torch.float64 else 1e-5
@@ -65,10 +75,8 @@ def top_eigenpairs(
         if small.all():
             pairs = _dense(apply, mask, max(sizes), count, like)
         else:
-            block = noise * mask
-            if start is not None:
-                block[..., :count] = start
-            pairs = _iterate(apply, block, count, small, tolerance)
+            start = start or Search(noise * mask, np.full(len(like), 0.8), np.full(len(like), 11))
+            pairs = _iterate(apply, start, count, small, tolerance)
             if small.any():
                 dense = _dense(apply, mask, int(np.array(sizes)[small].max()), count, like)
                 use = torch.from_numpy(small).to(like.device)[:, None]
@@ -97,22 +105,24 @@ def _dense(apply: Operator, mask: Tensor, size: int, count: int, like: Tensor) -
 
 
 def _iterate(
-    apply: Operator, block: Tensor, count: int, done: np.ndarray, tolerance: float
+    apply: Operator, start: Search, count: int, done: np.ndarray, tolerance: float
 ) -> Eigenpairs:
-    steps, cut, degree = 0, np.full(len(block), 0.5), np.where(done, 0, 4)
+    steps, (block, cut, degree) = 0, start
     for _ in range(_MAX_ROUNDS):
+        degree = degree * ~done
         block = _filter(apply, block, cut, degree)
         steps += int(degree.max()) + 1
         values, block, product = _rayleigh_ritz(apply, block, count)
         error = product.addcmul_(block[..., :count], values[:, None, :count], value=-1)
-        residual = error.square_().sum(1).amax(1).sqrt()
-        status = torch.stack([residual, values[:, count - 1], values[:, -1]]).cpu().numpy()
+        worst = error.square_().sum(1).amax(1).sqrt()
+        status = torch.stack([worst, values[:, count - 1], values[:, -1]]).cpu().numpy()
         done = done | (status[0] <= tolerance)
+        residual, wanted, last = status.astype(float)
+        cut, degree = _plan(np.where(done, 30 * tolerance, residual), wanted, last, tolerance)
         if done.all():
             break
-        cut, degree = _plan(*status.astype(float), tolerance)
-        degree[done] = 0
-    return Eigenpairs(values[:, :count], block[..., :count], bool(done.all()), steps)
+    search = Search(block, cut, degree)
+    return Eigenpairs(values[:, :count], block[..., :count], bool(done.all()), steps, search)
 
 
 def _plan(
@@ -122,7 +132,7 @@ def _plan(
     cut = np.clip(np.minimum(last, wanted - 1e-3), 1e-3, None)
     allowed = _MAX_GAIN / np.arccosh(2 / cut - 1)
     rate = np.arccosh(np.maximum(2 * wanted / cut - 1, 1 + 1e-9))
-    needed = np.log(4 * np.maximum(residual / tolerance, 1)) / rate
+    needed = np.log(8 * np.maximum(residual / tolerance, 1)) / rate
     return cut, np.clip(np.minimum(allowed, needed + 1), 1, _MAX_DEGREE).astype(int)
 
 
@@ -135,7 +145,7 @@ def _filter(apply: Operator, block: Tensor, cut: np.ndarray, degree: np.ndarray)
     age = np.arange(-degree.max(), 0)[:, None] + degree
     factors = np.where(age < 0, 0, np.where(age == 0, 2, 4)) / cut
     pair_sum = torch.zeros_like(block)
-    for step, factor in enumerate(torch.from_numpy(factors).to(block)[..., None, None]):
+    for step, factor in enumerate(torch.from_numpy(factors).to(block)[..., None, None].unbind()):
         # Signs alternate so that both updates can be made in place.
         pair_sum.addcmul_(apply(block), factor)
         block = block.sub_(pair_sum) if step else block - pair_sum

@@ -1,4 +1,8 @@
-"""Weighted k-means++ (Arthur and Vassilvitskii 2007), with a k of its own for each problem."""
+"""Weighted k-means++ (Arthur and Vassilvitskii 2007), with a k of its own for each problem.
+
+Inside, points are columns with a 1 appended. One product then scores every point against every
+centre, and another sums each cluster together with its mass.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,15 +13,15 @@ from torch.nn.functional import pad
 
 from .batches import size_mask, take_rows, uniform
 
-_SAMPLE = 384
+SAMPLE = 512
 _SAME = 4e-6  # squared distance, over the largest squared length, under which points are one
-_CHECK_EVERY = 3
 _MAX_STEPS = 300
-_SETTLED = 2e-3  # relative fall in cost between two checks
+_SETTLED = 5e-3  # relative fall in cost between two checks
+_FAR = 1e30
 
 
 class Clustering(NamedTuple):
-    """`(B, N)` labels below each problem's k, and the Lloyd steps made on the whole set."""
+    """`(B, N)` labels below each problem's k, and the steps that were made."""
 
     labels: Tensor
     converged: bool
@@ -26,7 +30,7 @@ class Clustering(NamedTuple):
 
 @torch.no_grad()
 def kmeans(
-    points: Tensor, weights: Tensor, counts: Sequence[int], seed: int = 0, restarts: int = 4
+    points: Tensor, weights: Tensor, counts: Sequence[int], seed: int = 0, restarts: int = 3
 ) -> Clustering:
     """Cluster `(B, N, D)` points of `(B, N)` weights, zero for padding.
 
@@ -35,23 +39,22 @@ def kmeans(
     """
     sample, sample_weights = priority_sample(points, weights, max(counts), seed)
     centres, alive = seed_centres(sample, sample_weights, counts, seed, restarts)
-    centres, cost, _, _ = _lloyd(sample, sample_weights, centres, alive)
+    trials = _lloyd(sample, sample_weights, centres, alive, check_every=3)
     # Restarts often find one partition; rounding must not decide between them.
-    best = (cost <= cost.amin(1, keepdim=True) * (1 + 1e-4)).to(torch.uint8).argmax(1)
+    best = (trials.cost <= trials.cost.amin(1, True) * (1 + 1e-4)).to(torch.uint8).argmax(1)
     batch = torch.arange(len(points), device=points.device)
-    centres, alive = centres[batch, best, None], alive[batch, best, None]
-    centres, _, converged, steps = _lloyd(points, weights, centres, alive)
-    return Clustering(assign(points, weights, centres[:, 0], alive[:, 0], counts), converged, steps)
+    final = _lloyd(points, weights, trials.centres[batch, best, None], alive[batch, best, None], 1)
+    labels = fill_empty(points, weights, final.centres[:, 0], _labels(final.members[:, 0]), counts)
+    return Clustering(labels, trials.converged and final.converged, trials.steps + final.steps)
 
 
 def priority_sample(points: Tensor, weights: Tensor, k: int, seed: int) -> tuple[Tensor, Tensor]:
     """Heavy points for sure, light ones by lot, weighted without bias (Duffield et al. 2007)."""
-    size = max(_SAMPLE, 4 * k)
     priority = pad(weights / uniform((weights.shape[1],), seed, weights), (0, 1))
-    top, rows = priority.topk(min(size + 1, priority.shape[1]))
+    top, rows = priority.topk(min(max(SAMPLE, 4 * k) + 1, priority.shape[1]))
     rows = rows[:, :-1].clamp(max=weights.shape[1] - 1)
     kept = torch.maximum(weights.gather(1, rows), top[:, -1:]) * (top[:, :-1] > 0)
-    return take_rows(points, rows), kept
+    return points.mT.gather(2, rows[:, None].expand(-1, points.shape[2], -1)).mT, kept
 
 
 def seed_centres(
@@ -62,82 +65,84 @@ def seed_centres(
     Each draw is a race of exponential clocks, whose winner rounding seldom changes.
     """
     size, squares = points.shape[1], points.square().sum(-1, keepdim=True)
+    ones = torch.ones_like(squares)
     # left . right is a squared distance, less the resolution, times the right point's weight.
-    left = torch.cat([-2 * points, squares - _resolution(points)[..., None], squares**0], -1)
-    right = (torch.cat([points, squares**0, squares], -1) * weights[..., None]).mT
-    clocks = uniform((max(counts), restarts, max(size, _SAMPLE)), seed + 1, points)[..., :size]
-    odds = weights[:, None]
+    left = torch.cat([-2 * points, squares - _SAME * squares.amax(1, True), ones], -1)
+    right = torch.cat([points.mT, ones.mT, squares.mT], 1) * weights[:, None]
+    clocks = uniform((max(counts), restarts, max(size, SAMPLE)), seed + 1, points)[..., :size]
+    odds, shape = weights[:, None], (-1, -1, left.shape[-1])
     picks: list[Tensor] = []
     scores: list[Tensor] = []
-    for speed in -1 / (clocks * (1 - 1e-6)).log():
-        score, pick = (odds * speed).max(-1)
-        reach = left.gather(1, pick[..., None].expand(-1, -1, left.shape[-1])) @ right
+    for speed in (-1 / (clocks * (1 - 1e-6)).log()).unbind():
+        score, pick = (odds * speed).max(-1, keepdim=True)
+        reach = left.gather(1, pick.expand(shape)).bmm(right)
         odds = torch.minimum(odds, reach) if picks else reach
         picks.append(pick)
         scores.append(score)
     wanted = size_mask(counts, max(counts), points.device)[:, None]
-    return take_rows(points, torch.stack(picks, -1)), (torch.stack(scores, -1) > 0) & wanted
+    return take_rows(points, torch.cat(picks, -1)), (torch.cat(scores, -1) > 0) & wanted
 
 
-def assign(
-    points: Tensor, weights: Tensor, centres: Tensor, alive: Tensor, counts: Sequence[int]
+def fill_empty(
+    points: Tensor, weights: Tensor, centres: Tensor, labels: Tensor, counts: Sequence[int]
 ) -> Tensor:
-    """Each point's nearest of `(B, K, D)` centres. An empty cluster takes the farthest point."""
+    """Give each empty cluster the point farthest from its own of `(B, K, D)` centres."""
     wanted = size_mask(counts, centres.shape[1], points.device)
-    numbers = torch.arange(centres.shape[1], dtype=points.dtype, device=points.device)
-    scores = torch.baddbmm(_bias(centres, alive)[..., None], centres, points.mT)
-    nearest = scores.amax(1, keepdim=True)
-    labels = scores.eq_(nearest).mul_(numbers[:, None]).amax(1).long()
     for _ in range(2 * max(counts)):
-        empty = wanted & (weights.new_zeros(alive.shape).scatter_add_(1, labels, weights) == 0)
+        empty = wanted & (weights.new_zeros(wanted.shape).scatter_add_(1, labels, weights) == 0)
         if not empty.any():
             break
         errors = (points - take_rows(centres, labels)).square().sum(-1) * (weights > 0)
         worst, row = errors.max(1, keepdim=True)
-        needed = empty.any(1, keepdim=True) & (worst > _resolution(points))
+        needed = empty.any(1, True) & (worst > _SAME * points.square().sum(-1).amax(1, True))
         if not needed.any():
             break
         slot, point = empty.to(torch.uint8).argmax(1, keepdim=True), take_rows(points, row)
         labels = slot.where(needed & ((points - point).square().sum(-1) < errors), labels)
-        centres = point.where((needed & (numbers == slot))[..., None], centres)
+        moved = torch.zeros_like(wanted).scatter_(1, slot, needed)
+        centres = point.where(moved[..., None], centres)
     return labels
 
 
-def _resolution(points: Tensor) -> Tensor:
-    return _SAME * points.square().sum(-1).amax(1, keepdim=True)
+class _Refined(NamedTuple):
+    """`(B, R, K, D)` centres, their `(B, R, K, N)` members as 0 or 1, and `(B, R)` costs."""
+
+    centres: Tensor
+    members: Tensor
+    cost: Tensor
+    converged: bool
+    steps: int
 
 
-def _bias(centres: Tensor, alive: Tensor) -> Tensor:
-    """With this, x . c + bias is largest for the nearest centre in use."""
-    return torch.where(alive, centres.square().sum(-1) * -0.5, -1e30)
+def _labels(members: Tensor) -> Tensor:
+    """Several times quicker than `argmax` on a CPU."""
+    numbers = torch.arange(members.shape[1], dtype=members.dtype, device=members.device)
+    return members.mul_(numbers[:, None]).amax(1).long()
 
 
 def _lloyd(
-    points: Tensor, weights: Tensor, centres: Tensor, alive: Tensor
-) -> tuple[Tensor, Tensor, bool, int]:
-    """Refine `(B, R, K, D)` centres; returns them, the `(B, R)` costs, convergence and steps."""
-    batch, restarts, count, _ = centres.shape
-    centres, alive = centres.flatten(1, 2), alive.flatten(1)
-    lifted = pad(points, (0, 1), value=1.0)
-    weighted, across = lifted * weights[..., None], lifted.mT
-    spread = (weighted[..., :-1] * points).sum((1, 2))[:, None]
-    cost = torch.full((batch, restarts), torch.inf, dtype=points.dtype, device=points.device)
-    moving = alive
+    points: Tensor, weights: Tensor, centres: Tensor, alive: Tensor, check_every: int
+) -> _Refined:
+    """Each restart of each problem stops on its own cost."""
+    shape = (*alive.shape, -1)
+    columns, lifted = pad(points.mT, (0, 0, 0, 1), value=1), pad(centres, (0, 1), value=1)
+    weighted, lifted = columns * weights[:, None], lifted.flatten(1, 2)
+    spread = weighted.flatten(1)[:, None].bmm(columns.flatten(1)[..., None])[..., 0]
+    barred = (~alive * -_FAR).flatten(1)[..., None].to(points.dtype)
+    cost, moving = torch.full_like(spread, _FAR), alive.flatten(1)[..., None]
     for step in range(_MAX_STEPS):
-        scores = torch.cat([centres, _bias(centres, alive)[..., None]], -1) @ across
-        by_restart = scores.view(batch, restarts, count, -1)
-        nearest = by_restart.amax(2, keepdim=True)
-        if step % _CHECK_EVERY == 0:
-            previous, cost = (
-                cost,
-                (spread - 2 * (nearest[:, :, 0] * weights[:, None]).sum(-1)).relu(),
-            )
-            falling = previous - cost > _SETTLED * cost + 1e-6 * spread
+        bias = barred.add(lifted.square().sum(-1, keepdim=True), alpha=-0.5)
+        scores = lifted.bmm(columns).add_(bias)
+        members = scores.view(shape)
+        nearest = members.amax(2, keepdim=True)
+        members.eq_(nearest)
+        if step % check_every == 0:
+            previous, cost = cost, (spread - 2 * (nearest[:, :, 0] * weights[:, None]).sum(-1))
+            falling = previous - cost > _SETTLED * cost + 2e-6 * spread
             if not falling.any():
                 break
-            moving = (moving.view(batch, restarts, count) & falling[..., None]).flatten(1)
-        by_restart.eq_(nearest)
-        sums = scores @ weighted
-        mass = sums[..., -1:]
-        centres = torch.where(moving[..., None] & (mass > 0), sums[..., :-1] / mass, centres)
-    return centres.view(batch, restarts, count, -1), cost, step < _MAX_STEPS - 1, step
+            moving = (falling[..., None] & alive).flatten(1)[..., None]
+        sums = lifted.baddbmm(scores, weighted.mT, beta=1e-20)  # an empty cluster stays put
+        lifted = (sums / sums[..., -1:]).where(moving, lifted)
+    cost = cost.relu() + 2e-6 * spread
+    return _Refined(lifted.view(shape)[..., :-1], members, cost, step < _MAX_STEPS - 1, step)

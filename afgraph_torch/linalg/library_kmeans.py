@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .batches import size_mask, uniform
-from .kmeans import Clustering, assign, priority_sample, seed_centres
+from .kmeans import Clustering, fill_empty, priority_sample, seed_centres
 
 _DRAWS = 8192
 _MAX_STEPS = 100
@@ -38,4 +38,6 @@ def library_kmeans(
         solver.fit(chosen, solver.centroids)
         converged &= bool((solver.centroids - centres[index, :count]).square().sum() < 1e-3)
     alive = size_mask(found, max(counts), points.device)
-    return Clustering(assign(points, weights, centres, alive, counts), converged, 0)
+    scores = 2 * points @ centres.mT - centres.square().sum(-1)[:, None]
+    labels = scores.where(alive[:, None], -torch.inf).argmax(-1)
+    return Clustering(fill_empty(points, weights, centres, labels, counts), converged, 0)

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
 
 @dataclass(frozen=True)
@@ -25,15 +24,15 @@ class SparseMatrix:
             rows, order = rows.sort(stable=True)
             columns, values = columns.index_select(0, order), values.index_select(0, order)
         counts = rows.new_zeros(size).scatter_add_(0, rows, torch.ones_like(rows))
-        return cls(rows, columns, values, counts.cumsum(0) - counts)
+        return cls(rows, columns.int(), values, (counts.cumsum(0) - counts).int())
 
     def __matmul__(self, block: Tensor) -> Tensor:
         """`(B, N, m)` to `(B, N, m)`."""
         table = block.reshape(len(self.starts), -1)
-        product = embedding_bag(
-            self.columns, table, self.starts, mode="sum", per_sample_weights=self.values
+        product = torch.embedding_bag(
+            table, self.columns, self.starts, False, 0, False, self.values
         )
-        return product.view(block.shape)
+        return product[0].view(block.shape)
 
     def row_sums(self) -> Tensor:
         return self.values.new_zeros(len(self.starts)).scatter_add(0, self.rows, self.values)

@@ -11,22 +11,33 @@ from ..linalg.library_kmeans import library_kmeans
 from ..presets import Options
 from ..superpixels.batch import CellBatch
 
-_NEAR_ONE = 0.02
+_USUAL_COUNT = 8
+_SURELY_APART, _SURELY_JOINED = 0.008, 0.015  # 1 - lambda, at the default pixel weight
 _MARGIN = 1e-3
 
 
-def count_segments(eigenvalues: Tensor, detail: float) -> list[int]:
-    """How many of `(B, K)` eigenvalues lie near 1: the parts that are only weakly joined."""
-    counts: list[int] = (1 - eigenvalues < _NEAR_ONE * detail).sum(1).clamp(min=2).tolist()
+def count_segments(eigenvalues: Tensor, pixel_weight: float, detail: float) -> list[int]:
+    """Eight, unless `(B, K)` eigenvalues show more weakly joined parts than that, or fewer."""
+    gaps = (1 - eigenvalues) / (detail * (pixel_weight / Options.pixel_weight) ** 0.5)
+    least, most = ((gaps < limit).sum(1) for limit in (_SURELY_APART, _SURELY_JOINED))
+    usual = most.clamp(max=round(min(_USUAL_COUNT * detail, eigenvalues.shape[1])))
+    counts: list[int] = torch.maximum(least, usual).clamp(min=2).tolist()
     return counts
 
 
-def on_sphere(vectors: Tensor, counts: Sequence[int]) -> Tensor:
-    """Each picture's first k of `(B, C, K)` vectors, with rows scaled to unit length."""
-    leading = vectors[..., : max(counts)]
-    if min(counts) < max(counts):
-        leading = leading * size_mask(counts, leading.shape[-1], vectors.device)[:, None]
-    return unit_rows(leading)
+def on_sphere(eigenvalues: Tensor, vectors: Tensor, counts: Sequence[int], taper: bool) -> Tensor:
+    """The points that are cut into k parts: `(B, C, D)` rows of unit length.
+
+    Plain Tcut takes the first k vectors. With `taper`, the first 2k fade out as
+    exp(-(1 - lambda) / (1 - lambda_k)), so that a near tie at the kth decides nothing.
+    """
+    used = [min(count * (1 + taper), eigenvalues.shape[1]) for count in counts]
+    weights = size_mask(used, max(used), vectors.device)
+    if taper:
+        gaps = 1 - eigenvalues[:, : max(used)]
+        kth = torch.tensor(counts).clamp(max=max(used)).to(vectors.device)[:, None] - 1
+        weights = weights * torch.exp(-gaps / (gaps.gather(1, kth) + 1e-4))
+    return unit_rows(vectors[..., : max(used)] * weights[:, None])
 
 
 def cluster(points: Tensor, cells: CellBatch, counts: Sequence[int], options: Options) -> Tensor:

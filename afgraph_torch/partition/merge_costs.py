@@ -36,7 +36,7 @@ def learned_cost(judge: Judge) -> Cost:
 
 
 def describe_merges(regions: Regions) -> np.ndarray:
-    """`(E, 25)` float32 numbers of about unit spread; the smaller region comes first."""
+    """`(E, 24)` float32 numbers of about unit spread; the smaller region comes first."""
     totals, borders = regions.totals, regions.borders
     areas, lengths = totals[:, 0], borders[:, :1]
     swap = areas[regions.pairs[:, 0]] > areas[regions.pairs[:, 1]]

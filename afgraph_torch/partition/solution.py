@@ -40,6 +40,9 @@ class Solution:
             regions = start_regions(self.merge_points(), self.evidence, self.cells)
         return [grow_tree(each, self.evidence.judge) for each in regions]
 
+    def cut_points(self, counts: Sequence[int]) -> Tensor:
+        return on_sphere(self.eigenvalues, self.vectors, counts, self.options.taper)
+
     def merge_points(self) -> Tensor:
         return diffusion_points(self.eigenvalues, self.vectors, self.cells.areas)
 
@@ -51,7 +54,7 @@ class Solution:
         elif self.options.partition == "hierarchy" and self.evidence.judge is not None:
             wanted = [tree.count_above(detailed(THRESHOLD, detail)) for tree in self.trees]
         else:
-            wanted = count_segments(self.eigenvalues, detail)
+            wanted = count_segments(self.eigenvalues, self.options.pixel_weight, detail)
         return list(map(min, wanted, self.cells.n_cells))
 
     @torch.no_grad()
@@ -63,7 +66,7 @@ class Solution:
                 row[: len(tree.merges) + 1] = tree.cut(count)
             labels = self.cells.upload(table)
         else:
-            labels = cluster(on_sphere(self.vectors, counts), self.cells, counts, self.options)
+            labels = cluster(self.cut_points(counts), self.cells, counts, self.options)
         return by_falling_area(labels, self.cells.areas, max(counts))
 
     def labels(self, counts: Sequence[int], nested: bool = False) -> Sequence[Tensor]:
@@ -73,7 +76,7 @@ class Solution:
     def soft(self, counts: Sequence[int], channels: int, temperature: float) -> Sequence[Tensor]:
         """One `(channels, H, W)` map of memberships a picture."""
         nested = self.options.partition == "hierarchy"
-        points = unit_rows(self.merge_points()) if nested else on_sphere(self.vectors, counts)
+        points = unit_rows(self.merge_points()) if nested else self.cut_points(counts)
         labels = self.cell_labels(counts)
         return paint(
             memberships(points, self.cells.areas, labels, channels, temperature), self.cells, 0

@@ -55,15 +55,15 @@ class Cells:
 
     @classmethod
     def from_members(cls, pixels: np.ndarray, labels: np.ndarray) -> "Cells":
-        """From an `(H, W)` map of cells and their `(S, C)` labels, numbered in any way."""
+        """From an `(H, W)` map of cells and their `(S, C)` labels, which may have gaps."""
         n_cells = labels.shape[1]
         neighbours = crossings(pixels)
         pairs, rows = distinct_pairs(neighbours, pixels.ravel(), n_cells)
         members, sizes, edges, border_edges = [], [], [], []
         for scale in labels:
-            names, local = np.unique(scale, return_inverse=True)
-            nodes = (local + sum(sizes)).astype(np.int32)
-            sizes.append(len(names))
+            ranks = np.cumsum(np.bincount(scale) > 0, dtype=np.int32)
+            nodes = ranks[scale] + (sum(sizes) - 1)
+            sizes.append(int(ranks[-1]))
             touching, edge = distinct_pairs(pairs, nodes, sum(sizes))
             border_edges.append(np.where(edge < 0, -1, edge + sum(map(len, edges))))
             members.append(nodes)

@@ -118,7 +118,12 @@ _DAMAGE = (
 def _checked(pixels: np.ndarray, labels: np.ndarray) -> Cells:
     """The kernels do not check bounds, so a file's indices are checked here."""
     shaped = pixels.ndim == labels.ndim == 2 and labels.size and pixels.dtype == np.int32
-    if not shaped or pixels.min() < -1 or pixels.max() != labels.shape[1] - 1:
+    if (
+        not shaped
+        or pixels.min() < -1
+        or pixels.max() != labels.shape[1] - 1
+        or labels.max() >= labels.size
+    ):
         raise ValueError("its cells and labels do not match")
     return Cells.from_members(np.ascontiguousarray(pixels), labels)
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from .jit import kernel
 from .merging import RegionGraph
-from .regions import connected_pieces, tally
+from .regions import connected_pieces
 
 _SPATIAL = 0.002  # squared colour distance that is worth one reduced pixel's squared distance
 
@@ -29,10 +29,7 @@ def enlarge(
     pieces, first = connected_pieces(labels[None])
     regions = RegionGraph(pieces, len(first), full)
     regions.absorb_small(labels.size / cells.size)  # specks finer than the copy could show
-    by_area = np.argsort(tally(pieces.ravel(), len(first)), kind="stable")
-    source = np.empty(len(regions.colours), np.int32)
-    source[regions.owners[by_area]] = labels.ravel()[first[by_area]]  # the largest writes last
-    return regions.labels(), source
+    return regions.labels(), labels.ravel()[first[regions.largest_parts()]]
 
 
 @kernel

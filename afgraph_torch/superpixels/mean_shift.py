@@ -11,6 +11,8 @@ from .regions import join, number_sets, singletons
 RADIUS = 7  # a window's row is then one vector
 _OFFSETS = np.arange(WIDTH, dtype=np.float32) - RADIUS
 _DISC = (np.hypot(*np.meshgrid(_OFFSETS, _OFFSETS[:-1])) <= RADIUS).astype(np.float32)
+_FORWARD = ((0, 1), (1, -1), (1, 0), (1, 1))
+_ALIKE = 0.1  # of the squared range radius
 _MAX_STEPS = 50
 _EDGE_DISCOUNT = 0.9
 _STRONG_EDGE = 0.3
@@ -45,13 +47,13 @@ class MeanShift:
 
 @kernel
 def _climb(padded: np.ndarray, luv: np.ndarray, radius: np.float32) -> np.ndarray:
-    """Follow each pixel uphill. Pixels of like colour on the way share the path's mode."""
+    """Follow each pixel uphill. Pixels of like colour beside its start or on its way share its mode."""
     _, height, width = luv.shape
     stride = padded.shape[2]
     colours, modes = luv.reshape(3, -1), np.empty((3, height * width), np.float32)
     unseen, on_path, finished = 0, 1, 2
     state = np.zeros(height * width, np.uint8)
-    path = np.empty(_MAX_STEPS + 1, np.uint32)
+    path = np.empty(1 + len(_FORWARD) + _MAX_STEPS, np.uint32)
     limit, half = radius * radius, np.float32(0.5)
     for start in range(height * width):
         if state[start] != unseen:
@@ -59,6 +61,12 @@ def _climb(padded: np.ndarray, luv: np.ndarray, radius: np.float32) -> np.ndarra
         y, x = divmod(np.uint32(start), np.uint32(width))
         light, u, v = colours[0, start], colours[1, start], colours[2, start]
         path[0], length, state[start] = start, 1, on_path
+        for down, right in _FORWARD:
+            i = np.uint32(start + down * width + right)
+            if y + down < height and 0 <= x + right < width and state[i] == unseen:
+                if _gap(colours, i, light, u, v) < _ALIKE * limit:
+                    path[length], state[i] = i, on_path
+                    length += 1
         for _ in range(_MAX_STEPS):
             mass = sum_l = sum_u = sum_v = sum_y = splat(0)
             for row in range(2 * RADIUS + 1):
@@ -89,8 +97,7 @@ def _climb(padded: np.ndarray, luv: np.ndarray, radius: np.float32) -> np.ndarra
                 np.uint32(np.float32(x) + step_x + half),
             )
             i = np.uint32(y * width + x)
-            gap = (colours[0, i] - light) ** 2 + (colours[1, i] - u) ** 2 + (colours[2, i] - v) ** 2
-            if gap < half * limit:
+            if _gap(colours, i, light, u, v) < half * limit:
                 if state[i] == finished:
                     light, u, v = modes[0, i], modes[1, i], modes[2, i]
                     break
@@ -101,6 +108,11 @@ def _climb(padded: np.ndarray, luv: np.ndarray, radius: np.float32) -> np.ndarra
             i = path[step]
             modes[0, i], modes[1, i], modes[2, i], state[i] = light, u, v, finished
     return modes.reshape(luv.shape)
+
+
+@kernel
+def _gap(colours: np.ndarray, i: np.uint32, light: float, u: float, v: float) -> float:
+    return (colours[0, i] - light) ** 2 + (colours[1, i] - u) ** 2 + (colours[2, i] - v) ** 2
 
 
 @kernel

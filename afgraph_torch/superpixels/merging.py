@@ -30,6 +30,7 @@ class RegionGraph:
         self._labels = labels
         self.owners = np.arange(count, dtype=np.int32)  # the present region of each first one
         self.colours = colour_sums(labels, planes, count)
+        self._first_areas = self.colours[:, 3].copy()
         pixels = crossings(labels)
         self._pairs, rows = distinct_pairs(pixels, labels.ravel(), count)
         self._borders = None
@@ -38,6 +39,11 @@ class RegionGraph:
 
     def labels(self) -> np.ndarray:
         return relabel(self._labels.ravel(), self.owners).reshape(self._labels.shape)
+
+    def largest_parts(self) -> np.ndarray:
+        """For each region, the largest of the first regions that it holds."""
+        order = np.lexsort((self._first_areas, self.owners))
+        return order[np.diff(self.owners[order], append=-1) != 0]
 
     def fuse_alike(self, distance: float, strength: float) -> None:
         """Fuse neighbours within a colour `distance` whose border is weaker than `strength`."""

@@ -19,6 +19,8 @@ from .mean_shift import MeanShift
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 Setting = tuple[float, float, int]  # sigma, k, least area
 
+ALGORITHM_VERSION = 1  # part of every cache key: raise it when the superpixels change
+
 _MEAN_SHIFT_AREA = 100
 _MUTED: tuple[Setting, ...] = ((0.5, 100, 50), (0.8, 200, 100))
 _VIVID: tuple[Setting, ...] = ((0.8, 150, 50), (0.8, 200, 100), (0.8, 300, 100))

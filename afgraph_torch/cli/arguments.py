@@ -1,0 +1,77 @@
+"""The flags that several commands share."""
+
+import argparse
+import ast
+import importlib.util
+from pathlib import Path
+from typing import Any
+
+from ..presets import PRESETS, resolve
+
+DATASETS = ("bsds500", "bsd300", "msrc", "folder")
+
+
+def count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a whole number of at least 1, got {text!r}")
+    return int(text)
+
+
+def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+    method = parser.add_argument_group("method")
+    method.add_argument("--preset", choices=PRESETS, default="paper", help="default: paper")
+    method.add_argument("--detail", type=float, help="without -k: above 1 gives more segments")
+    method.add_argument("--seed", type=int, help="default: 0")
+    method.add_argument("--weights", metavar="FILE", help="for contour: a file from `afgraph fit`")
+    method.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="OPTION=VALUE",
+        help="any option of AFGraph, such as kernel=gaussian or working_pixels=None",
+    )
+    machine = parser.add_argument_group("machine")
+    machine.add_argument("--device", help="cpu, cuda or cuda:N; default: a GPU if there is one")
+    machine.add_argument("--batch-size", type=count, help="default: 16 on a GPU, 1 on a CPU")
+    machine.add_argument("--workers", type=count, help="CPU threads; default: this rank's cores")
+
+
+def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keyword arguments for `AFGraph`, checked."""
+    names = ("detail", "seed", "weights", "batch_size", "workers")
+    options = {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    for setting in arguments.set:
+        name, equals, text = setting.partition("=")
+        if not equals:
+            raise ValueError(f"--set takes OPTION=VALUE, got {setting!r}")
+        try:
+            options[name.replace("-", "_")] = ast.literal_eval(text)
+        except (ValueError, SyntaxError):
+            options[name.replace("-", "_")] = text
+    resolve(arguments.preset, options)
+    return options
+
+
+def add_dataset_arguments(parser: argparse.ArgumentParser, split: str) -> None:
+    parser.add_argument("root", type=Path, metavar="DATA", help="the data set's folder")
+    data = parser.add_argument_group("data")
+    data.add_argument("--dataset", choices=DATASETS, help="default: told from the folder's layout")
+    data.add_argument("--split", help=f"such as train, val, test or train+val; BSDS500: {split}")
+    data.add_argument("--masks", choices=("clean", "colour"), help="for MSRC")
+    parser.set_defaults(default_split=split)
+
+
+def open_dataset(arguments: argparse.Namespace) -> Any:
+    from ..datasets.opening import open_dataset
+
+    return open_dataset(
+        arguments.root, arguments.dataset, arguments.split, arguments.masks, arguments.default_split
+    )
+
+
+def require_demo_extra(purpose: str, *modules: str) -> None:
+    missing = [name for name in modules if importlib.util.find_spec(name) is None]
+    if missing:
+        raise ValueError(
+            f"{purpose} needs {' and '.join(missing)}; pip install scikit-image matplotlib"
+        )

@@ -1,0 +1,37 @@
+"""Time each stage and the whole on every device, and compare a GPU with the CPU."""
+
+import argparse
+from pathlib import Path
+
+from .arguments import count, require_demo_extra
+
+SECTIONS = ("whole", "stages", "batches", "sizes", "peers", "gradients", "sweep")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "images", nargs="?", type=Path, help="a folder; default: scikit-image's photographs"
+    )
+    parser.add_argument(
+        "-o", "--output", type=Path, default=Path("results"), help="default: results"
+    )
+    parser.add_argument("--count", type=count, default=32, help="images in a batch: 32")
+    parser.add_argument("--repeats", type=count, default=3, help="default: 3")
+    parser.add_argument(
+        "--only",
+        nargs="+",
+        choices=SECTIONS,
+        default=SECTIONS,
+        metavar="SECTION",
+        help=", ".join(SECTIONS),
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    require_demo_extra("the benchmark", "skimage", "matplotlib")
+    from ..timing.report import write_report
+    from ..timing.suite import run_suite
+
+    results = run_suite(arguments.images, arguments.count, arguments.repeats, arguments.only)
+    print(write_report(results, arguments.output))
+    return 0 if all(check["agrees"] for check in results["agreement"]) else 1

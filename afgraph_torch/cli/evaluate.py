@@ -1,0 +1,69 @@
+"""Score a preset, or another tool's label maps, against a data set's ground truth."""
+
+import argparse
+from pathlib import Path
+
+from .arguments import (
+    add_dataset_arguments,
+    add_model_arguments,
+    count,
+    model_options,
+    open_dataset,
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_dataset_arguments(parser, "val")
+    scoring = parser.add_argument_group("scoring")
+    scoring.add_argument(
+        "--labels",
+        type=Path,
+        metavar="DIR",
+        help="score these maps (NAME.png, .npy, .mat, or a folder NAME/ of several) instead",
+    )
+    scoring.add_argument("--max-k", type=count, default=40, help="sweep k up to this: 40")
+    scoring.add_argument("--every", type=count, default=1, metavar="N", help="every Nth image only")
+    scoring.add_argument("--per-image", action="store_true", help="print a line for each image")
+    scoring.add_argument("--csv", type=Path, metavar="FILE", help="write all scores as CSV")
+    scoring.add_argument("--json", type=Path, metavar="FILE", help="write all scores as JSON")
+    scoring.add_argument("--cache", type=Path, metavar="DIR", help="keep superpixels here")
+    add_model_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    options = model_options(arguments)
+
+    from ..images.writing import check_writable
+    from ..runs import reports
+    from ..runs.scoring import score_labels, score_model
+    from ..runs.team import Team
+
+    for path in filter(None, (arguments.csv, arguments.json)):
+        check_writable(path)
+    dataset = open_dataset(arguments)
+    with Team.join() as team:
+        indices = range(0, len(dataset), arguments.every)
+        if arguments.labels is None:
+            model = team.model(arguments.preset, arguments.device, options)
+            mine = score_model(
+                model, dataset, team.share(indices), arguments.max_k, arguments.cache
+            )
+        else:
+            mine = score_labels(arguments.labels, dataset, team.share(indices))
+        found = dict(
+            item for part in team.gather(list(team.progress(mine, len(indices)))) for item in part
+        )
+        results = {dataset.names[index]: found[index] for index in indices}
+        sweeps, failures = reports.separate(results)
+        if team.leads:
+            method = (
+                {"labels": str(arguments.labels)}
+                if arguments.labels
+                else {"preset": arguments.preset, **options}
+            )
+            print(reports.table(sweeps, failures, arguments.per_image))
+            if arguments.csv:
+                reports.write_csv(arguments.csv, sweeps)
+            if arguments.json:
+                reports.write_json(arguments.json, sweeps, failures, method)
+    return 1 if failures else 0

@@ -1,0 +1,79 @@
+"""Segment files and folders into label maps; a stopped run goes on where it left off."""
+
+import argparse
+from pathlib import Path
+
+from .arguments import add_model_arguments, count, model_options
+
+OVERLAYS = ("boundaries", "mean", "ucm")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("inputs", nargs="*", type=Path, metavar="INPUT", help="files and folders")
+    parser.add_argument(
+        "--list", type=Path, metavar="FILE", help="a text file of paths, one a line"
+    )
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT")
+    parser.add_argument(
+        "-k",
+        type=_counts,
+        action="extend",
+        metavar="N[,N...]",
+        help="segments, or several counts from one solve; default: chosen for each image",
+    )
+    output = parser.add_argument_group("output")
+    output.add_argument("--format", choices=("png", "npy"), default="png", help="of the labels")
+    output.add_argument(
+        "--overlay",
+        type=_overlays,
+        action="extend",
+        default=[],
+        metavar="KIND[,KIND...]",
+        help=f"pictures to look at: {', '.join(OVERLAYS)}",
+    )
+    output.add_argument("--contact-sheet", action="store_true", help="write OUT/index.html")
+    output.add_argument("--connected", action="store_true", help="a label for each connected piece")
+    output.add_argument("--min-size", type=count, metavar="PIXELS", help="absorb smaller pieces")
+    output.add_argument("--overwrite", action="store_true", help="replace a run with other options")
+    output.add_argument("--cache", type=Path, metavar="DIR", help="keep superpixels here")
+    add_model_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    options = model_options(arguments)
+    if not arguments.inputs and arguments.list is None:
+        raise ValueError("nothing to segment; name files or folders, or pass --list")
+
+    from ..runs.outputs import Outputs
+    from ..runs.segmenting import segment_files
+    from ..runs.sources import find_sources
+    from ..runs.team import Team
+
+    outputs = Outputs(
+        counts=tuple(sorted(set(arguments.k or ()))),
+        format=arguments.format,
+        overlays=tuple(sorted(set(arguments.overlay))),
+        contact_sheet=arguments.contact_sheet,
+        connected=arguments.connected,
+        min_size=arguments.min_size,
+    )
+    with Team.join() as team:
+        model = team.model(arguments.preset, arguments.device, options)
+        sources = team.decide(
+            lambda: find_sources(arguments.inputs, arguments.list, arguments.output)
+        )
+        failures = segment_files(
+            model, sources, arguments.output, outputs, team, arguments.cache, arguments.overwrite
+        )
+    return 1 if failures else 0
+
+
+def _counts(text: str) -> list[int]:
+    return [count(part.strip()) for part in text.split(",")]
+
+
+def _overlays(text: str) -> list[str]:
+    kinds = text.split(",")
+    if not set(kinds) <= set(OVERLAYS):
+        raise argparse.ArgumentTypeError(f"expected some of {', '.join(OVERLAYS)}, got {text!r}")
+    return kinds

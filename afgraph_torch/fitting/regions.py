@@ -1,0 +1,95 @@
+"""Fit the two judges: of touching superpixels, and of larger regions as they merge."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from scipy.sparse import csr_array
+from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
+
+from ..contour.borders import read_borders
+from ..contour.layers import Perceptron, randomise
+from ..contour.model import BoundaryModel, describe_pairs
+from ..graphs.features import cell_colours, describe_nodes
+from ..inputs import Sample
+from ..partition.agglomeration import Cost, Regions
+from ..partition.hierarchy import SECOND_ROUND
+from ..partition.merge_costs import describe_merges
+from ..superpixels.batch import CellBatch
+from ..superpixels.cells import Cells
+from .descent import descend
+
+Lesson = tuple[np.ndarray, np.ndarray, np.ndarray]  # features, shares apart, weights
+Votes = list[csr_array]  # for each annotator, (cells, segments) pixel counts
+
+_LEVELS = (SECOND_ROUND, 120, 70, 45, 30, 20, 14, 10, 7, 5, 3)
+
+
+def count_votes(cells: Cells, truths: Tensor) -> Votes:
+    votes = []
+    for truth in truths.numpy():
+        known = truth >= 0
+        segments = np.unique(truth[known], return_inverse=True)[1]
+        shape = (len(cells.areas), segments.max(initial=0) + 1)
+        votes.append(
+            csr_array((np.ones(len(segments)), (cells.pixels.numpy()[known], segments)), shape)
+        )
+    return votes
+
+
+@torch.no_grad()
+def pair_lesson(
+    model: BoundaryModel, sample: Sample, votes: Votes, working_pixels: int | None
+) -> Lesson:
+    """Every pair of touching superpixels in one picture, weighted by its border's length."""
+    cells = CellBatch([sample.cells], torch.device("cpu"), torch.float32)
+    colours = cell_colours([sample.picture.rgb], cells)
+    readings = read_borders(model.edges, [sample.picture], cells, working_pixels)
+    features, lengths = describe_pairs(readings, colours, describe_nodes(colours, cells, 0), cells)
+    apart, known = _apart(votes, sample.cells.members.numpy(), sample.cells.edges.numpy())
+    return features.numpy(), apart, known * lengths.numpy()
+
+
+def merge_lessons(regions: Regions, votes: Votes, cost: Cost) -> Iterator[Lesson]:
+    """The pairs of regions that merging by `cost` meets on its way down."""
+    for level in _LEVELS:
+        regions.merge_down(cost, level)
+        if len(regions.pairs):
+            apart, known = _apart(votes, regions.owners[:, None], regions.pairs)
+            smaller = regions.totals[regions.pairs, 0].min(1)
+            yield describe_merges(regions), apart, known * np.sqrt(smaller)
+
+
+def fit_judge(
+    judge: Perceptron, lessons: Sequence[Lesson], steps: int, seed: int, title: str
+) -> None:
+    """Cross-entropy against the share of annotators who keep a pair apart."""
+    features, apart, weights = (np.concatenate(part) for part in zip(*lessons, strict=True))
+    if not weights.any():
+        raise ValueError("the pictures hold no labelled borders to learn from; use photographs")
+    random, total = np.random.default_rng(seed), np.cumsum(weights, dtype=float)
+    randomise(judge, torch.Generator().manual_seed(seed))
+
+    def loss() -> Tensor:
+        rows = np.searchsorted(total, total[-1] * random.random(2048))
+        return cross_entropy(judge(torch.from_numpy(features[rows])), torch.from_numpy(apart[rows]))
+
+    descend(judge, loss, steps, title)
+
+
+def _apart(votes: Votes, owners: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each pair of regions, the share of annotators whose main segment differs between them.
+
+    `owners` is `(C, S)`: the regions that each cell is part of. Also returns whether any
+    annotator labelled both.
+    """
+    cells = np.arange(len(owners)).repeat(owners.shape[1])
+    membership = csr_array((np.ones(owners.size), (owners.ravel(), cells)))
+    differs, known = np.zeros((2, len(pairs)), np.float32)
+    for table in votes:
+        counts = (membership @ table).toarray()
+        main, both = counts.argmax(1)[pairs], counts.any(1)[pairs].all(1)
+        differs += both & (main[:, 0] != main[:, 1])
+        known += both
+    return differs / known.clip(1), known > 0

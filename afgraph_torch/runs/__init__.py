@@ -1,0 +1,1 @@
+"""Running over whole data sets: sources, records, restarts, ranks and reports."""

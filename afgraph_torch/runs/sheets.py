@@ -1,0 +1,66 @@
+"""A run's records for people: a CSV file and a contact sheet. File names stay text in both."""
+
+import csv
+import html
+import io
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from ..images.writing import atomic
+from .journal import Record
+
+_PER_PAGE = 500
+_HEAD = """<!doctype html>
+<meta charset="utf-8"><title>afgraph segments</title>
+<style>
+body { font: 14px sans-serif; margin: 1em } nav a { margin-right: .6em }
+main { display: flex; flex-wrap: wrap; gap: 12px } figure { margin: 0; max-width: 100% }
+figcaption { max-width: 320px; overflow-wrap: anywhere } .failed { color: #b00020 }
+</style>
+"""
+
+
+def write_csv(path: Path, rows: Iterable[Iterable[Any]]) -> None:
+    """UTF-8. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    with atomic(path) as file:
+        text = io.TextIOWrapper(file, "utf-8", "backslashreplace", newline="")
+        csv.writer(text).writerows([_inert(cell) for cell in row] for row in rows)
+        text.detach()
+
+
+def _inert(cell: Any) -> Any:
+    risky = isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r\n"))
+    return f"'{cell}" if risky else cell
+
+
+def write_records(path: Path, records: Sequence[Record]) -> None:
+    columns = ("name", "input", "k", "height", "width", "seconds", "error", "version")
+    flat = (record | {"k": " ".join(map(str, record.get("k", ())))} for record in records)
+    write_csv(path, [columns, *([record.get(name) for name in columns] for record in flat)])
+
+
+def write_contact_sheet(folder: Path, records: Sequence[Record]) -> None:
+    """`index.html`, and further pages where there are many pictures."""
+    starts = range(0, len(records), _PER_PAGE)
+    pages = [f"index-{n + 1}.html" if n else "index.html" for n in range(len(starts))]
+    links = "".join(f'<a href="{page}">{n}</a> ' for n, page in enumerate(pages, 1))
+    for page, start in zip(pages, starts, strict=True):
+        figures = "\n".join(map(_figure, records[start : start + _PER_PAGE]))
+        text = f"{_HEAD}<nav>{links if len(pages) > 1 else ''}</nav>\n<main>\n{figures}\n</main>\n"
+        with atomic(folder / page) as file:
+            file.write(text.encode("utf-8", "backslashreplace"))
+
+
+def _figure(record: Record) -> str:
+    if record["error"]:
+        caption = html.escape(record["error"])
+        return f'<figure><figcaption class="failed">{caption}</figcaption></figure>'
+    thumbnails = (name for name in record["files"] if name.startswith("thumbnails/"))
+    images = " ".join(
+        f'<img loading="lazy" src="{quote(os.fsencode(n))}" alt="">' for n in thumbnails
+    )
+    caption = f"{html.escape(record['name'])}: k = {', '.join(map(str, record['k']))}"
+    return f"<figure>{images}<figcaption>{caption}</figcaption></figure>"

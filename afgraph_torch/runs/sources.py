@@ -1,0 +1,140 @@
+"""Which files a run reads, and what each one's results are called."""
+
+import codecs
+import os
+import unicodedata
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
+
+from ..images.decoding import is_picture_name
+
+RUN_FILE = "run.json"
+JOURNAL_FOLDER = "journal"
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_QUOTES = ('""', "''", "\u201c\u201d", "\u2018\u2019")
+_SYSTEM_FOLDERS = ("__MACOSX", "@eaDir", "$RECYCLE.BIN")
+
+
+class Source(NamedTuple):
+    """A file's absolute path, and its path relative to the input that it was found under."""
+
+    path: str
+    relative: str
+
+
+def find_sources(inputs: Sequence[Path], list_file: Path | None, output: Path) -> list[Source]:
+    """Every picture among `inputs` and the list's entries, once each.
+
+    A named file is taken whatever its extension; if it is missing, it fails in its turn.
+    """
+    found: dict[str, str] = {}
+    for given in map(_absolute, inputs):
+        for path in _walk(given, output) if given.is_dir() else [given]:
+            found.setdefault(
+                str(path), path.relative_to(given if path != given else given.parent).as_posix()
+            )
+    entries = read_list(list_file) if list_file else []
+    if entries:
+        top = Path(os.path.commonpath([entry.parent for entry in entries]))
+        for entry in entries:
+            for path in _walk(entry, output) if entry.is_dir() else [entry]:
+                found.setdefault(str(path), path.relative_to(top).as_posix())
+    if not found:
+        places = ", ".join(str(each) for each in (*inputs, list_file) if each)
+        raise ValueError(f"found no pictures in {places}")
+    return [Source(*item) for item in found.items()]
+
+
+def result_names(sources: Sequence[Source], taken: dict[str, str]) -> list[str]:
+    """`a/b` for `a/b.jpg`; `a/b.jpg` if that would clash; then `a/b.jpg~2`.
+
+    Args:
+        taken: the names of earlier runs, by path. They are kept, and never given to another file.
+    """
+    stems = [str(PurePosixPath(source.relative).with_suffix("")) for source in sources]
+    wanted, used, names = Counter(map(_folded, stems)), set(map(_folded, taken.values())), []
+    for source, stem in zip(sources, stems, strict=True):
+        name = taken.get(source.path)
+        if name is None:
+            clashes = wanted[_folded(stem)] > 1 or _folded(stem) in used
+            name, number = source.relative if clashes else stem, 1
+            while _folded(name) in used or (clashes and _folded(name) in wanted):
+                number += 1
+                name = f"{source.relative}~{number}"
+            used.add(_folded(name))
+        names.append(name)
+    return names
+
+
+def read_list(path: Path) -> list[Path]:
+    """The paths in a text file. A relative one is looked for beside the list, then from here."""
+    entries = []
+    for line in _decoded(path).replace("\r", "\n").split("\n"):
+        text = line.strip().strip("\ufeff\x1a").strip()
+        if len(text) > 1 and text[0] + text[-1] in _QUOTES:
+            text = text[1:-1]
+        if text:
+            spellings = [text, text.replace("\\", "/")]
+            spellings += [unicodedata.normalize(form, spellings[1]) for form in ("NFC", "NFD")]
+            places = [base / each for each in spellings for base in (path.parent, Path())]
+            entries.append(_absolute(next(filter(os.path.exists, places), places[0])))
+    return entries
+
+
+def _decoded(path: Path) -> str:
+    data = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in data:  # UTF-16 without a mark
+        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(
+            f"{path}, line {line}: not UTF-8 or UTF-16 text; save the list as UTF-8"
+        ) from None
+    if "\0" in text:
+        raise ValueError(f"{path} is not a text file of paths, one a line")
+    return text
+
+
+def _absolute(path: Path) -> Path:
+    return Path(os.path.abspath(path))
+
+
+def _folded(name: str) -> str:
+    """As a file system that ignores case and accents' encodings sees it."""
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def _walk(folder: Path, output: Path) -> Iterator[Path]:
+    """Sorted; through links, but into no folder twice; never into a run's results."""
+    if folder.resolve() == output.resolve():
+        raise ValueError(
+            f"{folder} is both input and output; use a subfolder, such as {folder / 'out'}"
+        )
+    seen, pending = {output.resolve()}, [folder]
+    while pending:
+        current = pending.pop()
+        if current.resolve() in seen:
+            continue
+        seen.add(current.resolve())
+        try:
+            with os.scandir(current) as listing:
+                entries = {entry.name: entry.is_dir() for entry in listing}
+        except OSError:
+            yield current  # it fails in its turn, by name, and the rest goes on
+            continue
+        if RUN_FILE in entries and JOURNAL_FOLDER in entries:
+            continue
+        names = sorted(name for name in entries if name[0] != "." and name not in _SYSTEM_FOLDERS)
+        yield from filter(is_picture_name, (current / name for name in names if not entries[name]))
+        pending.extend(current / name for name in reversed(names) if entries[name])

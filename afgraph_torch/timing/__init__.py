@@ -1,0 +1,1 @@
+"""What `afgraph benchmark` measures, and how it reports it."""

@@ -1,0 +1,111 @@
+"""Timing with warm-up, synchronisation, spread and peak memory."""
+
+import platform
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+import torch
+from skimage.segmentation import felzenszwalb
+
+Row = dict[str, Any]
+
+
+def devices() -> list[torch.device]:
+    return [
+        torch.device("cpu"),
+        *(torch.device("cuda", n) for n in range(torch.cuda.device_count())),
+    ]
+
+
+def hardware(device: torch.device) -> str:
+    if device.type == "cuda":
+        return torch.cuda.get_device_name(device)
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    name = next(names, platform.processor() or platform.machine())
+    return f"{name}, {torch.get_num_threads()} threads"
+
+
+def seconds(job: Callable[[], Any], device: torch.device) -> float:
+    _wait(device)
+    started = time.perf_counter()
+    job()
+    _wait(device)
+    return time.perf_counter() - started
+
+
+def _wait(device: torch.device) -> None:
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+
+
+@contextmanager
+def peak_memory(device: torch.device) -> Iterator[list[float]]:
+    """Yields a list that ends up holding the peak in MB: the GPU's tensors, or the process's."""
+    peak, process, finished = [0.0], psutil.Process(), threading.Event()
+
+    def watch() -> None:
+        while not finished.wait(0.02):
+            peak[0] = max(peak[0], process.memory_info().rss / 1e6)
+
+    if device.type == "cuda":
+        torch.cuda.reset_peak_memory_stats(device)
+        yield peak
+        peak[0] = torch.cuda.max_memory_allocated(device) / 1e6
+        return
+    peak[0], watcher = process.memory_info().rss / 1e6, threading.Thread(target=watch)
+    watcher.start()
+    try:
+        yield peak
+    finally:
+        finished.set()
+        watcher.join()
+
+
+class Stopwatch:
+    """Collects rows, each against the yardstick Y: scikit-image's FH on the same images.
+
+    Y is timed anew beside every measurement, so that a machine's drift cancels.
+    """
+
+    def __init__(self, repeats: int) -> None:
+        self.repeats = repeats
+        self.rows: list[Row] = []
+
+    def yardstick(self, images: Sequence[np.ndarray]) -> float:
+        cpu = torch.device("cpu")
+        times = [seconds(partial(felzenszwalb, each, 200, 0.8, 100), cpu) for each in images]
+        return float(np.mean(times))
+
+    def time(
+        self,
+        section: str,
+        name: str,
+        device: torch.device,
+        jobs: Sequence[Callable[[], Any]],
+        images: Sequence[np.ndarray],
+        per_job: int = 1,
+        repeats: int | None = None,
+    ) -> None:
+        """Time each of `jobs`, which handles `per_job` images, after warming up on the first."""
+        jobs[0]()
+        times, ratios = [], []
+        with peak_memory(device) as peak:
+            for repeat in range(repeats or self.repeats):
+                unit = self.yardstick(images[repeat % 2 :: max(len(images) // 4, 1)] or images)
+                batch = [seconds(job, device) / per_job for job in jobs]
+                times += batch
+                ratios += [each / unit for each in batch]
+        low, median, high = np.percentile(times, [25, 50, 75]) * 1e3
+        self.rows.append({
+            "section": section, "name": name, "device": str(device), "ms": median, "ms_low": low,
+            "ms_high": high, "y": float(np.median(ratios)), "peak_mb": peak[0],
+        })  # fmt: skip

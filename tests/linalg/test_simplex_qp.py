@@ -1,0 +1,94 @@
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import minimize
+
+from afgraph_torch.linalg.batches import size_mask, squared_distances
+from afgraph_torch.linalg.simplex import duality_gap, projected_gradient
+from afgraph_torch.linalg.simplex_qp import SimplexQP
+
+SIZES = [30, 17]
+KERNELS = ["factor", "linear", "wide gaussian", "narrow gaussian"]
+
+
+def problem(generator, device="cpu"):
+    mask = size_mask(SIZES, 30, "cpu")
+    points = torch.randn(2, 30, 3, generator=generator, dtype=torch.float64) / 4 * mask[..., None]
+    cost = 1e-6 * torch.rand(2, 30, 30, generator=generator, dtype=torch.float64)
+    return points.to(device), cost.to(device), mask.to(device)
+
+
+def kernel_of(name, points, mask):
+    if name in ("factor", "linear"):
+        return points @ points.mT
+    width = 1000 if name == "wide gaussian" else 0.3
+    return torch.exp(-squared_distances(points) / width) * (mask[:, None] & mask[..., None])
+
+
+def solve(name, points, cost, mask, alpha, dtype=torch.float64):
+    given = points.to(dtype) if name == "factor" else kernel_of(name, points, mask)
+    solution = SimplexQP(given, mask, alpha, dtype, name == "factor").solve(cost.to(dtype))
+    assert solution.converged
+    return solution.weights
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_meets_the_optimality_conditions(name, device, generator):
+    points, cost, mask = problem(generator, device)
+    z, kernel = solve(name, points, cost, mask, 1e-5), kernel_of(name, points, mask)
+    slope = 2 * (z @ kernel - kernel + 1e-5 * z) + cost
+    excess = (slope * z).sum(-1) - slope.masked_fill(~mask[:, None], torch.inf).amin(-1)
+    assert z.min() >= 0
+    torch.testing.assert_close(z.sum(-1), mask.double())
+    assert excess[mask].max() < 1e-8
+    rough = solve(name, points, cost, mask, 1e-5, torch.float32)
+    assert (rough - z).norm(dim=-1).max() < 1e-2
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_matches_a_general_solver(name, generator):
+    points, cost, mask = problem(generator)
+    z = solve(name, points, cost, mask, 1e-3)[1, :17, :17].numpy()
+    hessian = kernel_of(name, points, mask)[1, :17, :17].numpy() + 1e-3 * np.eye(17)
+    linear = cost[1, :17, :17].numpy() - 2 * (hessian - 1e-3 * np.eye(17))
+    for row in (0, 5, 11):
+        found = minimize(
+            lambda x, c: (1e3 * (x @ hessian @ x + c @ x), 1e3 * (2 * hessian @ x + c)),
+            np.full(17, 1 / 17),
+            args=(linear[row],),
+            jac=True,
+            method="SLSQP",
+            bounds=[(0, 1)] * 17,
+            constraints={"type": "eq", "fun": lambda x: x.sum() - 1},
+            options={"ftol": 1e-13, "maxiter": 1000},
+        )
+        np.testing.assert_allclose(z[row], found.x, atol=1e-4)
+
+
+def test_projected_gradient_alone_solves_from_a_cold_start(device, generator):
+    points, cost, mask = problem(generator, device)
+    kernel = points @ points.mT
+    start = torch.diag_embed(mask.double())
+    gap = duality_gap(kernel, cost, mask, 0.05, start, start)
+    z, converged, steps = projected_gradient(kernel, cost, mask, 0.05, start, gap, 1e-12)
+    assert converged
+    assert steps > 0
+    torch.testing.assert_close(z, solve("factor", points, cost, mask, 0.05), atol=1e-5, rtol=0)
+    assert not projected_gradient(kernel, cost, mask, 0.05, start, gap, 1e-12, max_steps=2)[1]
+
+
+def test_identical_points_share_their_weight():
+    points, mask = torch.ones(1, 5, 3) / 2, torch.ones(1, 5, dtype=torch.bool)
+    z = solve("factor", points, torch.zeros(1, 5, 5), mask, 1e-5, torch.float32)
+    torch.testing.assert_close(z, torch.full((1, 5, 5), 0.2))
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_gradcheck(name, device, generator):
+    points, cost, mask = problem(generator, device)
+
+    def function(points, cost):
+        return solve(name, points * mask[..., None], 1e-6 * cost, mask, 1e-3)
+
+    inputs = points.requires_grad_(), (1e6 * cost + 0.1).requires_grad_()
+    assert torch.autograd.gradcheck(function, inputs, fast_mode=True)

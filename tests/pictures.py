@@ -1,0 +1,38 @@
+"""Small seeded pictures, and ways to compare label maps."""
+
+import numpy as np
+import torch
+from PIL import Image
+from skimage import data
+from sklearn.metrics import adjusted_rand_score
+
+COLOURS = np.array([[200, 40, 40], [40, 160, 60], [50, 70, 200], [220, 210, 80]])
+
+
+def shapes(height=48, width=64, seed=0, noise=4):
+    """An `(H, W, 3)` uint8 picture of four noisy regions, and its true labels."""
+    y, x = np.mgrid[:height, :width]
+    truth = (x > 0.55 * width).astype(int)
+    truth[y > 0.7 * height] = 2
+    truth[np.hypot(y - 0.35 * height, x - 0.3 * width) < 0.2 * min(height, width)] = 3
+    pixels = COLOURS[truth] + np.random.default_rng(seed).normal(0, noise, (height, width, 3))
+    return pixels.clip(0, 255).astype(np.uint8), truth
+
+
+def photo(name="coffee", size=(120, 80)):
+    return np.array(Image.fromarray(getattr(data, name)()).resize(size))
+
+
+def tensor(pixels, dtype=torch.float32):
+    return torch.tensor(pixels).permute(2, 0, 1).to(dtype) / 255
+
+
+def agreement(one, other):
+    """The adjusted Rand index: 1 for the same partition, 0 for unrelated ones."""
+    return adjusted_rand_score(*(torch.as_tensor(x).cpu().flatten() for x in (one, other)))
+
+
+def blocks(height, width, *sides):
+    """`(S, H, W)` superpixels that are squares of the given sides."""
+    y, x = np.mgrid[:height, :width]
+    return np.stack([y // side * width + x // side for side in sides])
