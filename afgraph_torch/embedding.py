@@ -106,7 +106,7 @@ class Hierarchy(_Solved):
         )
 
     def boundaries(self) -> Any:
-        """`(H, W)` in [0, 1]: the ultrametric contour map, or the threshold that erases a border."""
+        """`(H, W)` in [0, 1]: the threshold at which each border goes (the UCM)."""
         return self._each(
             lambda part: [
                 tree.boundary_map(picture).to(part.cells.device)

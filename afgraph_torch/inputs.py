@@ -105,7 +105,8 @@ class Inputs:
     @staticmethod
     def _picture(image: Any, mask: Any, cells: Cells | None) -> Picture:
         if cells is not None and mask is not None:
-            if not as_mask(mask, cells.pixels.shape).cpu().equal(cells.pixels.cpu() >= 0):
+            kept = as_mask(mask, cells.pixels.shape).cpu()
+            if not kept.equal(cells.pixels.cpu() >= 0):
                 raise ValueError("the superpixels have another mask; pass it to oversegment() too")
         if cells is not None and cells.masked:
             mask = cells.pixels >= 0

@@ -157,8 +157,8 @@ class AFGraph(nn.Module):
 
     def _run(self, inputs: Inputs, finish: Callable[[Solution], Result]) -> Iterator[Result]:
         """Solve batch after batch, while the superpixels of later images are computed."""
-        placed = self._placed or self._anchor.device.type != "cpu"
-        device, learning = self._anchor.device if placed else inputs.device, torch.is_grad_enabled()
+        device = self._anchor.device if self._placed else inputs.device
+        learning = torch.is_grad_enabled()
         batcher, workers = Batcher(device, self.options.batch_size), self._workers()
 
         def solve(samples: Sequence[Sample]) -> Result:
@@ -167,6 +167,12 @@ class AFGraph(nn.Module):
 
         samples = inputs.samples(self.options, workers, batcher.size)
         return batcher.run(solve, samples, 0 if learning or len(inputs) == 1 else workers)
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Any:
+        """Every `.to()` and `.cuda()` comes through here, a parent module's too."""
+        moved = super()._apply(*args, **kwargs)
+        self._placed |= self._anchor.device.type != "cpu"
+        return moved
 
     def _workers(self) -> int:
         return self.options.workers or torch.get_num_threads()

@@ -87,7 +87,7 @@ def collate(samples: Sequence[Any]) -> Any:
 
 
 def _find_image(sample: Any) -> Any:
-    """As v2 does: a PIL image or `tv_tensors.Image` if there is one, else the first plain tensor."""
+    """As v2 does: the first PIL image or `tv_tensors.Image`, else the first plain tensor."""
     leaves = tree_leaves(sample)
     marked = [leaf for leaf in leaves if isinstance(leaf, Image.Image | tv_tensors.Image)]
     plain = [leaf for leaf in leaves if type(leaf) is Tensor and leaf.ndim >= 2]

@@ -24,7 +24,7 @@ from .pixels import Example, fit_edge_net
 from .regions import Lesson, Votes, count_votes, fit_judge, merge_lessons, pair_lesson
 
 EDGE_STEPS = 3000
-_GREY_EVERY = 8
+_GREY_EVERY = 12
 
 
 def read_examples(dataset: SegmentationDataset, working_pixels: int | None) -> list[Example]:
@@ -48,7 +48,7 @@ def fit_boundary_model(
     net, seed = model.adjacency, model.options.seed
     assert isinstance(net, BoundaryModel)
     fit_edge_net(net.edges, examples, steps=steps, seed=seed, mirror=mirror)
-    samples, votes = fit_pairs(model, net, _views(examples, mirror), steps // 2 + 1)
+    samples, votes = fit_pairs(model, net, _views(examples), steps // 2 + 1)
     starts = in_order(partial(first_round, model), samples, model._workers())
     fit_merges(
         net, list(tqdm(starts, "Tcut", len(samples), disable=None)), votes, steps // 2 + 1, seed
@@ -95,13 +95,12 @@ def fit_merges(
         cost = learned_cost(net.merges.on_host())
 
 
-def _views(examples: Sequence[Example], mirror: bool) -> Iterator[Example]:
-    """Each picture and its mirror image; some of the latter in grey."""
+def _views(examples: Sequence[Example]) -> Iterator[Example]:
+    """Each picture upside down, and some in grey.
+
+    The edge network does far better on its own training pictures than on new ones, and judges
+    fitted there trust it too much. Turned over, the pictures are nearly new to it.
+    """
     for index, (rgb, truths) in enumerate(examples):
-        yield rgb, truths
-        if mirror:
-            grey = index % _GREY_EVERY == 0
-            yield (
-                (rgb_to_grayscale(rgb).expand(3, -1, -1) if grey else rgb).flip(-1),
-                truths.flip(-1),
-            )
+        grey = index % _GREY_EVERY == 0
+        yield (rgb_to_grayscale(rgb).expand(3, -1, -1) if grey else rgb).flip(-2), truths.flip(-2)

@@ -6,17 +6,19 @@ import torch
 from torch import Tensor, nn
 
 from ..linalg.batches import precise, squared_distances
+from ..linalg.principal import narrowed
 from .nodes import Nodes
 
 
 class LinearKernel(nn.Module):
-    """x'y. It returns the `(G, N, D)` factor P of K = P P', which spares forming K."""
+    """x'y, on at most 16 principal components. It returns the factor P of K = P P'."""
 
     factored = True
 
     def forward(self, nodes: Nodes) -> Tensor:
-        largest = nodes.features.square().sum(-1, keepdim=True).amax(1, keepdim=True)
-        return nodes.features * largest.clamp(min=1e-12).rsqrt()
+        features = narrowed(nodes.features) * nodes.mask[..., None]
+        largest = features.square().sum(-1, keepdim=True).amax(1, keepdim=True)
+        return features * largest.clamp(min=1e-12).rsqrt()
 
 
 class PolynomialKernel(nn.Module):

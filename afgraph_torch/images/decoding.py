@@ -5,6 +5,7 @@ import os
 import struct
 import threading
 import warnings
+from functools import lru_cache
 from pathlib import Path
 from typing import BinaryIO
 
@@ -72,6 +73,8 @@ def _decode(file: BinaryIO) -> np.ndarray:
     _check_size(*image.size)
     if is_png and header[24] == 16:
         return _deep_png(file, image)
+    if header.startswith(b"P6") and (pixels := _deep_ppm(file, image)) is not None:
+        return pixels
     return pil_to_array(image)
 
 
@@ -101,6 +104,16 @@ def _deep_png(file: BinaryIO, image: Image.Image) -> np.ndarray:
     file.seek(0)
     pixels = imagecodecs.png_decode(file.read())
     return _upright(_deep_to_srgb(pixels, image.info.get("icc_profile")), orientation)
+
+
+def _deep_ppm(file: BinaryIO, image: Image.Image) -> np.ndarray | None:
+    """Binary colour PPM of more than 8 bits, which Pillow would round to 8."""
+    decoder, _, offset, arguments = image.tile[0]  # type: ignore[attr-defined]
+    if decoder != "ppm" or arguments[-1] < 256:
+        return None
+    file.seek(offset)
+    values = np.frombuffer(file.read(), ">u2", 3 * image.width * image.height)
+    return values.reshape(image.height, image.width, 3) / np.float32(arguments[-1])
 
 
 def _deep_tiff(file: BinaryIO) -> np.ndarray | None:
@@ -140,15 +153,25 @@ def _wide_grey(image: Image.Image) -> np.ndarray:
     return pixels.astype(np.uint8 if high <= 255 and image.format != "PPM" else np.uint16)
 
 
+@lru_cache(maxsize=16)
 def _foreign_profile(data: bytes | None) -> ImageCms.ImageCmsProfile | None:
-    """The embedded profile, unless it is sRGB already or unreadable (viewers ignore those)."""
+    """The embedded profile, unless it is unreadable (viewers ignore those) or acts as sRGB."""
     if not data:
         return None
     try:
         profile = ImageCms.ImageCmsProfile(io.BytesIO(data))
-        return None if ImageCms.getProfileDescription(profile).startswith("sRGB") else profile
+        if profile.profile.xcolor_space != "RGB ":
+            return profile
+        probe = 51 * np.indices((6, 6, 6), np.uint8).reshape(3, 1, -1).T
+        shown = np.asarray(_convert(Image.fromarray(probe), profile), int)
     except (OSError, ImageCms.PyCMSError):
         return None
+    return profile if np.abs(shown - probe).max() > 2 else None
+
+
+def _convert(image: Image.Image, profile: ImageCms.ImageCmsProfile) -> Image.Image:
+    srgb = ImageCms.createProfile("sRGB")
+    return ImageCms.profileToProfile(image, profile, srgb, outputMode="RGB") or image
 
 
 def _to_srgb(image: Image.Image, profile_data: bytes | None) -> Image.Image:
@@ -162,8 +185,7 @@ def _to_srgb(image: Image.Image, profile_data: bytes | None) -> Image.Image:
     profile = _foreign_profile(profile_data)
     space = {"L": "GRAY", "CMYK": "CMYK"}.get(image.mode, "RGB ")
     if profile is not None and profile.profile.xcolor_space == space:
-        srgb = ImageCms.createProfile("sRGB")
-        image = ImageCms.profileToProfile(image, profile, srgb, outputMode="RGB") or image
+        image = _convert(image, profile)
     if alpha is not None:
         return Image.merge("RGBA", (*image.convert("RGB").split(), alpha))
     return image.convert("RGB") if image.mode == "CMYK" else image

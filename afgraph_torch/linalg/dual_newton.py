@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from .batches import open_rows, put_rows, take_rows
+from .newton_systems import System, newton_system
 
 _CHECK_EVERY = 2
 _MAX_STEPS = 200
@@ -34,7 +35,7 @@ class DualSolution(NamedTuple):
 def dual_newton(
     atoms: Tensor, targets: Tensor, penalty: Tensor, ridge: Tensor, start: Tensor, tolerance: float
 ) -> DualSolution:
-    """Solve for each target. Differentiable at the solution, in atoms, targets and penalty.
+    """Solve for each target. With narrow atoms it is differentiable, at the solution.
 
     Args:
         atoms: `(B, N, R)`, zero for padding.
@@ -45,33 +46,21 @@ def dual_newton(
         tolerance: on the length of the dual gradient, whose square is the duality gap.
     """
     with torch.no_grad():
-        products = (atoms[..., :, None] * atoms[..., None, :]).flatten(-2)
-        dual, converged, steps = _minimise(
-            atoms, products, targets, penalty, ridge, start, tolerance
-        )
-    primal = _primal(atoms, dual, penalty)
+        system = newton_system(atoms, ridge)
+        dual, converged, steps = _minimise(atoms, system, targets, penalty, ridge, start, tolerance)
+    primal = (dual @ atoms.mT).sub_(penalty).relu_()
     if torch.is_grad_enabled() and (primal.requires_grad or targets.requires_grad):
         # One more Newton step has no length at the solution, but it has the right derivative.
         gradient = primal @ atoms - targets
         support = primal.detach().sign()
-        change = _newton_step(support, products, ridge, gradient - gradient.detach())
+        change = system(support, gradient - gradient.detach())
         primal = primal - (change @ atoms.mT) * support
     return DualSolution(primal, dual, converged, steps)
 
 
-def _primal(atoms: Tensor, dual: Tensor, penalty: Tensor) -> Tensor:
-    return (dual @ atoms.mT).sub_(penalty).relu_()
-
-
-def _newton_step(support: Tensor, products: Tensor, ridge: Tensor, gradient: Tensor) -> Tensor:
-    floor = ridge.clamp(min=10 * torch.finfo(ridge.dtype).eps).diag().flatten()
-    hessian = torch.baddbmm(floor, support, products).unflatten(-1, (len(ridge), -1))
-    return torch.linalg.solve_ex(hessian, gradient[..., None]).result[..., 0]
-
-
 def _minimise(
     atoms: Tensor,
-    products: Tensor,
+    system: System,
     targets: Tensor,
     penalty: Tensor,
     ridge: Tensor,
@@ -99,10 +88,10 @@ def _minimise(
                 )
                 primal = levels.relu()
         support = primal.sign_()
-        direction = _newton_step(support, products, ridge, gradient).neg_()
+        direction = system(support, gradient * unfinished).neg_()
         descent = torch.linalg.vecdot(gradient, direction)[..., None].abs_().add_(1e-30)
         length = _step_length(levels, support, direction @ across, descent)
-        dual = torch.addcmul(dual, length * unfinished, direction)
+        dual = torch.addcmul(dual, length, direction)
     return result, False, _MAX_STEPS
 
 

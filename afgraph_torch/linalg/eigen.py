@@ -52,6 +52,7 @@ def top_eigenpairs(
     *,
     tolerance: float | None = None,
     start: Search | None = None,
+    dense: bool = False,
 ) -> Eigenpairs:
     """The `count` largest eigenpairs of each of B symmetric operators with spectra in [0, 1].
 
@@ -64,11 +65,12 @@ def top_eigenpairs(
         like: `(B, N)`; gives the padded size, the dtype and the device.
         tolerance: on |Av - lambda v|; by default 1e-5, or 1e-11 in float64.
         start: the `search` of a nearby problem's solution.
+        dense: use `eigh` at any size, and not only for small problems.
     """
     if tolerance is None:
         tolerance = 1e-11 if like.dtype == torch.float64 else 1e-5
     width = 8 * math.ceil((count + max(4, count // 3)) / 8)
-    small = np.array(sizes) <= 3 * width
+    small = np.array(sizes) <= (math.inf if dense else 3 * width)
     with torch.no_grad():
         mask = size_mask(sizes, like.shape[1], like.device)[..., None]
         noise = uniform((like.shape[1], width), 0, like) - 0.5

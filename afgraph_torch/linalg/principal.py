@@ -1,5 +1,6 @@
 """Principal components, with gradients that stay finite when variances repeat."""
 
+import torch
 from torch import Tensor
 
 from .eigen import top_eigenpairs
@@ -7,12 +8,15 @@ from .eigen import top_eigenpairs
 
 def principal_components(points: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """`(B, N, D)` points on their `count` leading axes, and the `(B, count)` energy of each."""
-    scatter = points.mT @ points
-    trace = scatter.diagonal(dim1=1, dim2=2).sum(-1, keepdim=True).detach() + 1e-12
-    scatter = scatter / trace[..., None]
-    sizes = [points.shape[-1]] * len(points)
-    axes = top_eigenpairs(scatter.matmul, sizes, min(count, sizes[0]), scatter[..., 0])
-    return points @ axes.vectors, axes.values * trace
+    tall = points.shape[1] >= points.shape[2]
+    gram = points.mT @ points if tall else points @ points.mT
+    bound = torch.linalg.matrix_norm(gram.detach())[:, None] + 1e-12
+    gram, size = gram / bound[..., None], gram.shape[1]
+    pairs = top_eigenpairs(gram.bmm, [size] * len(gram), min(count, size), gram[..., 0], dense=True)
+    energy = pairs.values * bound
+    if tall:
+        return points @ pairs.vectors, energy
+    return pairs.vectors * (energy + torch.finfo(energy.dtype).eps * bound).sqrt()[:, None], energy
 
 
 def narrowed(points: Tensor, count: int = 16) -> Tensor:

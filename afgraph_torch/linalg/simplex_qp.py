@@ -5,7 +5,7 @@ Each row z of the solution minimises, over z >= 0 with sum 1,
     (z - e_i)' K (z - e_i) + alpha |z|^2 + cost_i . z.
 
 At alpha = 1e-5 projected gradient needs many thousands of steps from a cold start. So it starts
-from a point found by Newton's method on the dual where K has low rank, and by ADMM elsewhere.
+from a point found by Newton's method on the dual, which has as many unknowns as K has rank.
 """
 
 from typing import Any, NamedTuple
@@ -14,13 +14,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .admm import SimplexAdmm
 from .batches import precise
 from .conjugate_gradient import conjugate_gradient
 from .dual_newton import DualSolution, dual_newton
+from .newton_systems import MAX_NARROW_RANK
 from .simplex import duality_gap, projected_gradient
-
-MAX_NEWTON_RANK = 20
 
 
 class QPSolution(NamedTuple):
@@ -35,7 +33,7 @@ class SimplexQP:
     """One batch of kernels, solved for a series of costs, each from the last one's solution.
 
     A solution is accepted when its duality gap proves every row to be within 0.01 of the
-    optimum (1e-7 in float64). It is differentiable in the kernel and the cost.
+    optimum (1e-5 in float64). It is differentiable in the kernel and the cost.
 
     Args:
         kernel: `(B, N, N)`, positive semi-definite, entries up to 1, zero for padding. With
@@ -48,33 +46,32 @@ class SimplexQP:
         self, kernel: Tensor, mask: Tensor, alpha: float, dtype: torch.dtype, factored: bool = False
     ) -> None:
         self.mask, self.alpha, self.dtype = mask, alpha, dtype
-        self.max_gap = alpha * (1e-7 if dtype == torch.float64 else 1e-2) ** 2
+        self.max_gap = alpha * (1e-5 if dtype == torch.float64 else 1e-2) ** 2
         self._given, self._factored = kernel, factored
         self._dual: Tensor | None = None
-        self._general: tuple[Tensor, Tensor | SimplexAdmm] | None = None
+        self._general: tuple[Tensor, Tensor] | None = None
 
     def solve(self, cost: Tensor) -> QPSolution:
         """`cost` is `(B, N, N)` and not negative."""
-        if self._factored and self._given.shape[-1] <= MAX_NEWTON_RANK and self._general is None:
-            start = self._newton(self._given, cost, self.max_gap**0.5)
+        if self._factored and self._given.shape[-1] < MAX_NARROW_RANK and self._general is None:
+            exact = self.dtype == torch.float64
+            start = self._newton(self._given, cost, 1e-11 if exact else self.max_gap**0.5)
             if start.converged:  # the gap is closed before the first projected step
                 return QPSolution(start.primal, True, start.steps)
-        kernel, starter = self._prepare()
+        kernel, factor = self._prepare()
         cost = precise(cost)
         with torch.no_grad():
-            if isinstance(starter, SimplexAdmm):
-                weights, witness, steps = starter.solve(cost, self.max_gap)
-            else:
-                start = self._newton(starter, cost, min(self.max_gap**0.5, 1e-10))
-                weights, witness, steps = start.primal, start.primal, start.steps
-            gap = duality_gap(kernel, cost, self.mask, self.alpha, weights, witness)
+            # The gap is measured on the whole kernel, which magnifies a residual by 1 / alpha.
+            start = self._newton(factor, cost, 0.01 * (self.alpha * self.max_gap) ** 0.5)
+            weights = start.primal / start.primal.sum(-1, keepdim=True).clamp(min=1e-30)
+            gap = duality_gap(kernel, cost, self.mask, self.alpha, weights, start.primal)
             weights, converged, more = projected_gradient(
                 kernel, cost, self.mask, self.alpha, weights, gap, self.max_gap
             )
         if torch.is_grad_enabled() and (kernel.requires_grad or cost.requires_grad):
             slope = weights @ kernel - kernel + cost / 2
             weights = _Implicit.apply(slope, weights, kernel.detach(), self.alpha)
-        return QPSolution(weights.to(self.dtype), converged, steps + more)
+        return QPSolution(weights.to(self.dtype), converged, start.steps + more)
 
     def _newton(self, factor: Tensor, cost: Tensor, tolerance: float) -> DualSolution:
         """The sum's multiplier is one more unknown, so no row is ever sorted."""
@@ -89,16 +86,17 @@ class SimplexQP:
         self._dual = solution.dual
         return solution
 
-    def _prepare(self) -> tuple[Tensor, Tensor | SimplexAdmm]:
-        """The kernel in float64, with its factor if that is narrow and its ADMM state if not."""
+    def _prepare(self) -> tuple[Tensor, Tensor]:
+        """The kernel in float64, and a factor of all but its negligible eigenvalues."""
         if self._general is None:
             kernel = precise(self._given)
             kernel = kernel @ kernel.mT if self._factored else kernel
-            admm = SimplexAdmm(kernel.detach(), self.mask, self.alpha)
-            negligible = 0.01 * (self.alpha * self.max_gap) ** 0.5
-            rank = max(int((admm.spectrum > negligible).sum(1).max()), 1)
-            factor = admm.basis[..., -rank:] * admm.spectrum[:, None, -rank:].sqrt()
-            self._general, self._dual = (kernel, factor if rank <= MAX_NEWTON_RANK else admm), None
+            identity = torch.eye(kernel.shape[1], dtype=kernel.dtype, device=kernel.device)
+            spectrum, basis = torch.linalg.eigh(kernel.detach() + identity)  # never nearly zero
+            spectrum = (spectrum - 1) * (spectrum - 1 > 0.1 * (self.alpha * self.max_gap) ** 0.5)
+            rank = max(int((spectrum > 0).sum(1).max()), 1)
+            factor = basis[..., -rank:] * spectrum[:, None, -rank:].sqrt()
+            self._general, self._dual = (kernel, factor), None
         return self._general
 
 

@@ -85,7 +85,7 @@ def apply_merges(pairs: np.ndarray, size: int) -> tuple[np.ndarray, int]:
 
 @kernel
 def _cheapest_offers(pairs: np.ndarray, strengths: np.ndarray, areas: np.ndarray) -> np.ndarray:
-    """The pairs that are the cheapest of their smaller region, which so cannot bridge two others."""
+    """The pairs that are the cheapest of their smaller region, so that none bridges two."""
     best = np.full(len(areas), -1, np.int32)
     for e in range(len(pairs)):
         for side in range(2):

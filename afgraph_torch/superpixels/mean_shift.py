@@ -47,7 +47,7 @@ class MeanShift:
 
 @kernel
 def _climb(padded: np.ndarray, luv: np.ndarray, radius: np.float32) -> np.ndarray:
-    """Follow each pixel uphill. Pixels of like colour beside its start or on its way share its mode."""
+    """Follow each pixel uphill. Like pixels beside its start or on its way share its mode."""
     _, height, width = luv.shape
     stride = padded.shape[2]
     colours, modes = luv.reshape(3, -1), np.empty((3, height * width), np.float32)
@@ -63,10 +63,10 @@ def _climb(padded: np.ndarray, luv: np.ndarray, radius: np.float32) -> np.ndarra
         path[0], length, state[start] = start, 1, on_path
         for down, right in _FORWARD:
             i = np.uint32(start + down * width + right)
-            if y + down < height and 0 <= x + right < width and state[i] == unseen:
-                if _gap(colours, i, light, u, v) < _ALIKE * limit:
-                    path[length], state[i] = i, on_path
-                    length += 1
+            inside = y + down < height and 0 <= x + right < width
+            if inside and state[i] == unseen and _gap(colours, i, light, u, v) < _ALIKE * limit:
+                path[length], state[i] = i, on_path
+                length += 1
         for _ in range(_MAX_STEPS):
             mass = sum_l = sum_u = sum_v = sum_y = splat(0)
             for row in range(2 * RADIUS + 1):

@@ -1,0 +1,162 @@
+"""A stand-in accelerator, `sim`, for testing device code where there is no GPU.
+
+Values are computed on the CPU, but mixing devices raises as on CUDA, and `ops`, `syncs` and
+`uploads` count what a GPU would pay for. Registration is process-wide and must precede any
+backward pass, so import this in a process of its own. It needs torch 2.14.
+"""
+
+from collections import Counter
+
+import torch
+from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils.backend_registration import (
+    _DummyBackendModule,
+    _setup_privateuseone_for_python_backend,
+)
+
+
+class _Backend(_DummyBackendModule):
+    def get_amp_supported_dtype(self):
+        return [torch.float16, torch.bfloat16]
+
+
+_setup_privateuseone_for_python_backend("sim", backend_module=_Backend())
+
+aten = torch.ops.aten
+DEVICE = torch.device("sim", 0)
+SYNCING = {
+    "_local_scalar_dense", "nonzero", "masked_select", "_unique2", "unique_dim",
+    "unique_consecutive", "bincount", "equal", "allclose", "_linalg_check_errors",
+    "_linalg_eigh", "_linalg_svd", "linalg_pinv", "linalg_lstsq",
+}  # fmt: skip
+INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+
+ops, syncs, uploads = Counter(), Counter(), Counter()
+
+
+def reset():
+    for counter in (ops, syncs, uploads):
+        counter.clear()
+
+
+class SimTensor(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    @staticmethod
+    def __new__(cls, host):
+        tensor = torch.Tensor._make_wrapper_subclass(
+            cls, host.shape, strides=host.stride(), storage_offset=host.storage_offset(),
+            dtype=host.dtype, device=DEVICE,
+        )  # fmt: skip
+        tensor.host = host
+        return tensor
+
+    def __repr__(self):
+        return f"SimTensor({self.host})"
+
+    def __format__(self, spec):
+        return format(self.cpu().detach(), spec)
+
+    def tolist(self):
+        return self.cpu().tolist()
+
+    @classmethod
+    def __torch_dispatch__(cls, op, types, args=(), kwargs=None):
+        return _run(op, args, kwargs or {})
+
+
+def _on_device(value):
+    return isinstance(value, SimTensor)
+
+
+def _on_host(value):
+    return isinstance(value, torch.Tensor) and not _on_device(value)
+
+
+def _wrap(value):
+    return SimTensor(value) if isinstance(value, torch.Tensor) else value
+
+
+def _check_and_count(op, name, args, kwargs):
+    operands = (args, kwargs)
+    if name in INDEXING:  # host indices into a device tensor are legal; the reverse is not
+        indices = [index for index in args[1] if index is not None]
+        operands = (args[0], args[2:])
+        fills = name != "index" and len(indices) == 1 and _on_host(args[2]) and args[2].dim() == 0
+        if any(index.dtype == torch.bool for index in indices) and not fills:
+            syncs["bool index"] += 1
+        if any(map(_on_host, indices)):
+            uploads["index"] += 1
+    if name == "copy_":
+        if _on_host(args[0]):
+            syncs["to cpu"] += 1
+        elif not _on_device(args[1]):
+            uploads["copy"] += 1
+    elif any(_on_host(x) and x.dim() > 0 for x in tree_leaves(operands)) or (
+        name.endswith("_") and _on_host(args[0])
+    ):
+        raise RuntimeError(f"Expected all tensors on the same device, found sim:0 and cpu in {op}")
+    if kwargs.get("generator") is not None:
+        raise RuntimeError("CPU generator used for a device op")
+    if name in SYNCING or (op is aten.repeat_interleave.Tensor and not kwargs.get("output_size")):
+        syncs[name] += 1
+    if not op.is_view:
+        ops[name] += 1
+
+
+def _rewrap_mutated(result, args, kwargs):
+    """Hand back the caller's own wrappers, following any change of shape."""
+    wrappers = {id(x.host): x for x in tree_leaves((args, kwargs)) if _on_device(x)}
+
+    def rewrap(value):
+        wrapper = wrappers.get(id(value))
+        if wrapper is None:
+            return _wrap(value)
+        if wrapper.shape != value.shape or wrapper.stride() != value.stride():
+            with torch._C._DisableTorchDispatch():
+                wrapper.data = SimTensor(value)
+        return wrapper
+
+    return tree_map(rewrap, result)
+
+
+def _run(op, args, kwargs):
+    name = op.overloadpacket.__name__
+    if torch._C._dispatch_has_kernel_for_dispatch_key(op.name(), "CompositeImplicitAutograd"):
+        result = op.decompose(*args, **kwargs)  # reached under inference_mode
+        if result is not NotImplemented:
+            return result
+    _check_and_count(op, name, args, kwargs)
+    target = kwargs.get("device")
+    to_host = target is not None and torch.device(target).type == "cpu"
+    if to_host and name == "_to_copy":
+        syncs["to cpu"] += 1
+    host_args, host_kwargs = tree_map(lambda x: x.host if _on_device(x) else x, (args, kwargs))
+    if target is not None:
+        host_kwargs["device"] = torch.device("cpu")
+    result = op(*host_args, **host_kwargs)
+    if to_host or (name == "copy_" and _on_host(args[0])):
+        return result
+    if op._schema.is_mutable:
+        return _rewrap_mutated(result, args, kwargs)
+    if op.is_view and torch.is_inference_mode_enabled() and not args[0].is_inference():
+        with torch.inference_mode(False):
+            return tree_map(_wrap, result)
+    return tree_map(_wrap, result)
+
+
+def _copy_from(source, target, non_blocking=False):
+    """`torch.tensor(..., device="sim")` comes here and not through `__torch_dispatch__`."""
+    uploads["tensor"] += 1
+    target.host.copy_(source.host if _on_device(source) else source)
+    return target
+
+
+_library = torch.library.Library("aten", "IMPL")  # must stay referenced
+_library.impl("_copy_from", _copy_from, "PrivateUse1")
+for _factory in (
+    aten.empty.memory_format, aten.empty_strided.default, aten.arange.default, aten.arange.start,
+    aten.arange.start_step, aten.eye.default, aten.eye.m, aten.linspace.default,
+    aten.randperm.default, aten.tril_indices.default, aten.triu_indices.default,
+):  # fmt: skip
+    _library.impl(_factory, lambda *a, _op=_factory, **k: _run(_op, a, k), "PrivateUse1")

@@ -1,0 +1,120 @@
+"""The data sets, and the commands that read them."""
+
+import csv
+import json
+
+import numpy as np
+import pytest
+from PIL import Image
+from scipy.io import savemat
+
+import afgraph_torch as af
+from afgraph_torch.cli import main
+from afgraph_torch.contour.model import SHIPPED_WEIGHTS
+from afgraph_torch.datasets.opening import open_dataset
+
+from ..pictures import COLOURS, shapes
+from .test_segment import torchrun
+
+PIXELS, TRUTH = shapes()
+
+
+def place(path):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path
+
+
+def save(path, array):
+    Image.fromarray(array.astype(np.uint8)).save(place(path))
+
+
+def bsds500(root):
+    top = root / "BSR/BSDS500/data"
+    entries = np.empty((1, 2), object)
+    entries[0] = [{"Segmentation": (TRUTH + 1).astype(np.uint16)}] * 2
+    for name in "12":
+        save(top / f"images/val/{name}.jpg", PIXELS)
+        savemat(place(top / f"groundTruth/val/{name}.mat"), {"groundTruth": entries})
+    (top / "images/val/Thumbs.db").touch()
+
+
+def bsd300(root):
+    runs = "".join(f"{TRUTH[y, x]} {y} {x} {x}\r\n" for y, x in np.ndindex(TRUTH.shape))
+    for name, split in (("1", "train"), ("2", "test")):
+        save(root / f"BSDS300/images/{split}/{name}.jpg", PIXELS)
+        for annotator in ("1102", "1105"):
+            path = place(root / f"BSDS300/human/color/{annotator}/{name}.seg")
+            path.write_text(f"format ascii cr\nwidth 64\nheight 48\ndata\n{runs}")
+
+
+def msrc(root):
+    for name in "12":
+        save(root / f"Images/{name}.bmp", PIXELS)
+        save(root / f"GroundTruth/{name}_GT.bmp", COLOURS[TRUTH] * (TRUTH != 3)[..., None])
+        savemat(place(root / f"clear_groundTruth/{name}_GT.mat"), {"newseg": TRUTH})
+
+
+def plain(root):
+    save(root / "images/1.png", PIXELS)
+    save(root / "masks/1.png", TRUTH)
+    save(root / "images/2.png", PIXELS)
+    np.save(place(root / "masks/2/first.npy"), TRUTH)
+
+
+@pytest.mark.parametrize(("make", "annotators"), [(bsds500, 2), (bsd300, 2), (msrc, 1), (plain, 1)])
+def test_each_archive_layout(make, annotators, tmp_path):
+    make(tmp_path)
+    dataset = open_dataset(tmp_path)
+    image, truths = dataset[1]
+    assert (dataset.names, image.size, len(truths)) == (["1", "2"], (64, 48), annotators)
+    assert af.metrics.evaluate(TRUTH, truths)["pri"] == 1
+
+
+def test_colour_masks_have_void_and_transforms_apply(tmp_path):
+    msrc(tmp_path)
+    size, truths = af.datasets.MSRC(tmp_path, "colour", transform=lambda image: image.size)[0]
+    assert size == (64, 48)
+    assert np.array_equal(truths[0] < 0, TRUTH == 3)
+
+
+@pytest.mark.parametrize("name", ["BSDS500", "BSD300", "MSRC"])
+@pytest.mark.parametrize("folder", ["", "absent"])
+def test_a_wrong_folder_says_what_is_expected_and_where_to_get_it(name, folder, tmp_path):
+    with pytest.raises(FileNotFoundError, match="Expected.*https://"):
+        getattr(af.datasets, name)(tmp_path / folder)
+
+
+def test_evaluate_on_one_rank_and_on_two(tmp_path, capsys):
+    bsds500(tmp_path)
+    command = ["evaluate", str(tmp_path), "--max-k", "6", "--per-image", "--device", "cpu"]
+    assert main([*command, "--csv", f"{tmp_path}/a.csv", "--json", f"{tmp_path}/a.json"]) == 0
+    table, report = capsys.readouterr().out, json.loads((tmp_path / "a.json").read_text())
+    assert "chosen with the ground truth" in table
+    assert report["overall"]["paper"]["pri"] > 0.97
+    with open(tmp_path / "a.csv") as file:
+        last = list(csv.DictReader(file))[-1]
+    assert float(last["voi"]) == report["overall"]["automatic"]["voi"]
+    assert torchrun(*command).stdout == table
+
+
+def test_evaluate_another_tools_labels(tmp_path, capsys):
+    plain(tmp_path)
+    save(tmp_path / "theirs/1.png", COLOURS[TRUTH])
+    assert main(["evaluate", str(tmp_path), "--labels", f"{tmp_path}/theirs"]) == 1
+    table = capsys.readouterr().out
+    assert "1.0000    0.0000    0.0000    0.0000    1.0000" in table
+    assert "2.png: found no labels" in table
+
+
+def test_fit_is_seeded_and_its_weights_load(tmp_path):
+    plain(tmp_path)
+    for name in "ab":
+        assert main(["fit", str(tmp_path), "-o", f"{tmp_path}/{name}.npz", "--steps", "2"]) == 0
+    one, other, shipped = map(np.load, (tmp_path / "a.npz", tmp_path / "b.npz", SHIPPED_WEIGHTS))
+    assert all(np.array_equal(one[name], other[name]) for name in shipped)
+    refitted = af.AFGraph("contour", weights=tmp_path / "a.npz").adjacency.pairs.head.weight
+    assert np.array_equal(refitted, one["pairs.head.weight"])
+    assert not np.array_equal(refitted, shipped["pairs.head.weight"])
+    assert SHIPPED_WEIGHTS.stat().st_size < 100_000
+    with pytest.raises(ValueError, match="not a file from `afgraph fit`"):
+        af.AFGraph("contour", weights=tmp_path / "images/1.png")
