@@ -52,6 +52,7 @@ def _maps(net: EdgeNet, rgb: Tensor) -> tuple[Tensor, Tensor]:
     """The maps to average along borders and over cells, at the size of `rgb`."""
     cues = pixel_cues(rgb)
     logits, appearance = net(cues)
+    logits = (logits + net(cues.flip(-1))[0].flip(-1)) / 2  # the mirror image errs differently
     along = torch.cat([logits.sigmoid(), logits / 3, cues[:, 3:5].mean(1, True), cues[:, 8:]], 1)
     window = (..., slice(rgb.shape[-2]), slice(rgb.shape[-1]))
     along = interpolate(along.contiguous(), scale_factor=2.0, mode="bilinear")[window]

@@ -24,7 +24,7 @@ from .pixels import Example, fit_edge_net
 from .regions import Lesson, Votes, count_votes, fit_judge, merge_lessons, pair_lesson
 
 EDGE_STEPS = 3000
-_GREY_EVERY = 12
+_GREY_EVERY = 8
 
 
 def read_examples(dataset: SegmentationDataset, working_pixels: int | None) -> list[Example]:
@@ -96,11 +96,12 @@ def fit_merges(
 
 
 def _views(examples: Sequence[Example]) -> Iterator[Example]:
-    """Each picture upside down, and some in grey.
+    """Each picture as it is, and upside down; some of the latter in grey.
 
-    The edge network does far better on its own training pictures than on new ones, and judges
-    fitted there trust it too much. Turned over, the pictures are nearly new to it.
+    The edge network does better on its own training pictures than on new ones, and judges
+    fitted only there trust it too much. Turned over, the pictures are nearly new to it.
     """
     for index, (rgb, truths) in enumerate(examples):
+        yield rgb, truths
         grey = index % _GREY_EVERY == 0
         yield (rgb_to_grayscale(rgb).expand(3, -1, -1) if grey else rgb).flip(-2), truths.flip(-2)

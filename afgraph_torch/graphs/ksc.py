@@ -61,7 +61,7 @@ def _lowest_modes(z: Tensor, nodes: Nodes, before: Eigenpairs | None) -> Eigenpa
         nodes.sizes,
         N_GROUPS,
         degree,
-        tolerance=None if z.dtype == torch.float64 else 3e-4,
+        tolerance=None if z.dtype == torch.float64 else 1e-3,
         start=None if before is None else before.search,
     )
     warn_unless(pairs.converged, "the eigensolver of the KSC graph")

@@ -97,7 +97,7 @@ def _spectral_embedding(code: SparseCode, nodes: Nodes) -> Tensor:
         nodes.sizes,
         N_GROUPS,
         nodes.areas,
-        tolerance=1e-3,
+        tolerance=2e-3,
     )
     warn_unless(pairs.converged, "the eigensolver of node selection")
     return pairs.vectors

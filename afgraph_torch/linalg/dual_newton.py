@@ -74,7 +74,7 @@ def _minimise(
         levels = (dual @ across).sub_(penalty)
         primal = levels.relu()
         gradient = (primal @ atoms).sub_(targets).addcmul_(ridge, dual)
-        unfinished = gradient.norm(dim=-1, keepdim=True) > tolerance
+        unfinished = (gradient * gradient).sum(-1, keepdim=True) > tolerance**2
         if step % _CHECK_EVERY == 1:
             put_rows(result, rows, dual)
             kept = open_rows(unfinished[..., 0])

@@ -69,7 +69,7 @@ def top_eigenpairs(
     """
     if tolerance is None:
         tolerance = 1e-11 if like.dtype == torch.float64 else 1e-5
-    width = 8 * math.ceil((count + max(4, count // 3)) / 8)
+    width = 8 * math.ceil((count + max(4, count // 2)) / 8)
     small = np.array(sizes) <= (math.inf if dense else 3 * width)
     with torch.no_grad():
         mask = size_mask(sizes, like.shape[1], like.device)[..., None]
@@ -77,7 +77,7 @@ def top_eigenpairs(
         if small.all():
             pairs = _dense(apply, mask, max(sizes), count, like)
         else:
-            start = start or Search(noise * mask, np.full(len(like), 0.8), np.full(len(like), 11))
+            start = start or Search(noise * mask, np.full(len(like), 0.9), np.full(len(like), 18))
             pairs = _iterate(apply, start, count, small, tolerance)
             if small.any():
                 dense = _dense(apply, mask, int(np.array(sizes)[small].max()), count, like)

@@ -39,13 +39,16 @@ def kmeans(
     """
     sample, sample_weights = priority_sample(points, weights, max(counts), seed)
     centres, alive = seed_centres(sample, sample_weights, counts, seed, restarts)
-    trials = _lloyd(sample, sample_weights, centres, alive, check_every=3)
-    # Restarts often find one partition; rounding must not decide between them.
-    best = (trials.cost <= trials.cost.amin(1, True) * (1 + 1e-4)).to(torch.uint8).argmax(1)
-    batch = torch.arange(len(points), device=points.device)
-    final = _lloyd(points, weights, trials.centres[batch, best, None], alive[batch, best, None], 1)
+    converged, steps = True, 0
+    if restarts > 1:
+        centres, _, cost, converged, steps = _lloyd(sample, sample_weights, centres, alive, 3)
+        # Restarts often find one partition; rounding must not decide between them.
+        best = (cost <= cost.amin(1, True) * (1 + 1e-4)).to(torch.uint8).argmax(1)
+        batch = torch.arange(len(points), device=points.device)
+        centres, alive = centres[batch, best, None], alive[batch, best, None]
+    final = _lloyd(points, weights, centres, alive, 1)
     labels = fill_empty(points, weights, final.centres[:, 0], _labels(final.members[:, 0]), counts)
-    return Clustering(labels, trials.converged and final.converged, trials.steps + final.steps)
+    return Clustering(labels, converged and final.converged, steps + final.steps)
 
 
 def priority_sample(points: Tensor, weights: Tensor, k: int, seed: int) -> tuple[Tensor, Tensor]:

@@ -13,26 +13,36 @@ from .evidence import Judge
 from .tcut import N_VECTORS
 
 _TRAITS = 1 + N_VECTORS
-_SIZE_BIAS = 0.5
+_SIZE_BIAS = 0.45
 
 
 def spectral_cost(regions: Regions) -> np.ndarray:
     """sqrt(ab / (a + b)) x squared embedding distance x (mean boundary probability)^2."""
-    gaps = mean_gaps(regions.totals, regions.pairs, 1, _TRAITS)
-    probability = regions.borders[:, 1] / regions.borders[:, 0]
-    root: np.ndarray = np.sqrt(np.sqrt(_joint_area(regions)) * gaps) * probability
+    root = _spectral_root(regions)
     return root / (root + 1)
 
 
 def learned_cost(judge: Judge) -> Cost:
-    """The judge's odds of a true boundary, raised for large regions."""
+    """The judge's odds of a true boundary, raised for large regions.
+
+    The spectral cost keeps a say, since greedy merging seeks out the judge's rare mistakes.
+    """
 
     def cost(regions: Regions) -> np.ndarray:
-        logits = judge(describe_merges(regions)) + _SIZE_BIAS * np.log(_joint_area(regions) / 0.01)
-        strengths: np.ndarray = expit(logits / 2)
+        logits = judge(describe_merges(regions)) + 0.5 * np.log(_spectral_root(regions) + 1e-9)
+        strengths: np.ndarray = expit(
+            (logits + _SIZE_BIAS * np.log(_joint_area(regions)) + 2.9) / 2
+        )
         return strengths
 
     return cost
+
+
+def _spectral_root(regions: Regions) -> np.ndarray:
+    gaps = mean_gaps(regions.totals, regions.pairs, 1, _TRAITS)
+    probability = regions.borders[:, 1] / regions.borders[:, 0]
+    root: np.ndarray = np.sqrt(np.sqrt(_joint_area(regions)) * gaps) * probability
+    return root
 
 
 def describe_merges(regions: Regions) -> np.ndarray:

@@ -20,7 +20,7 @@ def transfer_cut(
     Wy = B' Dx^-1 B, normalised by its degrees.
     """
     operator, scale = transfer_operator(graph, cells, pixel_weight)
-    tolerance = None if cells.dtype == torch.float64 else 1e-4
+    tolerance = None if cells.dtype == torch.float64 else 3e-4  # leading vectors reach far less
     like = scale.view(-1, cells.width)
     pairs = top_eigenpairs(operator, cells.n_nodes, count, like, tolerance=tolerance)
     warn_unless(pairs.converged, "the eigensolver of Tcut")

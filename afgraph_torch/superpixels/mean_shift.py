@@ -12,7 +12,7 @@ RADIUS = 7  # a window's row is then one vector
 _OFFSETS = np.arange(WIDTH, dtype=np.float32) - RADIUS
 _DISC = (np.hypot(*np.meshgrid(_OFFSETS, _OFFSETS[:-1])) <= RADIUS).astype(np.float32)
 _FORWARD = ((0, 1), (1, -1), (1, 0), (1, 1))
-_ALIKE = 0.1  # of the squared range radius
+_ALIKE = 0.3  # of the squared range radius
 _MAX_STEPS = 50
 _EDGE_DISCOUNT = 0.9
 _STRONG_EDGE = 0.3

@@ -65,6 +65,12 @@ def load_images(folder: Path | None, count: int) -> list[np.ndarray]:
     return list(islice(cycle([_resized(each, SIZE) for each in found]), count))
 
 
+def mosaic(images: Images) -> np.ndarray:
+    """Ten tiles. Unlike an enlargement, they have detail in proportion to their pixels."""
+    tiles = list(islice(cycle(images), 10))
+    return np.vstack([np.hstack(tiles[:5]), np.hstack(tiles[5:])])
+
+
 def agreement(images: Images, device: torch.device) -> dict[str, Any]:
     """The Rand index between this device's labels and the CPU's."""
     on_cpu, on_device = (AFGraph(device=each)(list(images), _K) for each in ("cpu", device))
@@ -120,15 +126,12 @@ def _batches(watch: Stopwatch, images: Images, device: torch.device) -> None:
 
 
 def _sizes(watch: Stopwatch, images: Images, device: torch.device) -> None:
-    """A mosaic, unlike an enlargement, has detail in proportion to its pixels."""
-    tiles = list(islice(cycle(images), 10))
-    mosaic = np.vstack([np.hstack(tiles[:5]), np.hstack(tiles[5:])])
     default, lifted = AFGraph(device=device), AFGraph(device=device, working_pixels=None)
     cases = {
         "240 x 160": (default, _resized(images[0], (240, 160))),
         "481 x 321": (default, images[0]),
         "1920 x 1280": (default, _resized(images[0], (1920, 1280))),
-        "2405 x 642, working size lifted": (lifted, mosaic),
+        "2405 x 642, working size lifted": (lifted, mosaic(images)),
         "4243 x 2829": (default, _resized(images[0], (4243, 2829))),
     }
     for name, (model, image) in cases.items():

@@ -1,0 +1,1 @@
+"""Measurements that take minutes. Run each as `python -m benchmarks.NAME` from the checkout."""

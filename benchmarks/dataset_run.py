@@ -1,0 +1,74 @@
+"""`afgraph segment` against the library's batch rate, and its memory as the run grows tenfold.
+
+python -m benchmarks.dataset_run IMAGES [--preset paper] [--count 300] [--only rate|memory]
+"""
+
+import argparse
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from itertools import cycle, islice
+from pathlib import Path
+
+import psutil
+
+import afgraph_torch as af
+from afgraph_torch.images.decoding import is_picture_name, read_image
+
+
+def run_command(paths: list[Path], count: int, preset: str) -> tuple[float, float]:
+    """Images a second as the command reports them, which leaves out its imports; and peak MB."""
+    with tempfile.TemporaryDirectory() as folder:
+        (inputs := Path(folder, "in")).mkdir()
+        for index, path in enumerate(islice(cycle(paths), count)):
+            (inputs / f"{index}{path.suffix}").symlink_to(path.resolve())
+        flags = [
+            inputs,
+            "-o",
+            Path(folder, "out"),
+            "-k",
+            "10",
+            "--preset",
+            preset,
+            "--device",
+            "cpu",
+        ]
+        command = [sys.executable, "-m", "afgraph_torch", "segment", *flags]
+        process, peak = psutil.Popen(command, stdout=subprocess.PIPE, text=True), 0
+        while process.poll() is None:
+            with suppress(psutil.NoSuchProcess):
+                peak = max(peak, process.memory_info().rss)
+            time.sleep(0.1)
+        report = re.search(r" 0 failed in ([\d.]+) s", process.stdout.read())
+    if report is None:
+        sys.exit("the command failed")
+    return count / float(report[1]), peak / 1e6
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("images", type=Path)
+    parser.add_argument("--preset", default="paper")
+    parser.add_argument("--count", type=int, default=300)
+    parser.add_argument("--only", choices=("rate", "memory"))
+    arguments = parser.parse_args()
+    paths = sorted(filter(is_picture_name, arguments.images.rglob("*")))[: arguments.count]
+    model, count = af.AFGraph(arguments.preset), arguments.count
+    model(paths[:4], 10)  # compiles the kernels, if need be
+    rate, peak = run_command(paths, count, arguments.preset)
+    print(f"command, {count} images: {rate:.2f} a second, peak {peak:.0f} MB", flush=True)
+    if arguments.only != "memory":
+        images, started = [read_image(path) for path in paths], time.perf_counter()
+        model(images, 10)
+        library = len(images) / (time.perf_counter() - started)
+        print(f"library: {library:.2f} a second; the command reaches {rate / library:.0%}")
+    if arguments.only != "rate":
+        _, larger = run_command(paths, 10 * count, arguments.preset)
+        print(f"command, {10 * count} images: peak {larger:.0f} MB ({larger / peak - 1:+.0%})")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,90 @@
+"""Regenerate the paper's tables and its alpha and beta plots. Run it again to resume.
+
+python -m benchmarks.reproduce --bsds500 DIR [--bsd300 DIR] [--msrc DIR] -o results
+"""
+
+import argparse
+import sys
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from afgraph_torch.datasets import BSD300, BSDS500, MSRC
+
+from .paper_variants import ABLATIONS, PARAMETERS, SYSTEMS
+from .study import Study, make_model, markdown, paired_difference
+
+METRICS = {"pri": ("PRI", 3), "voi": ("VoI", 2), "gce": ("GCE", 3), "bde": ("BDE", 1)}
+
+
+def scores(study: Study, options: dict) -> dict[str, list[float]]:
+    """Each image's scores at its best k by PRI."""
+    print(type(study.dataset).__name__, options, file=sys.stderr)
+    sweeps = study.sweeps(make_model(**options))
+    return {name: [sweep.best[name] for sweep in sweeps] for name in METRICS}
+
+
+def table(study: Study, title: str, variants: list) -> str:
+    results = [scores(study, options) for _, options, _ in variants]
+    rows = []
+    for (name, _, published), ours in zip(variants, results, strict=True):
+        cells = [
+            f"{np.mean(ours[m]):.{digits}f} {paired_difference(ours[m], results[0][m], digits)}".strip()
+            for m, (_, digits) in METRICS.items()
+        ]
+        theirs = " / ".join("-" if each is None else f"{each:.2f}" for each in published or ())
+        rows.append([name, *cells, theirs])
+    header = ["", *(label for label, _ in METRICS.values()), "the paper"]
+    where = f"{len(study.names)} images of {type(study.dataset).__name__}."
+    return f"### {title}\n\n{where}\n\n{markdown(header, rows)}\n"
+
+
+def plot(study: Study, path: Path) -> None:
+    figure = Figure(figsize=(11, 2.8), layout="constrained")
+    curves = {
+        name: [scores(study, {name: value}) for value in values]
+        for name, values in PARAMETERS.items()
+    }
+    for axes, (metric, (label, _)) in zip(figure.subplots(1, 4), METRICS.items(), strict=True):
+        for name, values in PARAMETERS.items():
+            axes.semilogx(
+                values, [np.mean(each[metric]) for each in curves[name]], "o-", label=name
+            )
+        axes.set(title=label, xlabel="value, the other at its default")
+    axes.legend()
+    figure.savefig(path, dpi=90)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    for name in ("bsd300", "bsds500", "msrc"):
+        parser.add_argument(f"--{name}", type=Path, metavar="DIR")
+    parser.add_argument("--split", default="all", help="of BSDS500: all, val, train+val, ...")
+    parser.add_argument("--every", type=int, default=1, help="use every Nth image")
+    parser.add_argument("-o", "--output", type=Path, default=Path("results"))
+    arguments = parser.parse_args()
+    datasets = [
+        arguments.bsd300 and BSD300(arguments.bsd300),
+        arguments.bsds500 and BSDS500(arguments.bsds500, arguments.split),
+        arguments.msrc and MSRC(arguments.msrc),
+    ]
+    studies = [each and Study(each, arguments.every, arguments.output) for each in datasets]
+    if not any(studies):
+        parser.error("name at least one data set")
+    first = next(filter(None, studies))
+    parts = [table(first, title, variants) for title, variants in ABLATIONS.items()]
+    # BSDS500's train and val are BSD300's images, so they can stand in for it.
+    for study, title in zip([studies[0] or studies[1], *studies[1:]], SYSTEMS, strict=True):
+        if study:
+            parts.append(table(study, title, SYSTEMS[title]))
+    plot(first, arguments.output / "alpha_beta.png")
+    parts.append("### Alpha and beta\n\n![Scores against alpha and beta](alpha_beta.png)\n")
+    parts.append("### Images\n")
+    parts += [f"{type(s.dataset).__name__}: {', '.join(s.names)}.\n" for s in filter(None, studies)]
+    (arguments.output / "tables.md").write_text("\n".join(parts), encoding="utf-8")
+    print("\n".join(parts))
+
+
+if __name__ == "__main__":
+    main()
