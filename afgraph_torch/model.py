@@ -92,8 +92,10 @@ class AFGraph(nn.Module):
         k, _ = checked_cut(n_segments)
         inputs = Inputs(images, mask, features, superpixels)
         with torch.no_grad():
-            parts = self._run(inputs, lambda solved: solved.labels(solved.counts(k)))
-            return inputs.layout.arrange([labels for part in parts for labels in part])
+            parts = self._run(
+                inputs, lambda solved: solved.labels(solved.counts(k)), transient=True
+            )
+            return inputs.layout.arrange([labels.clone() for part in parts for labels in part])
 
     @eager
     def oversegment(self, images: Any, *, mask: Any = None) -> Superpixels:
@@ -155,14 +157,20 @@ class AFGraph(nn.Module):
         edges = Edges(cells.edges, weights)
         return prune(edges, cells.size) if self.options.prune_adjacency else edges, evidence
 
-    def _run(self, inputs: Inputs, finish: Callable[[Solution], Result]) -> Iterator[Result]:
-        """Solve batch after batch, while the superpixels of later images are computed."""
+    def _run(
+        self, inputs: Inputs, finish: Callable[[Solution], Result], transient: bool = False
+    ) -> Iterator[Result]:
+        """Solve batch after batch, while the superpixels of later images are computed.
+
+        If `transient`, nothing outlives `finish`, and inference mode may spare its bookkeeping.
+        """
         device = self._anchor.device if self._placed else inputs.device
         learning = torch.is_grad_enabled()
         batcher, workers = Batcher(device, self.options.batch_size), self._workers()
 
         def solve(samples: Sequence[Sample]) -> Result:
-            with torch.set_grad_enabled(learning), full_precision(device):
+            mode = torch.inference_mode() if transient else torch.set_grad_enabled(learning)
+            with mode, full_precision(device):
                 return finish(self._solve(samples, device))
 
         samples = inputs.samples(self.options, workers, batcher.size)

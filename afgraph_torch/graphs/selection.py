@@ -93,7 +93,7 @@ def _spectral_embedding(code: SparseCode, nodes: Nodes) -> Tensor:
     scale = (2 * (graph.row_sums() + 0.1)).rsqrt()
     half = graph.scaled(scale, scale)
     pairs = top_eigenpairs(
-        lambda block: (half @ block).add_(block, alpha=0.5),
+        lambda block: (half @ block.flatten(0, 1)).view_as(block).add_(block, alpha=0.5),
         nodes.sizes,
         N_GROUPS,
         nodes.areas,

@@ -38,12 +38,16 @@ def precise(values: Tensor) -> Tensor:
     return values if values.device.type == "mps" else values.double()
 
 
+def flat_rows(rows: Tensor, size: int) -> Tensor:
+    """`(B, ...)` rows of B tables of `size` rows, as rows of those tables end to end."""
+    first = torch.arange(0, len(rows) * size, size, device=rows.device)
+    return (rows.flatten(1) + first[:, None]).flatten()
+
+
 def take_rows(table: Tensor, rows: Tensor) -> Tensor:
     """`table[b, rows[b, ...]]` for `(B, N, D)` `table`."""
-    batch, size, width = table.shape
-    first = torch.arange(batch, device=rows.device).view(-1, *[1] * (rows.ndim - 1)) * size
-    flat = table.reshape(batch * size, width).index_select(0, (rows + first).flatten())
-    return flat.view(*rows.shape, width)
+    flat = table.flatten(0, 1).index_select(0, flat_rows(rows, table.shape[1]))
+    return flat.view(*rows.shape, table.shape[2])
 
 
 def put_rows(table: Tensor, rows: Tensor, values: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .batches import open_rows, put_rows, take_rows
+from .batches import flat_rows, open_rows, put_rows
 from .newton_systems import System, newton_system
 
 _CHECK_EVERY = 2
@@ -71,9 +71,9 @@ def _minimise(
     result, dual, across = start.clone(), start, atoms.mT.contiguous()
     rows = torch.arange(start.shape[1], device=start.device).expand(len(start), -1)
     for step in range(_MAX_STEPS):
-        levels = (dual @ across).sub_(penalty)
+        levels = dual.bmm(across).sub_(penalty)
         primal = levels.relu()
-        gradient = (primal @ atoms).sub_(targets).addcmul_(ridge, dual)
+        gradient = primal.bmm(atoms).sub_(targets).addcmul_(ridge, dual)
         unfinished = (gradient * gradient).sum(-1, keepdim=True) > tolerance**2
         if step % _CHECK_EVERY == 1:
             put_rows(result, rows, dual)
@@ -82,15 +82,16 @@ def _minimise(
                 return result, True, step
             if kept.shape[1] < 0.75 * rows.shape[1]:
                 rows = rows.gather(1, kept)
+                picked = flat_rows(kept, dual.shape[1])
                 dual, gradient, unfinished, targets, penalty, levels = (
-                    take_rows(each, kept)
+                    each.flatten(0, 1).index_select(0, picked).view(*kept.shape, -1)
                     for each in (dual, gradient, unfinished, targets, penalty, levels)
                 )
                 primal = levels.relu()
         support = primal.sign_()
         direction = system(support, gradient * unfinished).neg_()
-        descent = torch.linalg.vecdot(gradient, direction)[..., None].abs_().add_(1e-30)
-        length = _step_length(levels, support, direction @ across, descent)
+        descent = (gradient * direction).sum(-1, True).abs_().add_(1e-30)
+        length = _step_length(levels, support, direction.bmm(across), descent)
         dual = torch.addcmul(dual, length, direction)
     return result, False, _MAX_STEPS
 

@@ -157,14 +157,14 @@ def _filter(apply: Operator, block: Tensor, cut: np.ndarray, degree: np.ndarray)
 def _rayleigh_ritz(apply: Operator, block: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
     """Ritz values, Ritz vectors, and the operator applied to the first `count` of them."""
     product, basis = apply(block), precise(block)
-    gram, projected = basis.mT @ basis, basis.mT @ precise(product)
+    gram, projected = basis.mT.bmm(basis), basis.mT.bmm(precise(product))
     ridge = gram.diagonal(dim1=1, dim2=2) * 1e3 * torch.finfo(gram.dtype).eps + 1e-30
     lower = torch.linalg.cholesky_ex(gram + ridge.diag_embed()).L
     identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
     whiten = torch.linalg.solve_triangular(lower, identity, upper=False)
-    values, rotation = torch.linalg.eigh(whiten @ projected @ whiten.mT)
-    change = (whiten.mT @ rotation.flip(-1)).to(block.dtype)
-    return values.flip(-1).to(block.dtype), block @ change, product @ change[..., :count]
+    values, rotation = torch.linalg.eigh(whiten.bmm(projected).bmm(whiten.mT))
+    change = whiten.mT.bmm(rotation.flip(-1)).to(block.dtype)
+    return values.flip(-1).to(block.dtype), block.bmm(change), product.bmm(change[..., :count])
 
 
 class _Implicit(torch.autograd.Function):

@@ -27,12 +27,10 @@ class SparseMatrix:
         return cls(rows, columns.int(), values, (counts.cumsum(0) - counts).int())
 
     def __matmul__(self, block: Tensor) -> Tensor:
-        """`(B, N, m)` to `(B, N, m)`."""
-        table = block.reshape(len(self.starts), -1)
-        product = torch.embedding_bag(
-            table, self.columns, self.starts, False, 0, False, self.values
-        )
-        return product[0].view(block.shape)
+        """`(B * N, m)` to `(B * N, m)`. The raw operator spares 20 microseconds of checks."""
+        return torch.embedding_bag(block, self.columns, self.starts, False, 0, False, self.values)[
+            0
+        ]
 
     def row_sums(self) -> Tensor:
         return self.values.new_zeros(len(self.starts)).scatter_add(0, self.rows, self.values)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..superpixels.jit import kernel
-from ..superpixels.regions import distinct_pairs, join, number_sets, relabel, singletons, sums
+from ..superpixels.regions import distinct_pairs, join, number_joined, relabel, singletons, sums
 
 Cost = Callable[["Regions"], np.ndarray]
 """Each touching pair's strength in [0, 1]; the weakest merge first."""
@@ -80,7 +80,7 @@ def apply_merges(pairs: np.ndarray, size: int) -> tuple[np.ndarray, int]:
     parent = singletons(size)
     for e in range(len(pairs)):
         join(parent, pairs[e, 0], pairs[e, 1])
-    return number_sets(parent)
+    return number_joined(parent)
 
 
 @kernel

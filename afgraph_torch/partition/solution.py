@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..linalg.batches import unit_rows
 from ..presets import Options
+from ..runtime import full_precision
 from ..superpixels.batch import CellBatch
 from .cuts import cluster, count_segments, memberships, on_sphere
 from .evidence import Evidence
@@ -36,9 +37,9 @@ class Solution:
 
     @cached_property
     def trees(self) -> list[Tree]:
-        with torch.no_grad():
+        with torch.no_grad(), full_precision(self.cells.device):
             regions = start_regions(self.merge_points(), self.evidence, self.cells)
-        return [grow_tree(each, self.evidence.judge) for each in regions]
+            return [grow_tree(each, self.evidence.judge) for each in regions]
 
     def cut_points(self, counts: Sequence[int]) -> Tensor:
         return on_sphere(self.eigenvalues, self.vectors, counts, self.options.taper)

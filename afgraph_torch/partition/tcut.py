@@ -43,4 +43,9 @@ def transfer_operator(
     inner, outer = degree.rsqrt(), (overlaps.row_sums() * weight + degree).rsqrt()
     pixels = overlaps.scaled(outer * weight, outer)
     there, back = graph.scaled(inner, outer), graph.scaled(outer, inner)
-    return lambda block: (pixels @ block).add_(back @ (there @ block)), outer
+
+    def apply(block: Tensor) -> Tensor:
+        flat = block.flatten(0, 1)
+        return (pixels @ flat).add_(back @ (there @ flat)).view_as(block)
+
+    return apply, outer

@@ -57,7 +57,7 @@ def solve_files(
     def solve(batch: Sequence[Job[Result]]) -> Sequence[Job[Result]]:
         ready, started = [job for job in batch if job.sample], time.perf_counter()
         try:
-            with torch.no_grad(), full_precision(device):
+            with torch.inference_mode(), full_precision(device):
                 samples = [job.sample for job in ready if job.sample]
                 results = finish(model._solve(samples, device)) if ready else []
         except Exception as error:

@@ -72,8 +72,9 @@ def _grow(
 ) -> tuple[np.ndarray, int]:
     steps = np.array([1, width, width + 1, width - 1], np.uint32)
     parent = singletons(height * width)
-    size = np.ones(height * width, np.float32)
-    threshold = np.full(height * width, scale, np.float32)
+    state = np.empty((height * width, 2), np.float32)  # side by side, for one cache miss
+    size, threshold = state[:, 0], state[:, 1]
+    size[:], threshold[:] = 1, scale
     refused, n_refused = np.empty((len(edges), 2), np.uint32), 0
     for weight in range(len(starts) - 1):
         for e in range(starts[weight], starts[weight + 1]):

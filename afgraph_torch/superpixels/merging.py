@@ -8,7 +8,7 @@ from .regions import (
     crossings,
     distinct_pairs,
     join,
-    number_sets,
+    number_joined,
     relabel,
     singletons,
     sums,
@@ -56,7 +56,7 @@ class RegionGraph:
             pass
 
     def _contract(self, parent: np.ndarray) -> bool:
-        merged, count = number_sets(parent)
+        merged, count = number_joined(parent)
         if count == len(merged):
             return False
         self.owners = relabel(self.owners, merged)
@@ -140,7 +140,7 @@ def join_flat_twins(labels: np.ndarray, count: int, planes: np.ndarray) -> np.nd
         a, b = flat_labels[i], flat_labels[j]
         if not (varies[a] or varies[b] or _differ(colours, i, j)):
             join(parent, a, b)
-    return relabel(flat_labels, number_sets(parent)[0]).reshape(labels.shape)
+    return relabel(flat_labels, number_joined(parent)[0]).reshape(labels.shape)
 
 
 @kernel

@@ -32,6 +32,17 @@ def join(parent: np.ndarray, i: int, j: int) -> None:
 
 
 @kernel
+def number_joined(parent: np.ndarray) -> tuple[np.ndarray, int]:
+    """As `number_sets`, but quicker, for a forest in which `join` put every parent first."""
+    labels, count = np.empty(len(parent), np.int32), 0
+    for i in range(len(parent)):
+        labels[i] = count
+        labels[i] = labels[parent[i]]
+        count += parent[i] == i
+    return labels, count
+
+
+@kernel
 def number_sets(parent: np.ndarray) -> tuple[np.ndarray, int]:
     """Each element's set, and how many sets there are."""
     labels = np.full(len(parent), -1, np.int32)

@@ -70,6 +70,7 @@ def _call(job: Callable[[], Any]) -> Any:
 def _settings_for(rgb: np.ndarray) -> Sequence[Setting]:
     """The authors' choice, by the variance of the picture's Lab values on a sparse grid."""
     step = max(round(rgb[0].size ** 0.5 / 80), 1)
-    lab = rgb_to_lab(torch.from_numpy(rgb[:, ::step, ::step].copy())).numpy()
+    with torch.autocast("cpu", enabled=False):
+        lab = rgb_to_lab(torch.from_numpy(rgb[:, ::step, ::step].copy())).numpy()
     variances = lab.var((1, 2))
     return _MUTED if variances.sum() < 500 or variances[1:].sum() < 100 else _VIVID

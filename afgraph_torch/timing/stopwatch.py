@@ -73,7 +73,7 @@ def peak_memory(device: torch.device) -> Iterator[list[float]]:
 class Stopwatch:
     """Collects rows, each against the yardstick Y: scikit-image's FH on the same images.
 
-    Y is timed anew beside every measurement, so that a machine's drift cancels.
+    Y is timed before and after every measurement, so that a machine's drift cancels.
     """
 
     def __init__(self, repeats: int) -> None:
@@ -95,15 +95,19 @@ class Stopwatch:
         per_job: int = 1,
         repeats: int | None = None,
     ) -> None:
-        """Time each of `jobs`, which handles `per_job` images, after warming up on the first."""
-        jobs[0]()
+        """Time each of `jobs`, which handles `per_job` images, once warm."""
+        if per_job == 1:  # a list is warm after its first image
+            jobs[0]()
         times, ratios = [], []
+        probes = images[:: max(len(images) // 3, 1)][:3]
         with peak_memory(device) as peak:
-            for repeat in range(repeats or self.repeats):
-                unit = self.yardstick(images[repeat % 2 :: max(len(images) // 4, 1)] or images)
+            before = self.yardstick(probes)
+            for _ in range(repeats or self.repeats):
                 batch = [seconds(job, device) / per_job for job in jobs]
+                after = self.yardstick(probes)
                 times += batch
-                ratios += [each / unit for each in batch]
+                ratios += [2 * each / (before + after) for each in batch]
+                before = after
         low, median, high = np.percentile(times, [25, 50, 75]) * 1e3
         self.rows.append({
             "section": section, "name": name, "device": str(device), "ms": median, "ms_low": low,

@@ -79,7 +79,7 @@ def test_gradients_are_finite_on_repeated_eigenvalues(count, generator):
 def test_sparse_product_adds_repeated_entries(device, generator):
     rows, columns = torch.randint(12, (2, 80), generator=generator).to(device)
     values = torch.rand(80, generator=generator).to(device)
-    block = torch.rand(1, 12, 3, generator=generator).to(device)
+    block = torch.rand(12, 3, generator=generator).to(device)
     dense = block.new_zeros(12, 12).index_put_((rows, columns), values, accumulate=True)
     sparse = SparseMatrix.from_entries(rows, columns, values, 12)
     torch.testing.assert_close(sparse @ block, dense @ block)

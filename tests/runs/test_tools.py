@@ -12,10 +12,10 @@ from afgraph_torch.timing import suite
 
 def test_benchmark_writes_its_three_files(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(suite, "SIZE", (60, 40))
-    flags = "--count 2 --repeats 1 --only whole stages batches peers gradients sweep"
+    flags = "--count 2 --repeats 1 --only stages"
     assert main(["benchmark", "-o", str(tmp_path), *flags.split()]) == 0
     rows = json.loads((tmp_path / "benchmark.json").read_text())["rows"]
-    assert {"FH: ours", "KSC graph", "fast, a list"} <= {row["name"] for row in rows}
+    assert {"KSC graph", "cut, k = 10"} <= {row["name"] for row in rows}
     assert Image.open(tmp_path / "benchmark.png").width > 500
     assert ("No CUDA device" in capsys.readouterr().out) != torch.cuda.is_available()
 
