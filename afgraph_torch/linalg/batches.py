@@ -6,6 +6,7 @@ host, so that asking for one never waits for the device.
 
 import warnings
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -29,8 +30,12 @@ def size_mask(sizes: Sequence[int], width: int, device: torch.device) -> Tensor:
 
 def uniform(shape: tuple[int, ...], seed: int, like: Tensor) -> Tensor:
     """Numbers in (0, 1), the same on every device. More rows leave the earlier ones unchanged."""
-    values = np.random.default_rng(seed).random(shape, np.float32) + np.float32(1e-8)
-    return torch.from_numpy(values).to(like.device, like.dtype)
+    return torch.from_numpy(_draw(shape, seed)).to(like.device, like.dtype, copy=True)
+
+
+@lru_cache(maxsize=8)
+def _draw(shape: tuple[int, ...], seed: int) -> np.ndarray:
+    return np.random.default_rng(seed).random(shape, np.float32) + np.float32(1e-8)
 
 
 def precise(values: Tensor) -> Tensor:

@@ -72,13 +72,14 @@ def seed_centres(
     # left . right is a squared distance, less the resolution, times the right point's weight.
     left = torch.cat([-2 * points, squares - _SAME * squares.amax(1, True), ones], -1)
     right = torch.cat([points.mT, ones.mT, squares.mT], 1) * weights[:, None]
-    clocks = uniform((max(counts), restarts, max(size, SAMPLE)), seed + 1, points)[..., :size]
-    odds, shape = weights[:, None], (-1, -1, left.shape[-1])
+    shape = (max(*counts, 40), restarts, max(size, SAMPLE))  # mostly one shape, so it is cached
+    clocks = uniform(shape, seed + 1, points)[: max(counts), :, :size]
+    odds, row = weights[:, None], (-1, -1, left.shape[-1])
     picks: list[Tensor] = []
     scores: list[Tensor] = []
     for speed in (-1 / (clocks * (1 - 1e-6)).log()).unbind():
         score, pick = (odds * speed).max(-1, keepdim=True)
-        reach = left.gather(1, pick.expand(shape)).bmm(right)
+        reach = left.gather(1, pick.expand(row)).bmm(right)
         odds = torch.minimum(odds, reach) if picks else reach
         picks.append(pick)
         scores.append(score)

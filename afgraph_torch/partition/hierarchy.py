@@ -14,7 +14,7 @@ from .agglomeration import Regions, apply_merges, joining_strengths
 from .evidence import Evidence, Judge
 from .merge_costs import learned_cost, spectral_cost
 
-THRESHOLD = 0.54  # the middle of the range that scores best on BSDS500 train
+THRESHOLD = 0.52  # scores on BSDS500 train are level from 0.50 to 0.58
 SECOND_ROUND = 200  # regions left when the learned cost takes over
 _FIRST_ROUND_SHARE = 0.1
 

@@ -19,6 +19,7 @@ from ..images.overlays import to_pixels
 from ..images.picture import load_picture
 from ..metrics import evaluate
 from ..model import AFGraph
+from ..runtime import in_order
 from ..superpixels.single import felzenszwalb
 from .stages import stage_jobs
 from .stopwatch import Stopwatch, devices, hardware
@@ -189,10 +190,15 @@ def _sweep(watch: Stopwatch, images: Images, device: torch.device) -> None:
     truths = [[each.cut(k) for k in (5, 10, 15, 20, 30)] for each in embeddings]
 
     def sweep(index: int) -> None:
-        sweep_cuts(cut_at_every_k(model.embed(images[index])._parts[0])[0], truths[index])
+        with torch.inference_mode():
+            sweep_cuts(cut_at_every_k(model.embed(images[index])._parts[0])[0], truths[index])
 
-    watch.time("sweep", "one segmentation", device, _each(model, images, _K), images)
-    watch.time("sweep", "k = 1..40 with scores", device, _each(sweep, range(len(truths))), images)
+    def sweep_all() -> None:
+        list(in_order(sweep, range(len(truths)), model._workers()))
+
+    time = partial(watch.time, "sweep", device=device, images=images, per_job=len(truths))
+    time("a list: k = 10", jobs=[partial(model, images[: len(truths)], _K)])
+    time("a list: k = 1..40 with scores", jobs=[sweep_all])
 
 
 _SECTIONS = {
