@@ -43,6 +43,7 @@ class Inputs:
         count = len(self._images)
         if self.layout is Layout.STACKED and not count:
             raise ValueError("the batch is empty; it needs at least one image")
+        mask = [mask] * count if getattr(mask, "ndim", None) == 2 else mask
         self._masks = self.layout.spread("mask", mask, count, 2)
         self._features = self.layout.spread("features", features, count, 3)
         if not isinstance(superpixels, Superpixels | None):

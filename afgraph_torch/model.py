@@ -85,7 +85,7 @@ class AFGraph(nn.Module):
             images: a path, a PIL image, an `(H, W[, C])` array or a `([C, ]H, W)` tensor, as
                 uint8, uint16 or float in [0, 1]; a `(B, C, H, W)` tensor; or a list.
             n_segments: k; by default it is chosen for each image.
-            mask: `(H, W)` an image, False for pixels to leave out. They get the label -1.
+            mask: `(H, W)` for each image or for all; False leaves a pixel out, with the label -1.
             features: `(C, h, w)` an image, of any resolution, to use in place of Lab.
             superpixels: from `oversegment`, to skip that step.
         """

@@ -29,10 +29,10 @@ def table(study: Study, title: str, variants: list) -> str:
     results = [scores(study, options) for _, options, _ in variants]
     rows = []
     for (name, _, published), ours in zip(variants, results, strict=True):
-        cells = [
-            f"{np.mean(ours[m]):.{digits}f} {paired_difference(ours[m], results[0][m], digits)}".strip()
-            for m, (_, digits) in METRICS.items()
-        ]
+        cells = []
+        for metric, (_, digits) in METRICS.items():
+            change = paired_difference(ours[metric], results[0][metric], digits)
+            cells.append(f"{np.mean(ours[metric]):.{digits}f} {change}".strip())
         theirs = " / ".join("-" if each is None else f"{each:.2f}" for each in published or ())
         rows.append([name, *cells, theirs])
     header = ["", *(label for label, _ in METRICS.values()), "the paper"]

@@ -10,3 +10,8 @@ def device(request):
 @pytest.fixture
 def generator():
     return torch.Generator().manual_seed(0)
+
+
+def pytest_configure(config):
+    if hasattr(config, "workerinput"):  # xdist's processes share the cores
+        torch.set_num_threads(1)

@@ -28,7 +28,7 @@ def fit_edge_net(
 
     def loss() -> Tensor:
         picks = random.integers(len(examples), size=_CROPS)
-        crops = [_random_crop(*examples[index], random, mirror) for index in picks]
+        crops = [_random_crop(examples[index], random, mirror) for index in picks]
         rgb, labels = (torch.stack(parts) for parts in zip(*crops, strict=True))
         logits, appearance = net(pixel_cues(rgb))
         together = _pair_loss(appearance, labels[..., 1::4, 1::4], random)
@@ -37,8 +37,9 @@ def fit_edge_net(
     descend(net, loss, steps, "edge network")
 
 
-def _random_crop(rgb: Tensor, labels: Tensor, random: np.random.Generator, mirror: bool) -> Example:
+def _random_crop(example: Example, random: np.random.Generator, mirror: bool) -> Example:
     """A square at a random place and zoom, with its tones and colours disturbed."""
+    rgb, labels = example
     height, width = rgb.shape[1:]
     side = min(int(_CROP * random.uniform(0.75, 1.4)), height, width)
     top, left = random.integers(height - side + 1), random.integers(width - side + 1)
@@ -71,7 +72,7 @@ def _pair_loss(appearance: Tensor, labels: Tensor, random: np.random.Generator) 
     """Appearance should differ between pixels that annotators separate, near or far."""
     size, losses = labels.shape[-1], []
     for reach in (3, 6, 10, 16):
-        down, right = random.integers(reach + 1), random.integers(-reach, reach + 1)
+        down, right = int(random.integers(reach + 1)), int(random.integers(-reach, reach + 1))
         here = np.s_[..., : size - down, max(-right, 0) : size - max(right, 0)]
         there = np.s_[..., down:, max(right, 0) : size - max(-right, 0)]
         distance = (appearance[here] - appearance[there]).square().sum(1)

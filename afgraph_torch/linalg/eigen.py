@@ -80,11 +80,11 @@ def top_eigenpairs(
             start = start or Search(noise * mask, np.full(len(like), 0.9), np.full(len(like), 18))
             pairs = _iterate(apply, start, count, small, tolerance)
             if small.any():
-                dense = _dense(apply, mask, int(np.array(sizes)[small].max()), count, like)
+                exact = _dense(apply, mask, int(np.array(sizes)[small].max()), count, like)
                 use = torch.from_numpy(small).to(like.device)[:, None]
                 pairs = pairs._replace(
-                    values=dense.values.where(use, pairs.values),
-                    vectors=dense.vectors.where(use[..., None], pairs.vectors),
+                    values=exact.values.where(use, pairs.values),
+                    vectors=exact.vectors.where(use[..., None], pairs.vectors),
                 )
         flipped = noise[:, 0] @ pairs.vectors < 0  # signs would otherwise vary by device
         values, vectors = pairs.values, pairs.vectors * (1 - 2 * flipped[:, None].to(like.dtype))

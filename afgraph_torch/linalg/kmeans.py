@@ -5,6 +5,7 @@ centre, and another sums each cluster together with its mass.
 """
 
 from collections.abc import Sequence
+from itertools import cycle, islice
 from typing import NamedTuple
 
 import torch
@@ -13,10 +14,11 @@ from torch.nn.functional import pad
 
 from .batches import size_mask, take_rows, uniform
 
-SAMPLE = 512
+_SAMPLE = 512
 _SAME = 4e-6  # squared distance, over the largest squared length, under which points are one
 _MAX_STEPS = 300
 _SETTLED = 5e-3  # relative fall in cost between two checks
+_CLOCKS = 64  # sets of random numbers; a larger k uses them again
 _FAR = 1e30
 
 
@@ -37,6 +39,7 @@ def kmeans(
     The restarts compete on a small weighted sample, and the winner is refined on all points.
     Fewer than k clusters come back only where there are fewer distinct points.
     """
+    restarts = restarts if max(counts) <= _CLOCKS else 1
     sample, sample_weights = priority_sample(points, weights, max(counts), seed)
     centres, alive = seed_centres(sample, sample_weights, counts, seed, restarts)
     converged, steps = True, 0
@@ -54,7 +57,7 @@ def kmeans(
 def priority_sample(points: Tensor, weights: Tensor, k: int, seed: int) -> tuple[Tensor, Tensor]:
     """Heavy points for sure, light ones by lot, weighted without bias (Duffield et al. 2007)."""
     priority = pad(weights / uniform((weights.shape[1],), seed, weights), (0, 1))
-    top, rows = priority.topk(min(max(SAMPLE, 4 * k) + 1, priority.shape[1]))
+    top, rows = priority.topk(min(max(_SAMPLE, 4 * k) + 1, priority.shape[1]))
     rows = rows[:, :-1].clamp(max=weights.shape[1] - 1)
     kept = torch.maximum(weights.gather(1, rows), top[:, -1:]) * (top[:, :-1] > 0)
     return points.mT.gather(2, rows[:, None].expand(-1, points.shape[2], -1)).mT, kept
@@ -72,12 +75,12 @@ def seed_centres(
     # left . right is a squared distance, less the resolution, times the right point's weight.
     left = torch.cat([-2 * points, squares - _SAME * squares.amax(1, True), ones], -1)
     right = torch.cat([points.mT, ones.mT, squares.mT], 1) * weights[:, None]
-    shape = (max(*counts, 40), restarts, max(size, SAMPLE))  # mostly one shape, so it is cached
-    clocks = uniform(shape, seed + 1, points)[: max(counts), :, :size]
+    clocks = uniform((_CLOCKS, restarts, max(size, _SAMPLE)), seed + 1, points)
+    speeds = (-1 / (clocks[: max(counts), :, :size] * (1 - 1e-6)).log()).unbind()
     odds, row = weights[:, None], (-1, -1, left.shape[-1])
     picks: list[Tensor] = []
     scores: list[Tensor] = []
-    for speed in (-1 / (clocks * (1 - 1e-6)).log()).unbind():
+    for speed in islice(cycle(speeds), max(counts)):
         score, pick = (odds * speed).max(-1, keepdim=True)
         reach = left.gather(1, pick.expand(row)).bmm(right)
         odds = torch.minimum(odds, reach) if picks else reach

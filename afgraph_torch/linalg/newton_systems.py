@@ -36,8 +36,8 @@ def _wide(atoms: Tensor, ridge: Tensor, support: Tensor, rhs: Tensor) -> Tensor:
         support.flatten(0, 1),
         (rhs * scale).flatten(0, 1),
     )
-    counts, order = (support.sum(-1) * (flat != 0).any(-1)).long().sort(descending=True)
-    counts, done, solutions = counts.tolist(), 0, flat.clone()
+    ordered, order = (support.sum(-1) * (flat != 0).any(-1)).long().sort(descending=True)
+    counts, done, solutions = ordered.tolist(), 0, flat.clone()
     while done < len(counts) and counts[done]:
         width = counts[done]
         room = _CHUNK * (1 if atoms.device.type == "cpu" else 64) // (width * rank)

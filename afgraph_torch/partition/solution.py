@@ -24,6 +24,8 @@ from .hierarchy import (
 )
 from .labelling import by_falling_area, paint
 
+_MAX_SCORES = 250_000_000  # k times cells: the 1 GB table of one k-means step
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:
@@ -67,6 +69,9 @@ class Solution:
                 row[: len(tree.merges) + 1] = tree.cut(count)
             labels = self.cells.upload(table)
         else:
+            counts = [
+                min(k, _MAX_SCORES // n) for k, n in zip(counts, self.cells.n_cells, strict=True)
+            ]
             labels = cluster(self.cut_points(counts), self.cells, counts, self.options)
         return by_falling_area(labels, self.cells.areas, max(counts))
 

@@ -59,34 +59,37 @@ class Cells:
         n_cells = labels.shape[1]
         neighbours = crossings(pixels)
         pairs, rows = distinct_pairs(neighbours, pixels.ravel(), n_cells)
-        members, sizes, edges, border_edges = [], [], [], []
+        sizes: list[int] = []
+        members, edges, border_edges, n_edges = [], [], [], 0
         for scale in labels:
             ranks = np.cumsum(np.bincount(scale) > 0, dtype=np.int32)
             nodes = ranks[scale] + (sum(sizes) - 1)
             sizes.append(int(ranks[-1]))
             touching, edge = distinct_pairs(pairs, nodes, sum(sizes))
-            border_edges.append(np.where(edge < 0, -1, edge + sum(map(len, edges))))
+            border_edges.append(np.where(edge < 0, -1, edge + n_edges))
             members.append(nodes)
             edges.append(touching)
+            n_edges += len(touching)
         if max(sizes) > MAX_SUPERPIXELS:
             raise ValueError(
                 f"a scale has {max(sizes):,} superpixels, over the limit of {MAX_SUPERPIXELS:,} "
                 "that its N x N graphs set; use coarser superpixels"
             )
         areas, by_cell = tally(pixels.ravel(), n_cells), np.stack(members, 1)
-        arrays = (
-            pixels,
-            by_cell,
-            areas,
-            np.column_stack([pairs, tally(rows, len(pairs))]),
-            np.column_stack([neighbours, rows]),
-            np.concatenate(edges),
-            np.stack(border_edges, 1),
-            _overlaps(by_cell, areas, sum(sizes)),
-        )
         spans = (np.ptp(np.flatnonzero(pixels.max(axis) >= 0)) + 1 for axis in (0, 1))
-        tensors: list[Any] = [torch.from_numpy(array) for array in arrays]
-        return cls(*[*tensors, tuple(sizes), int(math.prod(spans)), bool(pixels.min() < 0)])
+        return cls(
+            pixels=torch.from_numpy(pixels),
+            members=torch.from_numpy(by_cell),
+            areas=torch.from_numpy(areas),
+            borders=torch.from_numpy(np.column_stack([pairs, tally(rows, len(pairs))])),
+            crossings=torch.from_numpy(np.column_stack([neighbours, rows])),
+            edges=torch.from_numpy(np.concatenate(edges)),
+            border_edges=torch.from_numpy(np.stack(border_edges, 1)),
+            overlaps=torch.from_numpy(_overlaps(by_cell, areas, sum(sizes))),
+            sizes=tuple(sizes),
+            frame=int(math.prod(spans)),
+            masked=bool(pixels.min() < 0),
+        )
 
     def labels(self) -> Tensor:
         """`(S, C)`: each cell's superpixel, counted from 0 within each scale."""

@@ -113,9 +113,9 @@ def _nearest_to_small(pairs: np.ndarray, colours: np.ndarray, min_size: float) -
         nearest[a] = min(nearest[a], gap | np.int64(b))
         nearest[b] = min(nearest[b], gap | np.int64(a))
     parent = singletons(len(colours))
-    for a in range(len(colours)):
-        if colours[a, 3] < min_size and nearest[a] != none:
-            join(parent, a, nearest[a] & 0xFFFFFFFF)
+    for region in range(len(colours)):
+        if colours[region, 3] < min_size and nearest[region] != none:
+            join(parent, region, nearest[region] & 0xFFFFFFFF)
     return parent
 
 
