@@ -12,6 +12,8 @@ from ..linalg.grouping import label_sums
 from ..superpixels.batch import CellBatch
 from .nodes import Nodes
 
+_FEW_CHANNELS = 8
+
 
 def cell_means(maps: Sequence[Tensor], cells: CellBatch) -> Tensor:
     """One `(D, h, w)` map a picture to `(B, C, D)`."""
@@ -47,6 +49,8 @@ def describe_nodes(values: Tensor, cells: CellBatch, seed: int) -> Nodes:
     count = real.sum(1, keepdim=True)
     centred = (means - means.sum(1, keepdim=True) / count) * real
     variance = centred.square().sum(1, keepdim=True) / count
+    if values.shape[-1] > _FEW_CHANNELS:  # among many, most are noise, which must stay small
+        variance = variance.mean(-1, keepdim=True)
     # Without a floor, rounding in a flat channel (a and b of a grey picture) would count fully.
     level = means.square().sum(1, keepdim=True) / count
     floor = (1e-3 * variance + 1e-7 * level).mean(-1, keepdim=True) + 1e-20

@@ -14,7 +14,7 @@ class Nodes:
     """G scales, of any pictures, each padded with zeros to N superpixels.
 
     Attributes:
-        features: `(G, N, D)`, standardised per channel within each scale.
+        features: `(G, N, D)`, standardised within each scale; per channel, up to 8 channels.
         means: `(G, N, D)`, the mean Lab or mean user features before that.
         areas: `(G, N)` in pixels.
         mask: `(G, N)`, False for padding, which comes last.

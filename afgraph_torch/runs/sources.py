@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import sys
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -84,6 +85,8 @@ def read_list(path: Path) -> list[Path]:
         if text:
             spellings = [text, text.replace("\\", "/")]
             spellings += [unicodedata.normalize(form, spellings[1]) for form in ("NFC", "NFD")]
+            if sys.getfilesystemencoding() == "ascii":  # a bare locale; the disk holds UTF-8
+                spellings = [os.fsdecode(each.encode()) for each in spellings]
             places = [base / each for each in spellings for base in (path.parent, Path())]
             entries.append(_absolute(next(filter(os.path.exists, places), places[0])))
     return entries
