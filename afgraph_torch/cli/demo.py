@@ -21,7 +21,7 @@ def run(arguments: argparse.Namespace) -> int:
     from ..model import AFGraph
 
     rows = []
-    for name in ("coffee", "astronaut", "rocket"):
+    for name in ("coffee", "rocket", "astronaut"):
         photo = Image.fromarray(getattr(data, name)())
         pixels = np.asarray(photo.resize((480, round(480 * photo.height / photo.width))))
         paper, contour = (AFGraph(preset).embed(pixels) for preset in ("paper", "contour"))

@@ -42,6 +42,7 @@ class Team:
         """On this rank's own GPU, with its share of the machine's cores."""
         if device in (None, "cuda") and torch.cuda.is_available():
             device = f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % torch.cuda.device_count()}"
+            torch.cuda.set_device(device)  # or every rank would also take memory on the first
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         share = max((cores or 1) // int(os.environ.get("LOCAL_WORLD_SIZE", 1)), 1)
         workers = share if self.size > 1 else torch.get_num_threads()
