@@ -124,13 +124,13 @@ def check_felzenszwalb(*setting: Any) -> tuple[float, float, int]:
 
 
 _PLAIN_TCUT = Options(pixel_weight=1e-3, taper=False)
-_THREE_SCALES = Options(mean_shift=(7,), felzenszwalb=((0.5, 100, 50), (0.8, 200, 100)), graph=None)
+_THREE_SCALES = Options(mean_shift=(7,), felzenszwalb=((0.5, 100, 50), (0.8, 200, 100)))
 
 PRESETS = {
     "paper": Options(),
-    "fast": replace(_THREE_SCALES, working_pixels=60_000),
+    "fast": replace(_THREE_SCALES, graph=None, working_pixels=60_000),
     "contour": replace(
-        _THREE_SCALES, adjacency="contour", pixel_weight=1e-3, partition="hierarchy"
+        _THREE_SCALES, adjacency="contour", fusion="add", pixel_weight=1e-3, partition="hierarchy"
     ),
     "sas": replace(_PLAIN_TCUT, graph=None, prune_adjacency=True),
     "l0": replace(_PLAIN_TCUT, adjacency=None, selector="all", graph="l0", neighbours=3),

@@ -16,9 +16,10 @@ from afgraph_torch.partition import hierarchy
 
 from .study import Study, make_model, markdown, paired_difference
 
+BASE = {"preset": "contour", "graph": None}
 VARIANTS = {
-    "contour": {},
-    "with KSC edges added": {"graph": "ksc", "fusion": "add"},
+    "base: contour without KSC edges": {},
+    "with KSC edges: the preset": {"graph": "ksc"},
     "with the paper's five or six scales": {"mean_shift": (7, 9, 11), "felzenszwalb": "auto"},
 }
 
@@ -30,15 +31,11 @@ def main() -> None:
     parser.add_argument("-o", "--output", type=Path, default=Path("results"))
     arguments = parser.parse_args()
     study = Study(BSDS500(arguments.root, "val"), 1, arguments.output)
-    results = {
-        name: study.sweeps(make_model(preset="contour", **o)) for name, o in VARIANTS.items()
-    }
+    results = {name: study.sweeps(make_model(**BASE | o)) for name, o in VARIANTS.items()}
     with patch.object(hierarchy, "SECOND_ROUND", 1):
-        results["without the learned merging round"] = study.sweeps(
-            make_model(preset="contour"), "1"
-        )
+        results["without the learned merging round"] = study.sweeps(make_model(**BASE), "1")
     if arguments.unmirrored:
-        model = make_model(preset="contour", weights=arguments.unmirrored)
+        model = make_model(**BASE, weights=arguments.unmirrored)
         results["fitted without mirror images"] = study.sweeps(model)
 
     rows = [[name] for name in results]

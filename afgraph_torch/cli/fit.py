@@ -19,7 +19,7 @@ def run(arguments: argparse.Namespace) -> int:
     from ..images.writing import check_writable
     from ..model import AFGraph
 
-    model = AFGraph("contour", seed=arguments.seed)
+    model = AFGraph("contour", graph=None, seed=arguments.seed)  # KSC has nothing to fit
     check_writable(arguments.output)
     examples = read_examples(open_dataset(arguments), model.options.working_pixels)
     fitted = fit_boundary_model(model, examples, arguments.steps, not arguments.no_mirror)

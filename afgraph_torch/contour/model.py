@@ -1,20 +1,18 @@
 """The boundary model: how likely two touching superpixels are to lie in different segments."""
 
 import os
-import zipfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ..graphs.adjacency import FLOOR
 from ..graphs.features import by_id, ends
 from ..graphs.nodes import Nodes
+from ..images.archives import read_archive, write_archive
 from ..images.picture import Picture
-from ..images.writing import atomic
 from ..linalg.batches import safe_norm
 from ..superpixels.batch import CellBatch
 from .borders import Readings, read_borders
@@ -70,23 +68,13 @@ class BoundaryModel(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """A versioned `.npz` archive of float16 arrays."""
-        arrays: dict[str, Any] = {
-            name: x.cpu().half().numpy() for name, x in self.state_dict().items()
-        }
-        with atomic(path) as file:
-            np.savez_compressed(file, version=WEIGHTS_VERSION, **arrays)
+        arrays = {name: each.cpu().half().numpy() for name, each in self.state_dict().items()}
+        write_archive(path, WEIGHTS_VERSION, arrays)
 
     def load(self, path: str | os.PathLike[str]) -> "BoundaryModel":
-        """Read what `save` wrote, without pickle."""
-        with open(path, "rb") as file:
-            try:
-                with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                    if (version := int(archive["version"])) != WEIGHTS_VERSION:
-                        raise ValueError(f"it has format version {version}; upgrade afgraph_torch")
-                    names = self.state_dict()
-                    self.load_state_dict({name: torch.from_numpy(archive[name]) for name in names})
-            except (ValueError, KeyError, RuntimeError, zipfile.BadZipFile) as error:
-                raise ValueError(f"{path} is not a file from `afgraph fit`: {error}") from error
+        """Read what `save` wrote."""
+        with read_archive(path, WEIGHTS_VERSION, "a file from `afgraph fit`") as archive:
+            self.load_state_dict({name: torch.tensor(archive[name]) for name in self.state_dict()})
         return self
 
 

@@ -19,7 +19,6 @@ from torch import Tensor
 from .batches import flat_rows, open_rows, put_rows
 from .newton_systems import System, newton_system
 
-_CHECK_EVERY = 2
 _MAX_STEPS = 200
 
 
@@ -70,12 +69,13 @@ def _minimise(
     """Rows drop out as they converge, so the last steps are made on a handful."""
     result, dual, across = start.clone(), start, atoms.mT.contiguous()
     rows = torch.arange(start.shape[1], device=start.device).expand(len(start), -1)
+    check_every = 2 if start.device.type == "cpu" else 4  # only an accelerator waits to check
     for step in range(_MAX_STEPS):
         levels = dual.bmm(across).sub_(penalty)
         primal = levels.relu()
         gradient = primal.bmm(atoms).sub_(targets).addcmul_(ridge, dual)
         unfinished = (gradient * gradient).sum(-1, keepdim=True) > tolerance**2
-        if step % _CHECK_EVERY == 1:
+        if step % check_every == 1:
             put_rows(result, rows, dual)
             kept = open_rows(unfinished[..., 0])
             if kept.shape[1] == 0:

@@ -1,17 +1,15 @@
 """Superpixels as users hold them: to reuse, move, batch, save and load."""
 
 import os
-import zipfile
-import zlib
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import torch
 
+from ..images.archives import read_archive, write_archive
 from ..images.layout import Layout
 from ..images.picture import as_tensor
-from ..images.writing import atomic
 from .cells import Cells
 
 FORMAT_VERSION = 1
@@ -77,42 +75,21 @@ class Superpixels:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned `.npz` archive, without pickle, under exactly this name."""
-        arrays: dict[str, Any] = {
-            "version": FORMAT_VERSION, "count": len(self), "layout": self._layout.value
-        }  # fmt: skip
+        arrays: dict[str, Any] = {"count": len(self), "layout": self._layout.value}
         for index, cells in enumerate(self._cells):
             arrays[f"cells_{index}"] = cells.pixels.cpu().numpy()
             arrays[f"labels_{index}"] = cells.labels().cpu().numpy()
-        with atomic(path) as file:
-            np.savez_compressed(file, **arrays)
+        write_archive(path, FORMAT_VERSION, arrays)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Superpixels":
         """Read what `save` wrote, onto the CPU."""
-        with open(path, "rb") as file:
-            try:
-                with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                    if (version := int(archive["version"])) != FORMAT_VERSION:
-                        raise ValueError(f"it has format version {version}; upgrade afgraph_torch")
-                    cells = [
-                        _checked(archive[f"cells_{index}"], archive[f"labels_{index}"])
-                        for index in range(int(archive["count"]))
-                    ]
-                    return cls(cells, Layout(str(archive["layout"])))
-            except _DAMAGE as error:
-                raise ValueError(f"cannot read superpixels from {path}: {error}") from error
-
-
-_DAMAGE = (
-    ValueError,
-    KeyError,
-    TypeError,
-    EOFError,
-    OSError,
-    RuntimeError,
-    zipfile.BadZipFile,
-    zlib.error,
-)
+        with read_archive(path, FORMAT_VERSION, "a readable file of superpixels") as archive:
+            cells = [
+                _checked(archive[f"cells_{index}"], archive[f"labels_{index}"])
+                for index in range(int(archive["count"]))
+            ]
+            return cls(cells, Layout(str(archive["layout"])))
 
 
 def _checked(pixels: np.ndarray, labels: np.ndarray) -> Cells:

@@ -6,7 +6,7 @@ from .filters import gaussian_blur, gradient_rank, rgb_to_luv
 from .jit import kernel
 from .lanes import WIDTH, load, splat, total, where_below
 from .merging import RegionGraph
-from .regions import join, number_joined, singletons
+from .regions import join_row, number_joined, singletons
 
 RADIUS = 7  # a window's row is then one vector
 _OFFSETS = np.arange(WIDTH, dtype=np.float32) - RADIUS
@@ -126,13 +126,7 @@ def _plateaus(modes: np.ndarray) -> tuple[np.ndarray, int]:
         for plane in modes:
             _mark_steps(apart[0, 1:], plane[y, 1:], plane[y])
             _mark_steps(apart[1], plane[y], plane[y - 1])
-        apart[0, 0] = True
-        for x in range(width):
-            i = y * width + x
-            if not apart[0, x]:
-                parent[i] = parent[i - 1]
-            if y > 0 and not apart[1, x] and parent[i] != parent[i - width]:
-                join(parent, i, i - width)
+        join_row(parent, y, apart)
     return number_joined(parent)
 
 

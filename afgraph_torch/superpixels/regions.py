@@ -32,6 +32,18 @@ def join(parent: np.ndarray, i: int, j: int) -> None:
 
 
 @kernel
+def join_row(parent: np.ndarray, y: int, differs: np.ndarray) -> None:
+    """Join row `y`'s pixels to their left and upper neighbours, unless `(2, W)` `differs`."""
+    width = differs.shape[1]
+    for x in range(width):
+        i = y * width + x
+        if x > 0 and not differs[0, x]:
+            parent[i] = parent[i - 1]
+        if y > 0 and not differs[1, x] and parent[i] != parent[i - width]:
+            join(parent, i, i - width)
+
+
+@kernel
 def number_joined(parent: np.ndarray) -> tuple[np.ndarray, int]:
     """As `number_sets`, but quicker, for a forest in which `join` put every parent first."""
     labels, count = np.empty(len(parent), np.int32), 0
@@ -71,13 +83,7 @@ def connected_pieces(maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         for labels in maps:
             _mark_changes(differs[0, 1:], labels[y, 1:], labels[y])
             _mark_changes(differs[1], labels[y], labels[y - 1])
-        differs[0, 0] = True
-        for x in range(width):
-            i = y * width + x
-            if not differs[0, x]:
-                parent[i] = parent[i - 1]
-            if y > 0 and not differs[1, x] and parent[i] != parent[i - width]:
-                join(parent, i, i - width)
+        join_row(parent, y, differs)
     pieces = np.empty(height * width, np.int32)
     first = np.empty(height * width, np.int32)
     count, flat = 0, maps[0].ravel()
