@@ -70,17 +70,17 @@ class Inputs:
         """Threads share out the scales of one picture, or the pictures of many."""
         if len(self) == 1:
             with thread_pool(workers) as pool:
-                sample = self._sample(0, options, pool.map if workers > 1 else map)
+                sample = self.sample(0, options, pool.map if workers > 1 else map)
             yield sample
         elif self.device.type != "cpu" or (self.requires_grad and torch.is_grad_enabled()):
             # Autograd modes and CUDA streams belong to this thread, so tensors are touched here.
             loaded = ((index, self._load(index, host=True)) for index in range(len(self)))
             yield from in_order(lambda job: self._finish(*job, options), loaded, workers, ahead)
         else:
-            prepare = torch.no_grad()(lambda index: self._sample(index, options, map))
+            prepare = torch.no_grad()(lambda index: self.sample(index, options))
             yield from in_order(prepare, range(len(self)), workers, ahead)
 
-    def _sample(self, index: int, options: Options, each: Map) -> Sample:
+    def sample(self, index: int, options: Options, each: Map = map) -> Sample:
         return self._finish(index, self._load(index), options, each)
 
     def _finish(

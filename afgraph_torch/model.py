@@ -18,7 +18,7 @@ from .partition.evidence import Evidence, learned_evidence, plain_evidence
 from .partition.solution import Solution
 from .partition.tcut import N_VECTORS, transfer_cut
 from .presets import Options, resolve
-from .runtime import Batcher, check_device, eager, full_precision
+from .runtime import Batcher, check_device, eager, full_precision, in_order
 from .superpixels.batch import CellBatch
 from .superpixels.container import Superpixels
 
@@ -173,8 +173,13 @@ class AFGraph(nn.Module):
             with mode, full_precision(device):
                 return finish(self._solve(samples, device))
 
+        threaded = len(inputs) > 1 and not learning
+        if threaded and batcher.size == 1 and device.type == inputs.device.type == "cpu":
+            # With no batches to fill, a thread takes an image all the way while it is in cache.
+            whole = torch.no_grad()(lambda index: solve([inputs.sample(index, self.options)]))
+            return in_order(whole, range(len(inputs)), workers, ahead=workers)
         samples = inputs.samples(self.options, workers, batcher.size)
-        return batcher.run(solve, samples, 0 if learning or len(inputs) == 1 else workers)
+        return batcher.run(solve, samples, workers if threaded else 0)
 
     def _apply(self, *args: Any, **kwargs: Any) -> Any:
         """Every `.to()` and `.cuda()` comes through here, a parent module's too."""

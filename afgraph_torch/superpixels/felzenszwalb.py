@@ -79,11 +79,12 @@ def _grow(
     for weight in range(len(starts) - 1):
         for e in range(starts[weight], starts[weight + 1]):
             pixel = edges[e] >> np.uint32(2)
-            a, b = parent[pixel], parent[pixel + steps[edges[e] & np.uint32(3)]]
-            a, b = parent[a], parent[b]
+            other = pixel + steps[edges[e] & np.uint32(3)]
+            a, b = parent[parent[pixel]], parent[parent[other]]
             if a == b:
                 continue
             a, b = root(parent, a), root(parent, b)
+            parent[pixel], parent[other] = a, b
             if a == b:
                 continue
             if weight <= min(threshold[a], threshold[b]):

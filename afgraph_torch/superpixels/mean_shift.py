@@ -123,7 +123,8 @@ def _plateaus(modes: np.ndarray) -> tuple[np.ndarray, int]:
     apart = np.empty((2, width), np.bool_)
     for y in range(height):
         apart[:] = False
-        for plane in modes:
+        for c in range(3):
+            plane = modes[c]  # indexed, since iterating would hide that it is contiguous
             _mark_steps(apart[0, 1:], plane[y, 1:], plane[y])
             _mark_steps(apart[1], plane[y], plane[y - 1])
         join_row(parent, y, apart)

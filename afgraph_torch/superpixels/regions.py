@@ -80,7 +80,8 @@ def connected_pieces(maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     differs = np.empty((2, width), np.bool_)
     for y in range(height):
         differs[:] = False
-        for labels in maps:
+        for scale in range(len(maps)):
+            labels = maps[scale]  # indexed, since iterating would hide that it is contiguous
             _mark_changes(differs[0, 1:], labels[y, 1:], labels[y])
             _mark_changes(differs[1], labels[y], labels[y - 1])
         join_row(parent, y, differs)
