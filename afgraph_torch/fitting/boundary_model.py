@@ -23,7 +23,6 @@ from ..superpixels.scales import oversegment
 from .pixels import Example, fit_edge_net
 from .regions import Lesson, Votes, count_votes, fit_judge, merge_lessons, pair_lesson
 
-EDGE_STEPS = 3000
 _GREY_EVERY = 8
 
 
@@ -42,7 +41,7 @@ def read_examples(dataset: SegmentationDataset, working_pixels: int | None) -> l
 
 
 def fit_boundary_model(
-    model: AFGraph, examples: Sequence[Example], steps: int = EDGE_STEPS, mirror: bool = True
+    model: AFGraph, examples: Sequence[Example], steps: int, mirror: bool
 ) -> BoundaryModel:
     """Refit a `contour` model in place, from its seed."""
     net, seed = model.adjacency, model.options.seed
