@@ -7,11 +7,11 @@ __version__ = "1.0.0"
 
 if _TYPE_CHECKING:
     from . import datasets, graphs, metrics, transforms
+    from .cells.container import Superpixels
     from .embedding import Embedding, Hierarchy
     from .linalg.batches import ConvergenceWarning
     from .model import AFGraph, segment
     from .pooling import paint_regions, pool_regions
-    from .superpixels.container import Superpixels
     from .superpixels.single import felzenszwalb, mean_shift
 
 __all__ = [
@@ -37,7 +37,7 @@ _HOMES = {
     "ConvergenceWarning": ".linalg.batches",
     "Embedding": ".embedding",
     "Hierarchy": ".embedding",
-    "Superpixels": ".superpixels.container",
+    "Superpixels": ".cells.container",
     "felzenszwalb": ".superpixels.single",
     "mean_shift": ".superpixels.single",
     "paint_regions": ".pooling",

@@ -5,12 +5,13 @@ from typing import Any
 
 from torch import Tensor
 
+from .engine.compiling import eager
+from .engine.precision import full_precision
 from .images.layout import Layout
 from .partition.labelling import paint
 from .partition.solution import Solution
 from .partition.tcut import N_VECTORS
 from .presets import check_count, check_number
-from .runtime import eager, full_precision
 
 
 class _Solved:
@@ -22,8 +23,10 @@ class _Solved:
         """`function`'s result for every image, in the form that the images came in."""
         results: list[Tensor] = []
         for part in self._parts:
-            with full_precision(part.cells.device):
-                results.extend(function(part))
+            with full_precision(part.cells.device) as cover:
+                found = list(function(part))
+                cover(*found)
+            results += found
         return self._layout.arrange(results)
 
 
@@ -107,12 +110,7 @@ class Hierarchy(_Solved):
 
     def boundaries(self) -> Any:
         """`(H, W)` in [0, 1]: the threshold at which each border goes (the UCM)."""
-        return self._each(
-            lambda part: [
-                tree.boundary_map(picture).to(part.cells.device)
-                for tree, picture in zip(part.trees, part.cells.pictures, strict=True)
-            ]
-        )
+        return self._each(Solution.boundaries)
 
 
 def checked_cut(n_segments: Any, detail: Any = None) -> tuple[int | None, float | None]:

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
+from .cells.tables import intersect
+from .engine.transfers import download
 from .metrics import Scorer
 from .partition.solution import Solution
-from .superpixels.cells import intersect
 
 METRICS = ("pri", "voi", "gce", "bde", "covering")
 REGION_METRICS = ("pri", "voi", "covering")
@@ -42,12 +44,12 @@ class Cuts(NamedTuple):
 
 def cut_at_every_k(solution: Solution, max_k: int = MAX_K) -> list[Cuts]:
     """Each picture of a batch at k = 1..`max_k`, and at its automatic k."""
-    tables = [solution.cell_labels(solution.counts(k)).cpu() for k in [*range(1, max_k + 1), None]]
-    cuts = []
-    for index, cells in enumerate(solution.cells.pictures):
-        *levels, automatic = (table[index, : len(cells.areas)].numpy() for table in tables)
-        cuts.append(Cuts(cells.pixels.cpu().numpy(), levels, automatic))
-    return cuts
+    tables = [solution.cell_labels(solution.counts(k)) for k in [*range(1, max_k + 1), None]]
+    table, *maps = download(torch.stack(tables, 1), *(x.pixels for x in solution.cells.pictures))
+    return [
+        Cuts(atoms, list(labels[:-1, :count]), labels[-1, :count])
+        for atoms, labels, count in zip(maps, table, solution.cells.n_cells, strict=True)
+    ]
 
 
 def sweep_maps(maps: Sequence[np.ndarray], truths: Any) -> Sweep:

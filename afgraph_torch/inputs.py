@@ -1,45 +1,45 @@
 """A call's images, masks, features and superpixels, checked and lined up picture by picture."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .cells.container import Superpixels
+from .engine.devices import CPU
+from .engine.threads import Map
 from .images.layout import Layout
-from .images.picture import Picture, as_mask, as_tensor, load_picture, load_stack
+from .images.picture import Picture, as_mask, as_tensor, load_picture, load_stack, on_host
 from .presets import Options
-from .runtime import in_order, thread_pool
-from .superpixels.cells import Cells
-from .superpixels.container import Superpixels
-from .superpixels.scales import Map, oversegment
+from .samples import Sample, prepare_sample
+
+_PIXELS_AT_ONCE = 1 << 24  # of a stack on a device: checked, and fetched, for one wait
 
 
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """One picture, ready for the matrix stages."""
+class Entry(NamedTuple):
+    """One picture's place in the call, and what the calling thread has read of it."""
 
-    picture: Picture
-    cells: Cells
+    place: int
+    picture: Picture | None = None
+    host_copy: Picture | None = None
     features: Tensor | None = None
-
-    @property
-    def working_bytes(self) -> int:
-        """Roughly the device memory that solving it takes."""
-        features = 0 if self.features is None else 8 * self.features.numel()
-        matrices = 32 * len(self.cells.sizes) * max(self.cells.sizes) ** 2
-        return 64 * self.cells.pixels.numel() + 1500 * len(self.cells.areas) + matrices + features
 
 
 class Inputs:
-    """Pictures are read and over-segmented only as `samples` is consumed."""
+    """The items of a call's stream. Pictures are read only as it is consumed."""
 
     def __init__(
-        self, images: Any, mask: Any = None, features: Any = None, superpixels: Any = None
+        self,
+        options: Options,
+        images: Any,
+        mask: Any = None,
+        features: Any = None,
+        superpixels: Any = None,
     ) -> None:
-        self.layout = Layout.of(images)
-        self._images = [images] if self.layout is Layout.SINGLE else list(images)
+        self.options, self.layout = options, Layout.of(images)
+        self._images: Any = [images] if self.layout is Layout.SINGLE else images
         count = len(self._images)
         if self.layout is Layout.STACKED and not count:
             raise ValueError("the batch is empty; it needs at least one image")
@@ -55,75 +55,94 @@ class Inputs:
         self._cells = self.layout.spread("superpixels", cells, count, 0)
         if len({getattr(each, "shape", ())[:1] for each in self._features}) > 1:
             raise ValueError("every image needs features, with the same number of channels")
-        tensors = [each for each in (*self._images, *self._features) if isinstance(each, Tensor)]
+        given = (*(images if self.layout is Layout.LIST else [images]), *self._features)
+        tensors = [each for each in given if isinstance(each, Tensor)]
         self.requires_grad = any(each.requires_grad for each in tensors)
-        devices = (each.device for each in tensors if each.device.type != "cpu")
-        self.device = next(devices, torch.device("cpu"))
-        masked = mask is not None or any(each and each.masked for each in self._cells)
-        if self.layout is Layout.STACKED and images.device.type != "cpu" and not masked:
-            self._images = load_stack(images)
+        self.device = next((each.device for each in tensors if not each.is_cpu), CPU)
 
     def __len__(self) -> int:
         return len(self._images)
 
-    def samples(self, options: Options, workers: int, ahead: int) -> Iterator[Sample]:
-        """Threads share out the scales of one picture, or the pictures of many."""
-        if len(self) == 1:
-            with thread_pool(workers) as pool:
-                sample = self.sample(0, options, pool.map if workers > 1 else map)
-            yield sample
-        elif self.device.type != "cpu" or (self.requires_grad and torch.is_grad_enabled()):
-            # Autograd modes and CUDA streams belong to this thread, so tensors are touched here.
-            loaded = ((index, self._load(index, host=True)) for index in range(len(self)))
-            yield from in_order(lambda job: self._finish(*job, options), loaded, workers, ahead)
-        else:
-            prepare = torch.no_grad()(lambda index: self.sample(index, options))
-            yield from in_order(prepare, range(len(self)), workers, ahead)
+    def __iter__(self) -> Iterator[Entry]:
+        """Autograd's modes and CUDA's streams belong to this thread, so it reads such tensors."""
+        if self.layout is Layout.STACKED and _needs_caller(self._images):
+            at_once = max(_PIXELS_AT_ONCE // max(self._images.shape[2:].numel(), 1), 1)
+            for number, part in enumerate(as_tensor(self._images).split(at_once)):
+                places = range(number * at_once, number * at_once + len(part))
+                yield from self._entries(places, self._read_stack(places, part))
+            return
+        for place in range(len(self)):
+            cells = self._cells[place]
+            given = self._images[place], self._masks[place], self._features[place]
+            if any(map(_needs_caller, (*given, cells.pixels if cells and cells.masked else None))):
+                yield from self._entries([place], [self._read(place)])
+            else:
+                yield Entry(place)
 
-    def sample(self, index: int, options: Options, each: Map = map) -> Sample:
-        return self._finish(index, self._load(index), options, each)
+    def prepare(self, entry: Entry, each: Map) -> Sample:
+        """The stream's first step, for a worker thread."""
+        place, picture, host_copy, features = entry
+        if picture is None:
+            picture, features = self._read(place), self._read_features(place)
+        cells = self._cells[place]
+        return prepare_sample(
+            picture, self.options, each, host_copy=host_copy, cells=cells, features=features
+        )
 
-    def _finish(
-        self,
-        index: int,
-        loaded: tuple[Picture, Picture, Tensor | None],
-        options: Options,
-        each: Map = map,
-    ) -> Sample:
-        picture, source, features = loaded
-        return Sample(picture, self._cells[index] or oversegment(source, options, each), features)
+    def _entries(self, places: Sequence[int], pictures: Sequence[Picture]) -> Iterator[Entry]:
+        needed = self._cells[places[0]] is None or any(each.mask is not None for each in pictures)
+        copies = on_host(pictures) if needed else pictures
+        return map(Entry, places, pictures, copies, map(self._read_features, places))
 
-    def _load(self, index: int, host: bool = False) -> tuple[Picture, Picture, Tensor | None]:
+    def _read(self, place: int) -> Picture:
+        with self._named(place):
+            picture = load_picture(self._images[place], self._mask(place))
+            self._check_size(place, picture.size)
+            return picture
+
+    def _read_stack(self, places: Sequence[int], stack: Tensor) -> list[Picture]:
+        with suppress(TypeError, ValueError):
+            for place in places:
+                self._check_size(place, tuple(stack.shape[2:]))
+            return load_stack(stack, [self._mask(place) for place in places])
+        return [self._read(place) for place in places]  # which names the picture at fault
+
+    def _mask(self, place: int) -> Any:
+        """Superpixels remember the mask that they were made with."""
+        mask, cells = self._masks[place], self._cells[place]
+        if cells is not None and mask is not None:
+            kept = as_mask(mask, cells.pixels.shape).to(cells.pixels.device)
+            if not kept.equal(cells.pixels >= 0):
+                raise ValueError("the superpixels have another mask; pass it to oversegment() too")
+        return cells.pixels >= 0 if cells is not None and cells.masked else mask
+
+    def _check_size(self, place: int, size: tuple[int, ...]) -> None:
+        cells = self._cells[place]
+        if cells is not None and cells.pixels.shape != size:
+            raise ValueError(
+                f"the superpixels are for an image of size {tuple(cells.pixels.shape)}, "
+                f"not {size}; compute them after any resize or crop"
+            )
+
+    def _read_features(self, place: int) -> Tensor | None:
+        if self._features[place] is None:
+            return None
+        with self._named(place):
+            maps = as_tensor(self._features[place])
+            if maps.ndim != 3 or maps.numel() == 0:
+                shape = tuple(maps.shape)
+                raise ValueError(f"features must be (C, h, w) an image, got shape {shape}")
+        return maps if maps.dtype == torch.float64 else maps.float()
+
+    @contextmanager
+    def _named(self, place: int) -> Iterator[None]:
         try:
-            picture = self._picture(self._images[index], self._masks[index], self._cells[index])
-            source = picture.on_host() if host and self._cells[index] is None else picture
-            return picture, source, _checked_features(self._features[index])
+            yield
         except (TypeError, ValueError) as error:
             if self.layout is Layout.SINGLE:
                 raise
-            raise type(error)(f"image {index}: {error}") from None
-
-    @staticmethod
-    def _picture(image: Any, mask: Any, cells: Cells | None) -> Picture:
-        if cells is not None and mask is not None:
-            kept = as_mask(mask, cells.pixels.shape).cpu()
-            if not kept.equal(cells.pixels.cpu() >= 0):
-                raise ValueError("the superpixels have another mask; pass it to oversegment() too")
-        if cells is not None and cells.masked:
-            mask = cells.pixels >= 0
-        picture = image if isinstance(image, Picture) else load_picture(image, mask)
-        if cells is not None and cells.pixels.shape != picture.size:
-            raise ValueError(
-                f"the superpixels are for an image of size {tuple(cells.pixels.shape)}, "
-                f"not {picture.size}; compute them after any resize or crop"
-            )
-        return picture
+            raise type(error)(f"image {place}: {error}") from None
 
 
-def _checked_features(features: Any) -> Tensor | None:
-    if features is None:
-        return None
-    maps = as_tensor(features)
-    if maps.ndim != 3 or maps.numel() == 0:
-        raise ValueError(f"features must be (C, h, w) an image, got shape {tuple(maps.shape)}")
-    return maps if maps.dtype == torch.float64 else maps.float()
+def _needs_caller(value: Any) -> bool:
+    return isinstance(value, Tensor) and (value.requires_grad or not value.is_cpu)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 from .images.picture import as_tensor
-from .superpixels.distance import column_distances, mean_distance
+from .kernels.distance import column_distances, mean_distance
 
 __all__ = ["evaluate"]
 

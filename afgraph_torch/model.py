@@ -1,28 +1,27 @@
-"""AF-graph: Algorithm 4 of Zhang, Liu, He, Pan and Guo (2021)."""
+"""The door: `segment`, and the module behind it."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from .algorithm import solve
+from .cells.container import Superpixels
+from .cells.tables import Cells
 from .contour.model import SHIPPED_WEIGHTS, BoundaryModel
 from .embedding import Embedding, checked_cut
+from .engine.compiling import eager
+from .engine.devices import CPU, check_device
+from .engine.jobs import Plan
+from .engine.stream import Engine
 from .graphs.adjacency import GaussianAdjacency, ReconstructionAdjacency
-from .graphs.features import cell_colours, cell_features, describe_nodes
-from .graphs.fusion import Edges, affinity_edges, fuse, prune, select_affinity_nodes, without_chosen
-from .graphs.nodes import Nodes
 from .graphs.registry import make_graph, make_selector
-from .inputs import Inputs, Sample
-from .partition.evidence import Evidence, learned_evidence, plain_evidence
+from .graphs.scene import Adjacency
+from .inputs import Inputs
 from .partition.solution import Solution
-from .partition.tcut import N_VECTORS, transfer_cut
 from .presets import Options, resolve
-from .runtime import Batcher, check_device, eager, full_precision, in_order
-from .superpixels.batch import CellBatch
-from .superpixels.container import Superpixels
-
-Result = TypeVar("Result")
+from .samples import Sample
 
 
 def segment(
@@ -90,20 +89,31 @@ class AFGraph(nn.Module):
             superpixels: from `oversegment`, to skip that step.
         """
         k, _ = checked_cut(n_segments)
-        inputs = Inputs(images, mask, features, superpixels)
+        inputs = Inputs(self.options, images, mask, features, superpixels)
+        plan = Plan(
+            inputs.prepare,
+            partial(solve, self),
+            lambda solved: solved.labels(solved.counts(k)),
+            Solution.chores,
+        )
         with torch.no_grad():
-            parts = self._run(
-                inputs, lambda solved: solved.labels(solved.counts(k)), transient=True
-            )
-            return inputs.layout.arrange([labels.clone() for part in parts for labels in part])
+            labels = engine_for(self, inputs.device).results(inputs, plan)
+            # Copies, since autograd may not use the tensors of inference mode.
+            return inputs.layout.arrange(labels, copy=True)
 
     @eager
     def oversegment(self, images: Any, *, mask: Any = None) -> Superpixels:
         """The superpixels of `images`, computed on the CPU and left there."""
-        inputs = Inputs(images, mask)
+        inputs = Inputs(self.options, images, mask)
+        plan: Plan[Sample, list[Cells], Cells] = Plan(
+            inputs.prepare,
+            lambda samples, _: [each.cells for each in samples],
+            list,
+            transient=False,
+        )
         with torch.no_grad():
-            samples = inputs.samples(self.options, self._workers(), 1)
-            return Superpixels((sample.cells for sample in samples), inputs.layout)
+            cells = Engine(CPU, self.options.workers).results(inputs, plan)
+            return Superpixels(cells, inputs.layout)
 
     @eager
     def embed(
@@ -115,71 +125,18 @@ class AFGraph(nn.Module):
         features: Any = None,
     ) -> Embedding:
         """Solve once, for hard and soft cuts at any k. The arguments are those of `forward`."""
-        inputs = Inputs(images, mask, features, superpixels)
+        inputs = Inputs(self.options, images, mask, features, superpixels)
         learning = inputs.requires_grad or any(each.requires_grad for each in self.parameters())
         foreign = callable(self.options.graph)  # it may close over tensors that we cannot see
-        with torch.set_grad_enabled(torch.is_grad_enabled() and (learning or foreign)):
-            return Embedding(self._run(inputs, lambda solved: solved), inputs.layout)
-
-    def _solve(self, samples: Sequence[Sample], device: torch.device) -> Solution:
-        """Algorithm 4, from the superpixels to the eigenvectors, for one batch."""
-        options = self.options
-        cells = CellBatch([each.cells for each in samples], device, _dtype(samples))
-        colours = cell_colours([each.picture.rgb for each in samples], cells)
-        given = [each.features for each in samples if each.features is not None]
-        nodes = describe_nodes(
-            cell_features(given, cells) if given else colours, cells, options.seed
+        plan = Plan(
+            inputs.prepare,
+            partial(solve, self),
+            lambda solved: [solved] * len(solved.cells.pictures),
+            gradients=torch.is_grad_enabled() and (learning or foreign),
+            transient=False,
         )
-
-        adjacency, evidence = self._adjacency(samples, colours, nodes, cells)
-        edges = []
-        if self.graph is not None:
-            chosen = select_affinity_nodes(self.selector, nodes, cells.size)
-            edges = affinity_edges(self.graph, nodes, chosen, options.neighbours)
-            if options.fusion == "replace":
-                adjacency = without_chosen(adjacency, chosen)
-        graph = fuse([adjacency, *edges], cells)
-        eigenvalues, vectors = transfer_cut(graph, cells, options.pixel_weight, N_VECTORS)
-        return Solution(cells, eigenvalues, vectors, evidence, options)
-
-    def _adjacency(
-        self, samples: Sequence[Sample], colours: Tensor, nodes: Nodes, cells: CellBatch
-    ) -> tuple[Edges, Evidence]:
-        if isinstance(self.adjacency, BoundaryModel):
-            pictures = [each.picture for each in samples]
-            found = self.adjacency(pictures, colours, nodes, cells, self.options.working_pixels)
-            weights = found.weights
-            evidence = learned_evidence(found, colours, cells, self.adjacency.merges)
-        else:
-            weights = colours.new_zeros(cells.edges.shape[1])
-            weights = weights if self.adjacency is None else self.adjacency(nodes, cells)
-            evidence = plain_evidence(weights)
-        edges = Edges(cells.edges, weights)
-        return prune(edges, cells.size) if self.options.prune_adjacency else edges, evidence
-
-    def _run(
-        self, inputs: Inputs, finish: Callable[[Solution], Result], transient: bool = False
-    ) -> Iterator[Result]:
-        """Solve batch after batch, while the superpixels of later images are computed.
-
-        If `transient`, nothing outlives `finish`, and inference mode may spare its bookkeeping.
-        """
-        device = self._anchor.device if self._placed else inputs.device
-        learning = torch.is_grad_enabled()
-        batcher, workers = Batcher(device, self.options.batch_size), self._workers()
-
-        def solve(samples: Sequence[Sample]) -> Result:
-            mode = torch.inference_mode() if transient else torch.set_grad_enabled(learning)
-            with mode, full_precision(device):
-                return finish(self._solve(samples, device))
-
-        threaded = len(inputs) > 1 and not learning
-        if threaded and batcher.size == 1 and device.type == inputs.device.type == "cpu":
-            # With no batches to fill, a thread takes an image all the way while it is in cache.
-            whole = torch.no_grad()(lambda index: solve([inputs.sample(index, self.options)]))
-            return in_order(whole, range(len(inputs)), workers, ahead=workers)
-        samples = inputs.samples(self.options, workers, batcher.size)
-        return batcher.run(solve, samples, workers if threaded else 0)
+        solutions = engine_for(self, inputs.device).results(inputs, plan)
+        return Embedding(dict.fromkeys(solutions), inputs.layout)
 
     def _apply(self, *args: Any, **kwargs: Any) -> Any:
         """Every `.to()` and `.cuda()` comes through here, a parent module's too."""
@@ -187,14 +144,11 @@ class AFGraph(nn.Module):
         self._placed |= self._anchor.device.type != "cpu"
         return moved
 
-    def _workers(self) -> int:
-        return self.options.workers or torch.get_num_threads()
-
     def extra_repr(self) -> str:
         return f"preset={self.preset!r}"
 
 
-def _make_adjacency(options: Options) -> nn.Module | None:
+def _make_adjacency(options: Options) -> Adjacency | None:
     if options.adjacency == "contour":
         return BoundaryModel().load(options.weights or SHIPPED_WEIGHTS)
     if options.adjacency == "gaussian":
@@ -202,7 +156,7 @@ def _make_adjacency(options: Options) -> nn.Module | None:
     return ReconstructionAdjacency() if options.adjacency else None
 
 
-def _dtype(samples: Sequence[Sample]) -> torch.dtype:
-    tensors = (each for sample in samples for each in (sample.picture.rgb, sample.features))
-    double = any(each is not None and each.dtype == torch.float64 for each in tensors)
-    return torch.float64 if double else torch.float32
+def engine_for(model: AFGraph, input_device: torch.device = CPU) -> Engine:
+    """On the model's device or, until it has been placed, on that of its input."""
+    device = model._anchor.device if model._placed else input_device
+    return Engine(device, model.options.workers, model.options.batch_size)

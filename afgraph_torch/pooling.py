@@ -4,8 +4,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .engine.precision import full_precision
+from .engine.transfers import upload
 from .images.picture import as_tensor
-from .linalg.grouping import label_sums, nearest_positions
+from .linalg.grouping import group_sums, map_means, nearest_positions
 from .presets import check_count
 
 
@@ -27,17 +29,19 @@ def pool_regions(features: Tensor, labels: Tensor, n_segments: int | None = None
     if labels.is_floating_point():
         weights = _gathered(labels.to(features.dtype), features.shape[-2:]).flatten(2)
         values = features.flatten(2).where((weights != 0).any(1, keepdim=True), 0)
-        with torch.autocast(features.device.type, enabled=False):
+        with full_precision(features.device) as cover:
             means = weights @ values.mT / weights.sum(-1, keepdim=True).clamp(min=1e-12)
+            cover(means)
     else:
         largest = int(labels.max())
         count = largest + 1 if n_segments is None else check_count("n_segments", n_segments)
         _check_range(largest, count)
-        first = torch.arange(len(labels), device=labels.device)[:, None, None] * count
-        tall = (labels + first).masked_fill(labels < 0, -1).flatten(0, 1)  # one tall picture
-        totals = label_sums(features.transpose(0, 1).flatten(1, 2), tall, len(labels) * count)
-        areas = label_sums(features.new_ones(1, *tall.shape), tall, len(labels) * count)
-        means = (totals / areas.clamp(min=1)).reshape(len(labels), count, features.shape[1])
+        first = torch.arange(len(labels), device=labels.device)[:, None, None] * count + 1
+        slots = (labels + first).masked_fill(labels < 0, 0).flatten()  # slot 0 is no segment
+        areas = slots.new_zeros(len(labels) * count + 1).scatter_add_(0, slots, slots.sign())
+        sizes = [(labels.shape[1], labels.shape[2])] * len(labels)
+        means = map_means(features.unbind(), sizes, slots, areas, features.dtype)[1:]
+        means = means.reshape(len(labels), count, features.shape[1])
     return (means if batched else means[0]).to(dtype)
 
 
@@ -56,7 +60,9 @@ def paint_regions(values: Tensor, labels: Tensor) -> Tensor:
         if labels.shape[1] != values.shape[1]:
             raise ValueError(f"got {values.shape[1]} rows of values for {labels.shape[1]} segments")
         dtype = torch.promote_types(values.dtype, labels.dtype)
-        painted = values.mT.to(dtype) @ labels.flatten(2).to(dtype)
+        with full_precision(values.device) as cover:
+            painted = values.mT.to(dtype) @ labels.flatten(2).to(dtype)
+            cover(painted)
     else:
         _check_range(int(labels.max()), values.shape[1])
         index = (labels.flatten(1)[:, None] + 1).clamp(min=0).expand(-1, values.shape[2], -1)
@@ -88,7 +94,8 @@ def _gathered(memberships: Tensor, size: torch.Size) -> Tensor:
     """Sum `(B, k, H, W)` onto a grid of `size`: the transpose of enlarging by nearest neighbour."""
     for dim, source in zip((2, 3), size, strict=True):
         if memberships.shape[dim] != source:
-            places = nearest_positions(memberships.shape[dim], source, memberships.device)
-            shape = [source if axis == dim else n for axis, n in enumerate(memberships.shape)]
-            memberships = memberships.new_zeros(shape).index_add(dim, places, memberships)
+            places = upload(nearest_positions(memberships.shape[dim], source), memberships.device)
+            lines = memberships.movedim(dim, 0)
+            totals = group_sums(lines.flatten(1), places, source)
+            memberships = totals.unflatten(1, lines.shape[1:]).movedim(0, dim)
     return memberships

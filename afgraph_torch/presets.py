@@ -13,6 +13,7 @@ CHOICES: dict[str, tuple[str | None, ...]] = {
     "selector": ("ssc-sp", "ssc-omp", "kmeans", "area", "affinity-propagation", "all"),
     "graph": ("ksc", "l0", "l1", "l2", "lrr", None),
     "kernel": ("linear", "polynomial", "gaussian"),
+    "qp": ("newton", "projected-gradient"),
     "fusion": ("replace", "add"),
     "partition": ("kmeans", "hierarchy"),
     "kmeans": ("builtin", "fast-pytorch-kmeans"),
@@ -44,6 +45,7 @@ class Options:
     kernel_degree: int = 2
     alpha: float = 1e-5
     beta: float = 1e-6
+    qp: str = "newton"
 
     pixel_weight: float = 2e-4
     taper: bool = True

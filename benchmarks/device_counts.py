@@ -1,31 +1,55 @@
-"""Operations and host waits of the matrix stages on the stand-in device, by batch size.
+"""What a GPU would pay for, and whether it would give the CPU's labels, on the stand-in device.
 
-On a GPU these counts, not arithmetic, are the cost. Run from the checkout:
+These are counts, not times. Run from the checkout:
 
-    python -m benchmarks.device_counts [IMAGES]
+    python -m benchmarks.device_counts [IMAGES] [--presets paper contour]
 """
 
 import argparse
 from pathlib import Path
 
+import numpy as np
+import torch
+
 import afgraph_torch as af
 from afgraph_torch.timing.suite import load_images
 from tests.device import simulated
+
+from .study import markdown
+
+K = 10
+
+
+def counted(model: af.AFGraph, images: list[np.ndarray]) -> tuple[list[torch.Tensor], list[str]]:
+    """The labels, and the counts from the host's pixels to the device's labels."""
+    simulated.reset()
+    labels = model(images, K)
+    blocking = simulated.uploads.total() - simulated.uploads["non_blocking"]
+    counts = simulated.ops.total(), simulated.syncs.total() + blocking, simulated.moved["serial"]
+    traffic = simulated.moved["memory"] / len(images) / 1e9
+    return [each.cpu() for each in labels], [*(f"{n:,}" for n in counts), f"{traffic:.2f}"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("images", nargs="?", type=Path)
-    images = load_images(parser.parse_args().images, 16)
-    print("| preset | batch | operations | waits | uploads |\n|---|--:|--:|--:|--:|")
-    for preset in ("paper", "fast", "contour"):
+    parser.add_argument("--presets", nargs="+", default=["paper", "fast", "contour"])
+    arguments = parser.parse_args()
+    images = load_images(arguments.images, 16)
+    cropped = [each[3 * n :, 5 * n :] for n, each in enumerate(images)]
+    costs, checks = [], []
+    for preset in arguments.presets:
         model = af.AFGraph(preset, device="sim")
-        superpixels = model.oversegment(images)
-        for size in (1, 16):
-            simulated.reset()
-            model(images[:size], 10, superpixels=superpixels[:size])
-            counts = (each.total() for each in (simulated.ops, simulated.syncs, simulated.uploads))
-            print(f"| {preset} | {size} | {' | '.join(map(str, counts))} |")
+        for name, batch in {"1": images[:1], "16 sizes": cropped, "16": images}.items():
+            labels, counts = counted(model, batch)
+            costs.append([f"`{preset}`", name, *counts])
+        on_cpu, again = af.AFGraph(preset)(images, K), counted(model, images)[0]
+        rand = [af.metrics.evaluate(*pair)["pri"] for pair in zip(labels, on_cpu, strict=True)]
+        repeats = sum(map(torch.equal, labels, again))
+        checks.append([f"`{preset}`", f"{np.median(rand):.4f}", f"{min(rand):.4f}", f"{repeats}"])
+    print(markdown(["", "batch", "operations", "waits", "serial steps", "GB an image"], costs))
+    print()
+    print(markdown(["", "Rand index to the CPU: median", "least", "equal in two runs"], checks))
 
 
 if __name__ == "__main__":

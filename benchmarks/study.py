@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from scipy import stats
 
 import afgraph_torch as af
@@ -16,6 +15,8 @@ from afgraph_torch.datasets.folder import SegmentationDataset
 from afgraph_torch.evaluation import MAX_K, Sweep
 from afgraph_torch.images.writing import atomic
 from afgraph_torch.runs.scoring import score_model
+from afgraph_torch.runs.streaming import Runner
+from afgraph_torch.runs.team import choose_device
 
 
 class Study:
@@ -38,7 +39,8 @@ class Study:
         key = _digest(repr((af.__version__, tag, asdict(model.options))).encode() + weights)
         paths = {i: self.folder / "scores" / key / f"{self._digests[i]}.json" for i in self.indices}
         missing = [index for index, path in paths.items() if not path.exists()]
-        for index, sweep in score_model(model, self.dataset, missing, MAX_K, self.folder / "cache"):
+        runner = Runner(model, cache=self.folder / "cache")
+        for index, sweep in score_model(runner, self.dataset, missing, MAX_K):
             if isinstance(sweep, str):
                 sys.exit(sweep)
             with atomic(paths[index]) as file:
@@ -47,7 +49,7 @@ class Study:
 
 
 def make_model(**options: Any) -> af.AFGraph:
-    return af.AFGraph(device="cuda" if torch.cuda.is_available() else "cpu", **options)
+    return af.AFGraph(device=choose_device(None), **options)
 
 
 def paired_difference(ours: list[float], base: list[float], digits: int) -> str:

@@ -7,7 +7,6 @@ from PIL import Image
 
 import afgraph_torch as af
 from afgraph_torch.presets import CHOICES, PRESETS
-from afgraph_torch.runtime import in_order
 
 from .pictures import agreement, photo, shapes, tensor
 
@@ -151,7 +150,7 @@ def test_a_batch_that_does_not_fit_is_halved():
     sizes = []
 
     def cramped(module, inputs):
-        sizes.append(len(inputs[1].pictures))
+        sizes.append(len(inputs[0].images))
         if sizes[-1] > 2:
             raise torch.OutOfMemoryError
 
@@ -162,8 +161,8 @@ def test_a_batch_that_does_not_fit_is_halved():
     assert sizes == [7, 4, 2, 2, 3, 2, 1]
 
 
-def test_the_pipeline_reads_only_a_little_ahead():
-    source = iter(range(1000))
-    results = in_order(lambda n: n * n, source, workers=2, ahead=3)
-    assert [next(results) for _ in range(3)] == [0, 1, 4]
-    assert next(source) == 7
+def test_projected_gradient_alone_gives_the_default_labels(device):
+    images = [photo(), photo("astronaut")]
+    alone = af.segment(images, 6, device=device, qp="projected-gradient", batch_size=2)
+    for one, other in zip(alone, af.segment(images, 6, device=device), strict=True):
+        assert agreement(one, other) > 0.98

@@ -123,3 +123,28 @@ def test_loader_workers_after_the_parent_has_used_the_library(method):
     )
     assert labels.equal(torch.stack(expected))
     assert model(images, 4, superpixels=superpixels).equal(labels)
+
+
+class ManySizes(torch.utils.data.Dataset):
+    transform = af.transforms.AddSuperpixels(preset="fast")
+
+    def __len__(self):
+        return 1024
+
+    def __getitem__(self, index):
+        image = tv_tensors.Image(torch.full((3, 4, 4 + index % 3), index / 1024))
+        return self.transform({"image": image})
+
+
+def test_large_batches_from_workers_need_few_open_files():
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (200, limits[1]))
+    try:
+        options = {"num_workers": 2, "timeout": 100, "collate_fn": af.transforms.collate}
+        last = list(DataLoader(ManySizes(), 256, **options))[-1]
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+    assert last["image"][-1].equal(ManySizes()[1023]["image"])
+    assert isinstance(last["image"][-1], tv_tensors.Image)
+    assert last["superpixels"][-2].labels().shape == (3, 4, 6)

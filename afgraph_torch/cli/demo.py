@@ -24,6 +24,7 @@ def run(arguments: argparse.Namespace) -> int:
     for name in ("coffee", "rocket", "astronaut"):
         photo = Image.fromarray(getattr(data, name)())
         pixels = np.asarray(photo.resize((480, round(480 * photo.height / photo.width))))
+        write_picture(arguments.output / "photos" / f"{name}.png", Image.fromarray(pixels))
         paper, contour = (AFGraph(preset).embed(pixels) for preset in ("paper", "contour"))
         labels = contour.cut().numpy()
         panels = [

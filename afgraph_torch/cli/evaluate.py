@@ -44,10 +44,8 @@ def run(arguments: argparse.Namespace) -> int:
     with Team.join() as team:
         indices = range(0, len(dataset), arguments.every)
         if arguments.labels is None:
-            model = team.model(arguments.preset, arguments.device, options)
-            mine = score_model(
-                model, dataset, team.share(indices), arguments.max_k, arguments.cache
-            )
+            runner = team.runner(arguments.preset, arguments.device, options, arguments.cache)
+            mine = score_model(runner, dataset, team.share(indices), arguments.max_k)
         else:
             mine = score_labels(arguments.labels, dataset, team.share(indices))
         found = dict(

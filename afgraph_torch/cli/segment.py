@@ -58,12 +58,12 @@ def run(arguments: argparse.Namespace) -> int:
         min_size=arguments.min_size,
     )
     with Team.join() as team:
-        model = team.model(arguments.preset, arguments.device, options)
+        runner = team.runner(arguments.preset, arguments.device, options, arguments.cache)
         sources = team.decide(
             lambda: find_sources(arguments.inputs, arguments.list, arguments.output)
         )
         failures = segment_files(
-            model, sources, arguments.output, outputs, team, arguments.cache, arguments.overwrite
+            runner, sources, arguments.output, outputs, team, arguments.overwrite
         )
     return 1 if failures else 0
 

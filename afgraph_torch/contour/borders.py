@@ -1,19 +1,18 @@
 """From the edge network's maps to numbers for each cell and each border between cells."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
-from torch.nn.utils.rnn import pad_sequence
 
-from ..images.picture import Picture
-from ..images.working import Box, working_copy
-from ..linalg.grouping import label_sums, nearest_positions
-from ..superpixels.batch import CellBatch
-from ..superpixels.cells import Cells
+from ..cells.batch import CellBatch
+from ..graphs.scene import Scene
+from ..images.canvas import Canvas, share_canvases
+from ..images.working import Window, working_copies
+from ..linalg.grouping import end_to_end, group_sums, label_means, nearest_positions, outer_sums
 from .cues import pixel_cues
 from .edge_net import EdgeNet
 
@@ -31,51 +30,86 @@ class Readings(NamedTuple):
     cells: Tensor
 
 
-def read_borders(
-    net: EdgeNet, pictures: Sequence[Picture], cells: CellBatch, working_pixels: int | None
-) -> Readings:
-    """Run `net` on the working copies, those of one size together."""
-    copies = [working_copy(picture.to(cells.device), working_pixels) for picture in pictures]
-    by_size = defaultdict(list)
-    for index, (rgb, _) in enumerate(copies):
-        by_size[rgb.shape].append(index)
-    readings = {}
-    for indices in by_size.values():
-        maps = _maps(net, torch.stack([copies[index][0] for index in indices]).to(cells.dtype))
-        for index, along, over in zip(indices, *maps, strict=True):
-            readings[index] = _read(along, over, cells.pictures[index], copies[index][1])
-    on_borders, on_cells = zip(*(readings[index] for index in range(len(copies))), strict=True)
-    lengths = torch.cat([picture.borders[:, 2:] for picture in cells.pictures]).to(cells.device)
-    totals = pad_sequence(list(on_cells), batch_first=True)
-    means = (totals[..., 1:] / totals[..., :1].clamp(min=1)).to(cells.dtype)
-    return Readings(torch.cat(on_borders) / (2 * lengths), means)
+def read_borders(net: EdgeNet, scene: Scene) -> Readings:
+    """Run `net` on the working copies, as many together as is worth it."""
+    cells, copies = scene.cells, working_copies(scene.images, scene.windows)
+    sizes = [window.size for window in scene.windows]
+    along, over = {}, {}
+    for indices in share_canvases(sizes, cells.device):
+        canvas = Canvas([sizes[index] for index in indices], cells.device)
+        maps = _maps(net, canvas.lay([copies[index] for index in indices]).to(cells.dtype), canvas)
+        for index, on_borders, on_cells in zip(indices, *maps, strict=True):
+            along[index], over[index] = on_borders, on_cells
+    order = range(len(copies))
+    strides = [along[index].shape[1:] for index in order]
+    return Readings(
+        _border_means(end_to_end([along[i] for i in order]), strides, scene.windows, cells),
+        _cell_means(end_to_end([over[i] for i in order]), strides, scene.windows, cells),
+    )
 
 
-def _maps(net: EdgeNet, rgb: Tensor) -> tuple[Tensor, Tensor]:
-    """The maps to sum along borders and (after a map of ones) over cells, at `rgb`'s size."""
-    cues = pixel_cues(rgb)
-    logits, appearance = net(cues)
-    logits = (logits + net(cues.flip(-1))[0].flip(-1)) / 2  # the mirror image errs differently
+def _maps(net: EdgeNet, rgb: Tensor, canvas: Canvas) -> tuple[Tensor, Tensor]:
+    """The maps to average along borders and over cells, at `rgb`'s size."""
+    cues, half = pixel_cues(rgb, canvas), canvas.halved
+    logits, appearance = net(cues, half)
+    mirrored = half.mirror(net(half.mirror(cues), half)[0])  # the mirror image errs differently
+    logits = (logits + mirrored) / 2
     along = torch.cat([logits.sigmoid(), logits / 3, cues[:, 3:5].mean(1, True), cues[:, 8:]], 1)
     window = (..., slice(rgb.shape[-2]), slice(rgb.shape[-1]))
-    along = interpolate(along.contiguous(), scale_factor=2.0, mode="bilinear")[window].contiguous()
+    along = interpolate(half.extend(along.contiguous()), scale_factor=2.0, mode="bilinear")
+    along = along[window].contiguous()
     appearance = interpolate(appearance.contiguous(), scale_factor=4.0)[window]
-    return along, torch.cat([torch.ones_like(along[:, :1]), along[:, :1], appearance], 1)
+    return along, torch.cat([along[:, :1], appearance], 1)
 
 
-def _read(along: Tensor, over: Tensor, cells: Cells, box: Box) -> tuple[Tensor, Tensor]:
-    """One picture's sums over both sides of its borders, and over its cells."""
-    home, (height, width) = cells.pixels.device, along.shape[1:]
-    pixels, crossings = cells.pixels[box], cells.crossings.long().T
-    places = crossings[:2].flatten()
-    if cells.pixels.shape != (height, width):
-        y, x = places // cells.pixels.shape[1], places % cells.pixels.shape[1]
-        y = nearest_positions(pixels.shape[0], height, home)[y - box[0].start]
-        places = y * width + nearest_positions(pixels.shape[1], width, home)[x - box[1].start]
-        rows = nearest_positions(height, pixels.shape[0], home)
-        pixels = pixels[rows][:, nearest_positions(width, pixels.shape[1], home)]
-    indices = torch.stack([places, crossings[2].repeat(2)]).to(along.device)
-    sources, borders = indices[:, None].expand(-1, len(along), -1)
-    sums = along.new_zeros(len(along), len(cells.borders))
-    sums.scatter_add_(1, borders, along.flatten(1).gather(1, sources))
-    return sums.T, label_sums(over, pixels.to(along.device), len(cells.areas))
+def _border_means(
+    maps: Tensor, canvases: Sequence[torch.Size], windows: Sequence[Window], cells: CellBatch
+) -> Tensor:
+    """`(D, n)` canvases end to end, to `(E, D)` means over both sides of each border."""
+    places = cells.crossings[:2].flatten()
+    if not _pixel_for_pixel(canvases, windows, cells):
+        axes, first = [], 0
+        for canvas, window, shape in zip(canvases, windows, cells.shapes, strict=True):
+            y, x = map(_in_copy, shape, window.box, window.size)
+            axes.append((first + y * canvas[1], x))
+            first += canvas.numel()
+        places = outer_sums(axes, cells.device).index_select(0, places)
+    values = maps.gather(1, places.expand(len(maps), -1)).T
+    totals = group_sums(values, cells.crossings[2].repeat(2), len(cells.borders))
+    return totals / (2 * cells.borders[:, 2:])
+
+
+def _cell_means(
+    maps: Tensor, canvases: Sequence[torch.Size], windows: Sequence[Window], cells: CellBatch
+) -> Tensor:
+    """`(D, n)` canvases end to end, to `(B, C, D)`; zeros for a cell too small for the copy."""
+    slots = cells.slots.long()
+    if not _pixel_for_pixel(canvases, windows, cells):
+        axes, first = [], 0
+        for canvas, window, shape in zip(canvases, windows, cells.shapes, strict=True):
+            y, x = map(_in_picture, canvas, window.box, window.size, [-len(slots)] * 2)
+            axes.append((np.where(y < 0, y, first + y * shape[1]), x))
+            first += shape[0] * shape[1]
+        places = outer_sums(axes, cells.device)
+        slots = slots.index_select(0, places.clamp(min=0)) * (places >= 0)
+    areas = slots.new_zeros(cells.areas.numel() + len(cells.areas))
+    areas.scatter_add_(0, slots, torch.ones_like(slots))
+    return cells.by_cell(label_means(maps, slots, areas, cells.dtype))
+
+
+def _pixel_for_pixel(
+    canvases: Sequence[torch.Size], windows: Sequence[Window], cells: CellBatch
+) -> bool:
+    return list(canvases) == [window.size for window in windows] == cells.shapes
+
+
+def _in_copy(length: int, span: slice, reduced: int) -> np.ndarray:
+    """For each place along one side of a picture, the nearest in its working copy."""
+    inside = nearest_positions(span.stop - span.start, reduced)
+    return np.pad(inside, (span.start, length - span.stop), "edge")
+
+
+def _in_picture(length: int, span: slice, reduced: int, outside: int) -> np.ndarray:
+    """For each place along one side of a canvas, the nearest in the picture."""
+    inside = span.start + nearest_positions(reduced, span.stop - span.start)
+    return np.pad(inside, (0, length - reduced), constant_values=outside)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import interpolate, relu
 
+from ..images.canvas import Canvas
 from .cues import N_CUES
 from .layers import Convolution
 
@@ -23,18 +24,25 @@ class EdgeNet(nn.Module):
         self.edge_head = Convolution(fine, 1)
         self.appearance_head = Convolution(coarse, N_APPEARANCE, size=1)
 
-    def forward(self, cues: Tensor) -> tuple[Tensor, Tensor]:
-        """`(B, 10, h, w)` to logits `(B, 1, h, w)` and appearance `(B, 8, h / 2, w / 2)`."""
-        levels = [relu(self.stem(cues.contiguous(memory_format=torch.channels_last)))]
-        for down, across in zip(self.down, self.across, strict=True):
-            level = relu(down(levels[-1]))
-            levels.append(level + relu(across(level)))
-        context = _add_enlarged(levels[1], _add_enlarged(levels[2], levels[3]))
-        context = relu(self.blend(context))
-        detail = relu(_add_enlarged(levels[0], self.narrow(context)))
+    def forward(self, cues: Tensor, canvas: Canvas | None = None) -> tuple[Tensor, Tensor]:
+        """`(B, 10, h, w)` to logits `(B, 1, h, w)` and appearance `(B, 8, h / 2, w / 2)`.
+
+        Args:
+            canvas: the one that `cues` lie on, if the pictures differ in size.
+        """
+        fine = canvas or Canvas([(cues.shape[2], cues.shape[3])], cues.device)
+        canvases = [fine, fine.halved, fine.halved.halved, fine.halved.halved.halved]
+        cues = fine.clear(cues).contiguous(memory_format=torch.channels_last)
+        levels = [fine.clear(relu(self.stem(cues)))]
+        for down, across, coarse in zip(self.down, self.across, canvases[1:], strict=True):
+            level = coarse.clear(relu(down(levels[-1])))
+            levels.append(coarse.clear(level + relu(across(level))))
+        context = _add_enlarged(levels[2], levels[3], canvases[2])
+        context = relu(self.blend(_add_enlarged(levels[1], context, canvases[1])))
+        detail = relu(_add_enlarged(levels[0], self.narrow(context), fine))
         return self.edge_head(detail), self.appearance_head(context)
 
 
-def _add_enlarged(fine: Tensor, coarse: Tensor) -> Tensor:
-    doubled = interpolate(coarse, scale_factor=2.0, mode="bilinear")
-    return fine + doubled[..., : fine.shape[-2], : fine.shape[-1]]
+def _add_enlarged(fine: Tensor, coarse: Tensor, canvas: Canvas) -> Tensor:
+    doubled = interpolate(canvas.halved.extend(coarse), scale_factor=2.0, mode="bilinear")
+    return canvas.clear(fine + doubled[..., : fine.shape[-2], : fine.shape[-1]])

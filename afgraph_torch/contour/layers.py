@@ -9,6 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, linear, silu
 
+from ..engine.devices import CPU
+from ..engine.transfers import repack
+
 
 class Dense(nn.Module):
     """An affine layer. It starts at zero, so building one draws no random numbers."""
@@ -52,8 +55,7 @@ class Perceptron(nn.Module):
 
     def on_host(self) -> Callable[[np.ndarray], np.ndarray]:
         """The same function on NumPy arrays, with a copy of today's weights."""
-        weights = [each.detach().cpu().float().clone() for each in self.parameters()]
-        return partial(_on_host, weights)
+        return partial(_on_host, repack([each.float() for each in self.parameters()], CPU))
 
 
 def _on_host(weights: list[Tensor], features: np.ndarray) -> np.ndarray:

@@ -1,20 +1,17 @@
 """The boundary model: how likely two touching superpixels are to lie in different segments."""
 
 import os
-from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ..graphs.adjacency import FLOOR
 from ..graphs.features import by_id, ends
-from ..graphs.nodes import Nodes
+from ..graphs.scene import Evidence, Scene, Ties
 from ..images.archives import read_archive, write_archive
-from ..images.picture import Picture
 from ..linalg.batches import safe_norm
-from ..superpixels.batch import CellBatch
+from ..linalg.grouping import group_sums
 from .borders import Readings, read_borders
 from .edge_net import EdgeNet
 from .layers import Perceptron
@@ -23,19 +20,6 @@ SHIPPED_WEIGHTS = Path(__file__).with_name("weights.npz")
 WEIGHTS_VERSION = 1
 N_PAIR_FEATURES = 17
 N_MERGE_FEATURES = 24
-
-
-class Boundaries(NamedTuple):
-    """The boundary model's verdict on a batch.
-
-    Attributes:
-        weights: `(M,)` for the adjacency graph.
-        probabilities: `(M,)` of a true boundary on each edge.
-    """
-
-    weights: Tensor
-    probabilities: Tensor
-    readings: Readings
 
 
 class BoundaryModel(nn.Module):
@@ -50,21 +34,18 @@ class BoundaryModel(nn.Module):
         self.pairs = Perceptron(N_PAIR_FEATURES)
         self.merges = Perceptron(N_MERGE_FEATURES)
 
-    def forward(
-        self,
-        pictures: Sequence[Picture],
-        colours: Tensor,
-        nodes: Nodes,
-        cells: CellBatch,
-        working_pixels: int | None,
-    ) -> Boundaries:
-        """`colours` is the cells' `(B, C, 3)` Lab."""
-        readings = read_borders(self.edges, pictures, cells, working_pixels)
-        features, lengths = describe_pairs(readings, colours, nodes, cells)
+    def forward(self, scene: Scene) -> Ties:
+        readings = read_borders(self.edges, scene)
+        features, lengths = describe_pairs(readings, scene)
         logits = self.pairs(features)
         odds = torch.exp(-logits.clamp(min=-20)) / 20
         weights = (1 / (1 / 2 + 1 / (odds + 1e-12))) ** 1.5 * lengths / 20
-        return Boundaries(weights + FLOOR, logits.sigmoid(), readings)
+        with torch.no_grad():
+            drawn = scene.cells.border_means(torch.ones_like(logits))
+            cues = torch.cat([readings.borders, drawn[:, None]], 1)
+            traits = torch.cat([scene.colours, readings.cells], -1)
+            evidence = Evidence(logits.sigmoid(), cues, traits, self.merges)
+        return Ties(weights + FLOOR, evidence)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """A versioned `.npz` archive of float16 arrays."""
@@ -78,10 +59,9 @@ class BoundaryModel(nn.Module):
         return self
 
 
-def describe_pairs(
-    readings: Readings, colours: Tensor, nodes: Nodes, cells: CellBatch
-) -> tuple[Tensor, Tensor]:
+def describe_pairs(readings: Readings, scene: Scene) -> tuple[Tensor, Tensor]:
     """`(M, 17)` numbers of about unit spread for each edge, and the `(M,)` border lengths."""
+    cells, colours, nodes = scene.cells, scene.colours, scene.nodes
     n_edges, scales = cells.edges.shape[1], cells.node_scales[cells.edges[0]]
     drawn = cells.border_means(colours.new_ones(n_edges))
     cues = torch.cat([readings.borders, drawn[:, None], torch.ones_like(drawn[:, None])], 1)
@@ -90,9 +70,10 @@ def describe_pairs(
 
     one, other = ends(cells.mean_into_nodes(torch.cat([colours, readings.cells], -1)), cells.edges)
     distance = safe_norm(torch.sub(*ends(by_id(nodes.features, nodes, cells.size), cells.edges)))
-    relative = torch.stack([distance + 0.01, totals[:, 0] / lengths + 0.01, lengths**0], 1)
-    usual = relative.new_zeros(len(nodes.sizes), 3).index_add(0, scales, relative)
-    usual = usual.index_select(0, scales)
+    relative = torch.stack(
+        [distance + 0.01, totals[:, 0] / lengths + 0.01, torch.ones_like(lengths)], 1
+    )
+    usual = group_sums(relative, scales, len(nodes.sizes)).index_select(0, scales)
     usual = usual[:, :2] / usual[:, 2:]
     areas = cells.node_areas[cells.edges] / cells.zoom[cells.edges[0] // cells.width]
     columns = [

@@ -1,27 +1,34 @@
 """The whole fit, stage after stage."""
 
 import copy
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
-import torch
 from kornia.color import rgb_to_grayscale
 from torch.nn.functional import interpolate
 from tqdm import tqdm
 
+from ..algorithm import describe, solve
 from ..contour.model import BoundaryModel
 from ..datasets.folder import SegmentationDataset
+from ..engine.jobs import Job, Plan
 from ..images.picture import Picture, load_picture
-from ..images.working import working_copy
-from ..inputs import Sample
-from ..model import AFGraph
+from ..images.working import find_window, working_copies
+from ..model import AFGraph, engine_for
 from ..partition.agglomeration import Cost, Regions
-from ..partition.hierarchy import SECOND_ROUND, start_regions
 from ..partition.merge_costs import learned_cost, spectral_cost
-from ..runtime import in_order
-from ..superpixels.scales import oversegment
+from ..samples import Sample, prepare_sample
 from .pixels import Example, fit_edge_net
-from .regions import Lesson, Votes, count_votes, fit_judge, merge_lessons, pair_lesson
+from .regions import (
+    Lesson,
+    Votes,
+    count_votes,
+    describe_all_pairs,
+    fit_judge,
+    merge_lessons,
+    pair_lesson,
+)
 
 _GREY_EVERY = 8
 
@@ -33,7 +40,7 @@ def read_examples(dataset: SegmentationDataset, working_pixels: int | None) -> l
         picture, truths = load_picture(path), dataset.ground_truths(index)
         if truths.shape[1:] != picture.size:
             raise ValueError(f"{path} is {picture.size} but its mask is {tuple(truths.shape[1:])}")
-        rgb, _ = working_copy(picture, working_pixels)
+        (rgb,) = working_copies([picture.rgb], [find_window(picture, working_pixels)])
         if rgb.shape[1:] != picture.size:
             truths = interpolate(truths[None].float(), rgb.shape[1:], mode="nearest-exact")[0]
         examples.append((rgb, truths.int()))
@@ -47,38 +54,40 @@ def fit_boundary_model(
     net, seed = model.adjacency, model.options.seed
     assert isinstance(net, BoundaryModel)
     fit_edge_net(net.edges, examples, steps=steps, seed=seed, mirror=mirror)
-    samples, votes = fit_pairs(model, net, _views(examples), steps // 2 + 1)
-    starts = in_order(partial(first_round, model), samples, model._workers())
-    fit_merges(
-        net, list(tqdm(starts, "Tcut", len(samples), disable=None)), votes, steps // 2 + 1, seed
-    )
+    samples, votes = fit_pairs(model, net, examples, steps // 2 + 1)
+    fit_merges(net, first_rounds(model, samples), votes, steps // 2 + 1, seed)
     return net
 
 
 def fit_pairs(
-    model: AFGraph, net: BoundaryModel, examples: Iterable[Example], steps: int
+    model: AFGraph, net: BoundaryModel, examples: Sequence[Example], steps: int
 ) -> tuple[Sequence[Sample], Sequence[Votes]]:
     """Fit the judge of superpixel pairs, and return what the next stage needs."""
+    plan = Plan(
+        lambda view, each: prepare_sample(Picture(_view(examples, view)[0]), model.options, each),
+        lambda samples, device: describe(samples, model.options, device),
+        partial(describe_all_pairs, net),
+    )
 
-    def prepare(example: Example) -> tuple[Sample, Votes, Lesson]:
-        picture = Picture(example[0])
-        sample = Sample(picture, oversegment(picture, model.options))
-        votes = count_votes(sample.cells, example[1])
-        return sample, votes, pair_lesson(net, sample, votes, model.options.working_pixels)
+    def finish(job: Job[Sample, Any]) -> tuple[Sample, Votes, Lesson]:
+        assert job.work is not None
+        votes = count_votes(job.work.cells, _view(examples, job.item)[1])
+        return job.work, votes, pair_lesson(job.work.cells, votes, *job.result or ())
 
-    prepared = tqdm(in_order(prepare, examples, model._workers()), "superpixels", disable=None)
+    views = range(2 * len(examples))
+    prepared = tqdm(engine_for(model).run(views, plan, finish), "pairs", len(views), disable=None)
     samples, votes, lessons = zip(*prepared, strict=True)
     fit_judge(net.pairs, lessons, steps, model.options.seed, "pair judge")
     return samples, votes
 
 
-@torch.no_grad()
-def first_round(model: AFGraph, sample: Sample) -> Regions:
-    """A picture's regions at the point where the merge judge takes over."""
-    solution = model._solve([sample], torch.device("cpu"))
-    regions = start_regions(solution.merge_points(), solution.evidence, solution.cells)[0]
-    regions.merge_down(spectral_cost, SECOND_ROUND)
-    return regions
+def first_rounds(model: AFGraph, samples: Sequence[Sample]) -> list[Regions]:
+    """Each picture's regions at the point where the merge judge takes over."""
+    plan = Plan(lambda sample, _: sample, partial(solve, model), lambda solved: solved.mergings)
+    starts = engine_for(model).run(
+        samples, plan, lambda job: job.result and job.result.first_round()
+    )
+    return list(tqdm(starts, "Tcut", len(samples), disable=None))
 
 
 def fit_merges(
@@ -94,13 +103,15 @@ def fit_merges(
         cost = learned_cost(net.merges.on_host())
 
 
-def _views(examples: Sequence[Example]) -> Iterator[Example]:
-    """Each picture as it is, and upside down; some of the latter in grey.
+def _view(examples: Sequence[Example], view: int) -> Example:
+    """Even views are the pictures as they are, and odd ones upside down; some of those in grey.
 
     The edge network does better on its own training pictures than on new ones, and judges
     fitted only there trust it too much. Turned over, the pictures are nearly new to it.
     """
-    for index, (rgb, truths) in enumerate(examples):
-        yield rgb, truths
-        grey = index % _GREY_EVERY == 0
-        yield (rgb_to_grayscale(rgb).expand(3, -1, -1) if grey else rgb).flip(-2), truths.flip(-2)
+    index, turned = divmod(view, 2)
+    rgb, truths = examples[index]
+    if not turned:
+        return rgb, truths
+    grey = index % _GREY_EVERY == 0
+    return (rgb_to_grayscale(rgb).expand(3, -1, -1) if grey else rgb).flip(-2), truths.flip(-2)

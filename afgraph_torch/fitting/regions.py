@@ -8,16 +8,15 @@ from scipy.sparse import csr_array
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
 
+from ..cells.tables import Cells
 from ..contour.borders import read_borders
 from ..contour.layers import Perceptron, randomise
 from ..contour.model import BoundaryModel, describe_pairs
-from ..graphs.features import cell_colours, describe_nodes
-from ..inputs import Sample
+from ..engine.transfers import download
+from ..graphs.scene import Scene
 from ..partition.agglomeration import Cost, Regions
 from ..partition.hierarchy import SECOND_ROUND
 from ..partition.merge_costs import describe_merges
-from ..superpixels.batch import CellBatch
-from ..superpixels.cells import Cells
 from .descent import descend
 
 Lesson = tuple[np.ndarray, np.ndarray, np.ndarray]  # features, shares apart, weights
@@ -38,17 +37,17 @@ def count_votes(cells: Cells, truths: Tensor) -> Votes:
     return votes
 
 
-@torch.no_grad()
-def pair_lesson(
-    model: BoundaryModel, sample: Sample, votes: Votes, working_pixels: int | None
-) -> Lesson:
+def describe_all_pairs(model: BoundaryModel, scene: Scene) -> list[tuple[np.ndarray, ...]]:
+    """For each picture, what the pair judge is shown of its edges, and their lengths."""
+    ends = np.cumsum([len(cells.edges) for cells in scene.cells.pictures])[:-1]
+    tables = download(*describe_pairs(read_borders(model.edges, scene), scene))
+    return list(zip(*(np.split(table, ends) for table in tables), strict=True))
+
+
+def pair_lesson(cells: Cells, votes: Votes, features: np.ndarray, lengths: np.ndarray) -> Lesson:
     """Every pair of touching superpixels in one picture, weighted by its border's length."""
-    cells = CellBatch([sample.cells], torch.device("cpu"), torch.float32)
-    colours = cell_colours([sample.picture.rgb], cells)
-    readings = read_borders(model.edges, [sample.picture], cells, working_pixels)
-    features, lengths = describe_pairs(readings, colours, describe_nodes(colours, cells, 0), cells)
-    apart, known = _apart(votes, sample.cells.members.numpy(), sample.cells.edges.numpy())
-    return features.numpy(), apart, known * lengths.numpy()
+    apart, known = _apart(votes, cells.members.numpy(), cells.edges.numpy())
+    return features, apart, known * lengths
 
 
 def merge_lessons(regions: Regions, votes: Votes, cost: Cost) -> Iterator[Lesson]:

@@ -3,13 +3,13 @@
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from ..linalg.batches import safe_norm, unit_rows
+from ..linalg.grouping import group_sums
 from ..linalg.principal import narrowed
-from ..superpixels.batch import CellBatch
 from .features import by_id, ends
-from .nodes import Nodes
+from .scene import Scene, Ties
 
 FLOOR = 1e-5  # keeps every scale connected
 _FEW_EDGES = 50
@@ -22,8 +22,8 @@ class GaussianAdjacency(nn.Module):
         super().__init__()
         self.log_scale = nn.Parameter(torch.tensor(math.log(scale)))
 
-    def forward(self, nodes: Nodes, cells: CellBatch) -> Tensor:
-        """`(M,)`, in the order of `cells.edges`."""
+    def forward(self, scene: Scene) -> Ties:
+        nodes, cells = scene.nodes, scene.cells
         one, other = ends(by_id(nodes.features, nodes, cells.size), cells.edges)
         distance, scales = safe_norm(one - other), cells.node_scales[cells.edges[0]]
         count = len(nodes.sizes)
@@ -34,21 +34,28 @@ class GaussianAdjacency(nn.Module):
         edges = distance.new_zeros(count).scatter_add_(0, scales, torch.ones_like(distance))
         least = least * edges / (edges + _FEW_EDGES)
         low, span = (each.index_select(0, scales) for each in (least, largest - least))
-        return torch.exp(-self.log_scale.to(distance).exp() * (distance - low) / span) + FLOOR
+        scale = self.log_scale.to(distance).exp()
+        return Ties.plain(torch.exp(-scale * (distance - low) / span) + FLOOR)
 
 
 class ReconstructionAdjacency(nn.Module):
     """Eq. 7: fit each unit-length feature by its neighbours', with the shortest coefficients."""
 
-    def forward(self, nodes: Nodes, cells: CellBatch) -> Tensor:
-        """`(M,)`: 1 - (r_ij + r_ji) / 2, with r_ij = |f_i - c_ij f_j|^2."""
+    def forward(self, scene: Scene) -> Ties:
+        """1 - (r_ij + r_ji) / 2, with r_ij = |f_i - c_ij f_j|^2."""
+        nodes, cells = scene.nodes, scene.cells
         table = by_id(unit_rows(narrowed(nodes.means)), nodes, cells.size)
         both_ways = torch.cat([cells.edges, cells.edges.flip(0)], 1)
         own, neighbour = ends(table, both_ways)
         ridge = 1e-4 * torch.eye(table.shape[1], dtype=table.dtype, device=table.device)
         outer = neighbour[:, :, None] * neighbour[:, None]
-        scatter = ridge.repeat(cells.size, 1, 1).index_add(0, both_ways[0], outer)
-        dual = torch.linalg.solve_ex(scatter, table[..., None]).result[..., 0]
+        scatter = group_sums(outer.flatten(1), both_ways[0], cells.size).unflatten(1, ridge.shape)
+        dual = torch.linalg.solve_ex(scatter + ridge, table[..., None]).result[..., 0]
         coefficient = (dual.index_select(0, both_ways[0]) * neighbour).sum(-1, keepdim=True)
         error = (own - coefficient * neighbour).square().sum(-1)
-        return (1 - error.view(2, -1).mean(0)).relu() + FLOOR
+        return Ties.plain((1 - error.view(2, -1).mean(0)).relu() + FLOOR)
+
+
+def no_adjacency(scene: Scene) -> Ties:
+    """For a graph alone: touching superpixels are not tied."""
+    return Ties.plain(scene.colours.new_zeros(scene.cells.edges.shape[1]))

@@ -3,36 +3,25 @@
 from collections.abc import Sequence
 
 import torch
-from kornia.color import rgb_to_lab
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
+from ..cells.batch import CellBatch
+from ..engine.transfers import move_all
+from ..images.colour import rgb_to_lab
 from ..linalg.batches import size_mask
-from ..linalg.grouping import label_sums
-from ..superpixels.batch import CellBatch
 from .nodes import Nodes
 
 _FEW_CHANNELS = 8
 
 
-def cell_means(maps: Sequence[Tensor], cells: CellBatch) -> Tensor:
-    """One `(D, h, w)` map a picture to `(B, C, D)`."""
-    totals = [
-        label_sums(values.to(cells.device), picture.pixels.to(cells.device), len(picture.areas))
-        for values, picture in zip(maps, cells.pictures, strict=True)
-    ]
-    means = pad_sequence(totals, batch_first=True) / cells.areas.clamp(min=1)[..., None]
-    return means.to(cells.dtype)
-
-
 def cell_colours(images: Sequence[Tensor], cells: CellBatch) -> Tensor:
     """`(B, C, 3)` Lab. Cells are nearly uniform, so their means are converted, not the pixels."""
-    return rgb_to_lab(cell_means(images, cells).mT[..., None])[..., 0].mT
+    return rgb_to_lab(cells.pool(images).mT[..., None])[..., 0].mT
 
 
 def cell_features(maps: Sequence[Tensor], cells: CellBatch) -> Tensor:
     """`(B, C, D)` means of a user's feature maps. Checking the means spares masked pixels."""
-    means = cell_means(maps, cells)
+    means = cells.pool(move_all(maps, cells.device))
     if not means.isfinite().all():
         raise ValueError(
             "features hold NaN or infinite values; replace them, or leave them out with mask="

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..cells.batch import CellBatch
+from ..linalg.batches import real_rows
 from ..linalg.sparse import SparseMatrix
-from ..superpixels.batch import CellBatch
 from .features import ends
 from .nodes import Graph, Nodes, Selector, buckets, subset
 
@@ -50,9 +51,15 @@ def strongest_edges(weights: Tensor, nodes: Nodes, count: int) -> Edges:
     kept, other = weights.where(allowed, 0).topk(min(count, len(own)))
     chosen_back = other.gather(1, other.flatten(1)[..., None].expand(-1, -1, other.shape[2]))
     mutual = (chosen_back.view(*other.shape, -1) == own[..., None]).any(-1)
-    pairs = nodes.ids[..., None].expand_as(other), nodes.ids.gather(1, other.flatten(1))
+    source = nodes.ids[..., None].expand_as(other)
+    target = nodes.ids.gather(1, other.flatten(1)).view_as(other)
+    # An empty edge stays at home. Otherwise all would meet at one node, whose row would be long.
+    pairs = torch.stack([source, target.where(kept != 0, source)]).flatten(1, 2)
     kept = kept.to(nodes.features.dtype) / (1 + mutual)  # a mutual edge is listed twice
-    return Edges(torch.stack([each.flatten() for each in pairs]), kept.flatten())
+    real = real_rows(nodes.sizes, len(own), weights.device)
+    return Edges(
+        pairs.index_select(1, real).flatten(1), kept.flatten(0, 1).index_select(0, real).flatten()
+    )
 
 
 def prune(edges: Edges, size: int) -> Edges:

@@ -32,7 +32,7 @@ class PolynomialKernel(nn.Module):
 
     def forward(self, nodes: Nodes) -> Tensor:
         features = _exact(nodes)
-        base = (self.offset + features @ features.mT) * _pairs(nodes)
+        base = (self.offset + features @ features.mT) * _pairs(nodes, features)
         return (base / base.amax((1, 2), keepdim=True).clamp(min=1e-12)) ** self.degree
 
 
@@ -46,11 +46,12 @@ class GaussianKernel(nn.Module):
         self.log_width = nn.Parameter(torch.tensor(math.log(width)))
 
     def forward(self, nodes: Nodes) -> Tensor:
-        distances = squared_distances(_exact(nodes)) * _pairs(nodes)
+        features = _exact(nodes)
+        pairs = _pairs(nodes, features)
+        distances = squared_distances(features) * pairs
         largest = distances.amax((1, 2), keepdim=True).clamp(min=1e-12)
-        return torch.exp(-distances / (self.log_width.to(distances).exp() * largest)) * _pairs(
-            nodes
-        )
+        width = self.log_width.to(distances.device).double().exp()
+        return torch.exp(-distances / (width * largest)) * pairs
 
 
 def _exact(nodes: Nodes) -> Tensor:
@@ -58,5 +59,6 @@ def _exact(nodes: Nodes) -> Tensor:
     return precise(nodes.features)
 
 
-def _pairs(nodes: Nodes) -> Tensor:
-    return nodes.mask[:, None] & nodes.mask[..., None]
+def _pairs(nodes: Nodes, like: Tensor) -> Tensor:
+    mask = nodes.mask.to(like.device)
+    return mask[:, None] & mask[..., None]

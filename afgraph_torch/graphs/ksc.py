@@ -18,15 +18,21 @@ class KSCGraph(nn.Module):
     """Alternates between Z, by Eq. 5, and the c lowest eigenvectors P of Z's Laplacian."""
 
     def __init__(
-        self, kernel: LinearKernel | PolynomialKernel | GaussianKernel, alpha: float, beta: float
+        self,
+        kernel: LinearKernel | PolynomialKernel | GaussianKernel,
+        alpha: float,
+        beta: float,
+        newton: bool = True,
     ) -> None:
         super().__init__()
-        self.kernel, self.alpha, self.beta = kernel, alpha, beta
+        self.kernel, self.alpha, self.beta, self.newton = kernel, alpha, beta, newton
 
     def forward(self, nodes: Nodes) -> Tensor:
         """`(G, N, N)`: W = (Z + Z') / 2."""
         dtype = nodes.features.dtype
-        problem = SimplexQP(self.kernel(nodes), nodes.mask, self.alpha, dtype, self.kernel.factored)
+        problem = SimplexQP(
+            self.kernel(nodes), nodes.mask, self.alpha, dtype, self.kernel.factored, self.newton
+        )
         cost = nodes.features.new_zeros(*nodes.mask.shape, nodes.mask.shape[1])
         solution, indicator = problem.solve(cost), None
         moving = torch.ones_like(nodes.mask[:, :1, None])

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..linalg.batches import precise, unit_rows, warn_unless
+from ..linalg.batches import precise, restored, unit_rows, warn_unless
 from ..linalg.dual_newton import dual_newton
 from ..linalg.principal import narrowed
 from .nodes import Nodes
@@ -23,7 +23,7 @@ def lasso_code(points: Tensor, sparsity: float = 0.02, ridge: float = 1e-4) -> T
     solution = dual_newton(atoms, exact, penalty, ridges, start, 1e-9)
     warn_unless(solution.converged, "the lasso")
     positive, negative = solution.primal.chunk(2, -1)
-    return (positive - negative).to(points.dtype)
+    return restored(positive - negative, points)
 
 
 def l1_graph(nodes: Nodes) -> Tensor:

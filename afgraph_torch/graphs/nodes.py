@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..engine.transfers import upload
 from ..linalg.batches import size_mask, take_rows
 
 
@@ -69,7 +70,7 @@ def buckets(nodes: Nodes, cpu_allowance: int) -> Iterator[Nodes]:
 
 def _scales(nodes: Nodes, scales: Sequence[int]) -> Nodes:
     sizes = tuple(nodes.sizes[scale] for scale in scales)
-    rows = torch.tensor(scales).to(nodes.mask.device)
+    rows = upload(scales, nodes.mask.device)
     features, means, areas, mask, ids = (
         table[rows, : max(*sizes, 1)]
         for table in (nodes.features, nodes.means, nodes.areas, nodes.mask, nodes.ids)

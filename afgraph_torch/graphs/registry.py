@@ -19,7 +19,7 @@ def make_selector(options: Options) -> Selector:
 
 def make_graph(options: Options) -> Graph | None:
     if options.graph == "ksc":
-        return KSCGraph(_make_kernel(options), options.alpha, options.beta)
+        return KSCGraph(_make_kernel(options), options.alpha, options.beta, options.qp == "newton")
     return GRAPHS[options.graph] if isinstance(options.graph, str) else options.graph
 
 

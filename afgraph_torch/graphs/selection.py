@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.affinity_propagation import affinity_propagation
-from ..linalg.batches import squared_distances, uniform, unit_rows, warn_unless
+from ..linalg.batches import real_rows, squared_distances, uniform, unit_rows, warn_unless
 from ..linalg.eigen import top_eigenpairs
 from ..linalg.kmeans import kmeans
 from ..linalg.pursuit import SparseCode, orthogonal_matching_pursuit, subspace_pursuit
@@ -83,10 +83,14 @@ def _spectral_embedding(code: SparseCode, nodes: Nodes) -> Tensor:
     """The top eigenvectors of the normalised |C| + |C|'."""
     scales, width, _ = code.support.shape
     own = torch.arange(scales * width, device=code.support.device).view(scales, width, 1)
-    source, target = own.expand_as(code.support).flatten(), (code.support + own[:, :1]).flatten()
     # Nearly dependent atoms get huge coefficients, which would tie up the top eigenvectors.
     weights = code.coefficients.abs()
-    weights = (weights / weights.amax(-1, keepdim=True).clamp(min=1e-12)).flatten()
+    weights = weights / weights.amax(-1, keepdim=True).clamp(min=1e-12)
+    real = real_rows(nodes.sizes, width, own.device)
+    source, target, weights = (
+        each.flatten(0, 1).index_select(0, real).flatten()
+        for each in (own.expand_as(code.support), code.support + own[:, :1], weights)
+    )
     rows, columns = torch.cat([source, target]), torch.cat([target, source])
     graph = SparseMatrix.from_entries(rows, columns, weights.repeat(2), scales * width)
     # The added degree (Qin and Rohe 2013) orders components that would all have eigenvalue 1.

@@ -1,6 +1,6 @@
 """One image, a stack or a list: results come back in the form that the input had."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from enum import Enum
 from typing import Any
 
@@ -20,11 +20,12 @@ class Layout(Enum):
             return cls.LIST
         return cls.STACKED if isinstance(images, Tensor) and images.ndim == 4 else cls.SINGLE
 
-    def arrange(self, results: Sequence[Tensor]) -> Any:
+    def arrange(self, results: Iterable[Tensor], copy: bool = False) -> Any:
         """A tensor for one image, a stacked tensor for a stack, a list for a list."""
-        if self is Layout.SINGLE:
-            return results[0]
-        return torch.stack(list(results)) if self is Layout.STACKED else list(results)
+        if self is Layout.STACKED:
+            return torch.stack(list(results))
+        tensors = [each.clone() if copy else each for each in results]
+        return tensors[0] if self is Layout.SINGLE else tensors
 
     def spread(self, name: str, values: Any, count: int, ndim: int) -> Sequence[Any]:
         """One `ndim`-dimensional value an image, out of an argument that accompanies them."""

@@ -3,12 +3,12 @@
 import numpy as np
 from PIL import Image
 
-from .picture import Picture
+from .picture import Picture, on_host
 
 
 def to_pixels(picture: Picture) -> np.ndarray:
     """`(H, W, 3)` uint8."""
-    return picture.on_host().rgb.mul(255).round_().byte().permute(1, 2, 0).contiguous().numpy()
+    return on_host([picture])[0].rgb.mul(255).round_().byte().permute(1, 2, 0).contiguous().numpy()
 
 
 def boundaries(pixels: np.ndarray, labels: np.ndarray) -> Image.Image:

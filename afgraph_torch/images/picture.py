@@ -1,7 +1,8 @@
 """The door: whatever a user calls an image becomes a checked `Picture`."""
 
 import os
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,14 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from ..engine.devices import CPU
+from ..engine.transfers import download, move_all
+from ..linalg.grouping import end_to_end
 from .decoding import pil_to_array, read_image
 
 ImageLike = str | os.PathLike[str] | Image.Image | np.ndarray | Tensor
+
+Box = tuple[slice, slice]
 
 _WHITE = {torch.uint8: 255, torch.uint16: 65535, torch.bool: 1}
 _SLACK = 1e-5  # rounding in a user's own arithmetic is not an error
@@ -22,24 +28,58 @@ class Picture:
     """A checked image.
 
     Attributes:
-        rgb: `(3, H, W)` float in [0, 1], zero where left out.
+        values: `(1 or 3, H, W)`, zero where left out: uint8, uint16, or float in [0, 1].
+            Integers stay so until they are on the device, since they are less to upload.
         mask: `(H, W)`, False where left out; None if nothing is.
+        kept: the smallest rectangle that holds all of the mask.
     """
 
-    rgb: Tensor
+    values: Tensor
     mask: Tensor | None = None
+    kept: Box | None = None
 
     @property
     def size(self) -> tuple[int, int]:
-        return self.rgb.shape[1], self.rgb.shape[2]
+        return self.values.shape[1], self.values.shape[2]
 
-    def to(self, device: torch.device) -> "Picture":
-        return Picture(self.rgb.to(device), self.mask)
+    @property
+    def box(self) -> Box:
+        return self.kept or (slice(0, self.size[0]), slice(0, self.size[1]))
 
-    def on_host(self) -> "Picture":
-        """As the CPU kernels take it: float32, and outside autograd."""
-        mask = None if self.mask is None else self.mask.cpu()
-        return Picture(self.rgb.detach().cpu().float(), mask)
+    @property
+    def rgb(self) -> Tensor:
+        """`(3, H, W)` float in [0, 1]."""
+        return _as_float(self.values).expand(3, -1, -1)
+
+
+def move_pictures(pictures: Sequence[Picture], device: torch.device) -> list[Picture]:
+    """Several pictures on `device`, by one copy."""
+    masks = [each.mask for each in pictures if each.mask is not None]
+    moved = move_all([*(each.values for each in pictures), *masks], device)
+    moved_masks = iter(moved[len(pictures) :])
+    return [
+        replace(each, values=values, mask=None if each.mask is None else next(moved_masks))
+        for each, values in zip(pictures, moved, strict=False)
+    ]
+
+
+def on_host(pictures: Sequence[Picture]) -> list[Picture]:
+    """As the CPU kernels take them: outside autograd, and no wider than float32."""
+    values = (each.values.detach() for each in pictures)
+    narrow = (each.float() if each.dtype == torch.float64 else each for each in values)
+    return move_pictures([replace(p, values=v) for p, v in zip(pictures, narrow, strict=True)], CPU)
+
+
+def rgb_on(device: torch.device, pictures: Sequence[Picture]) -> list[Tensor]:
+    """Each picture's `rgb` on `device`, for one upload and one conversion of each dtype."""
+    images = move_all([each.values for each in pictures], device)
+    for dtype in {each.dtype for each in images} & set(_WHITE):
+        places = [place for place, each in enumerate(images) if each.dtype == dtype]
+        flat = _as_float(end_to_end([images[place].flatten(0, 1) for place in places]))
+        parts = flat.split([images[place].numel() for place in places])
+        for place, part in zip(places, parts, strict=True):
+            images[place] = part.view(images[place].shape)
+    return [each.expand(3, -1, -1) for each in images]
 
 
 def load_picture(image: ImageLike, mask: Any = None) -> Picture:
@@ -51,16 +91,30 @@ def load_picture(image: ImageLike, mask: Any = None) -> Picture:
         except (TypeError, ValueError) as error:
             raise ValueError(f"{os.fspath(image)}: {error}") from None
     channels = _channels_first(pil_to_array(image) if isinstance(image, Image.Image) else image)
-    if mask is None:
-        return Picture(_to_rgb(channels))
-    kept = as_mask(mask, channels.shape[1:]).to(channels.device)
-    return Picture(_to_rgb(channels, kept), kept)
+    return _pictures(channels[None], [mask])[0]
 
 
-def load_stack(images: Tensor) -> list[Picture]:
+def load_stack(images: Tensor, masks: Sequence[Any]) -> list[Picture]:
     """Check `(B, C, H, W)` in one go, which on a GPU is one wait in place of B."""
     _channels_first(images[0])
-    return [Picture(rgb) for rgb in _to_rgb(as_tensor(images))]
+    return _pictures(images, masks)
+
+
+def _pictures(stack: Tensor, masks: Sequence[Any]) -> list[Picture]:
+    if all(mask is None for mask in masks):
+        return [Picture(values) for values in _checked_values(stack, None)]
+    everything = torch.ones(stack.shape[2:], dtype=torch.bool)
+    given = [everything if mask is None else as_mask(mask, stack.shape[2:]) for mask in masks]
+    kept = torch.stack(move_all(given, stack.device))
+    boxes = map(_box, *download(kept.any(2), kept.any(1)))
+    return list(map(Picture, _checked_values(stack, kept[:, None]), kept, boxes))
+
+
+def _box(rows: np.ndarray, columns: np.ndarray) -> Box:
+    if not rows.any():
+        raise ValueError("mask leaves out every pixel; True marks the pixels to segment")
+    y, x = np.flatnonzero(rows).tolist(), np.flatnonzero(columns).tolist()
+    return slice(y[0], y[-1] + 1), slice(x[0], x[-1] + 1)
 
 
 def as_tensor(array: Any) -> Tensor:
@@ -79,10 +133,7 @@ def as_mask(mask: Any, size: tuple[int, ...]) -> Tensor:
         raise ValueError(f"mask has shape {tuple(kept.shape)}; it must be {tuple(size)}, as (H, W)")
     if kept.is_floating_point() and not ((kept == 0) | (kept == 1)).all():
         raise ValueError("mask holds fractions; pass booleans, True for the pixels to segment")
-    kept = kept.reshape(size) != 0
-    if not kept.any():
-        raise ValueError("mask leaves out every pixel; True marks the pixels to segment")
-    return kept
+    return kept.reshape(size).bool()
 
 
 def _channels_first(image: Any) -> Tensor:
@@ -109,24 +160,31 @@ def _channels_first(image: Any) -> Tensor:
     raise ValueError(f"{expected}, got shape {shape}; {fix}")
 
 
-def _to_rgb(channels: Tensor, kept: Tensor | None = None) -> Tensor:
-    dtype = torch.float64 if channels.dtype == torch.float64 else torch.float32
-    if not (channels.is_floating_point() or channels.dtype in _WHITE):
+def _checked_values(stack: Tensor, kept: Tensor | None) -> Tensor:
+    if not (stack.is_floating_point() or stack.dtype in _WHITE):
         raise TypeError(
-            f"an image of dtype {str(channels.dtype).removeprefix('torch.')} has no known range; "
+            f"an image of dtype {str(stack.dtype).removeprefix('torch.')} has no known range; "
             "convert it to uint8, uint16 or float in [0, 1]"
         )
-    values = channels.to(dtype, memory_format=torch.contiguous_format)
+    has_alpha, values = stack.shape[1] in (2, 4), stack.contiguous()
+    if has_alpha or kept is not None or stack.dtype not in (torch.uint8, torch.uint16):
+        values = _as_float(values)
     if kept is not None:
         values = values.where(kept, 0)
-    if channels.dtype in _WHITE:
-        values = values.div_(_WHITE[channels.dtype])
-    else:
+    if stack.is_floating_point():
         values = _check_range(values)
-    if values.shape[-3] in (2, 4):  # transparency shows white, as on a page
-        alpha = values[..., -1:, :, :]
-        values = values[..., :-1, :, :] * alpha + (1 - alpha)
-    return values.expand(*values.shape[:-3], 3, -1, -1)
+    if has_alpha:  # transparency shows white, as on a page
+        values = values[:, :-1] * values[:, -1:] + (1 - values[:, -1:])
+        values = values if kept is None else values.where(kept, 0)
+    return values
+
+
+def _as_float(values: Tensor) -> Tensor:
+    if values.dtype not in _WHITE:
+        return values if values.dtype == torch.float64 else values.float()
+    # CUDA would multiply by the inverse of a plain number, and so round unlike the CPU.
+    floats = values.float()
+    return floats.div_(floats.new_full((), _WHITE[values.dtype]))
 
 
 def _check_range(values: Tensor) -> Tensor:

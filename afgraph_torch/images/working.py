@@ -1,14 +1,31 @@
 """The working copy: the part of a picture that counts, at a size that is quick to segment."""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d
 
-from .picture import Picture
+from ..engine.transfers import move_all, upload
+from .picture import Box, Picture
 
-Box = tuple[slice, slice]
+
+class Window(NamedTuple):
+    """How a picture becomes its working copy, which no left-out pixel touches.
+
+    Attributes:
+        box: the part of the picture that the copy covers.
+        size: the copy's height and width.
+        holes: where the box has left-out pixels, two `(h, w)` maps. The first is the flat place
+            of the nearest kept pixel, and the second the share of that pixel that is kept.
+    """
+
+    box: Box
+    size: tuple[int, int]
+    holes: tuple[Tensor, ...] = ()
 
 
 def nominal_area(pixels: int) -> int:
@@ -16,33 +33,64 @@ def nominal_area(pixels: int) -> int:
     return min(max(pixels, 40_000), 200_000)
 
 
-def working_copy(picture: Picture, limit: int | None) -> tuple[Tensor, Box]:
-    """Crop to the mask, reduce to `limit` pixels, and fill holes from the nearest kept pixel.
+def working_size(height: int, width: int, limit: int | None) -> tuple[int, int]:
+    """About the same shape, in at most `limit` pixels."""
+    if limit is None or height * width <= limit:
+        return height, width
+    factor = math.sqrt(limit / (height * width))
+    return min(max(int(height * factor), 1), limit), min(max(int(width * factor), 1), limit)
 
-    Returns:
-        `(3, h, w)`, which no left-out pixel has touched, and the part of the picture it covers.
-    """
-    if picture.mask is None:
-        return _reduce(picture.rgb, limit), (slice(0, picture.size[0]), slice(0, picture.size[1]))
+
+def find_window(picture: Picture, limit: int | None) -> Window:
+    """Host work: a picture's mask, if it has one, must be on the host."""
+    box = picture.box
+    size = working_size(box[0].stop - box[0].start, box[1].stop - box[1].start, limit)
+    if picture.mask is None or picture.mask[box].all():
+        return Window(box, size)
     from scipy.ndimage import distance_transform_edt
 
-    mask = picture.mask.cpu()
-    rows, columns = mask.any(1).nonzero(), mask.any(0).nonzero()
-    box = slice(int(rows[0]), int(rows[-1]) + 1), slice(int(columns[0]), int(columns[-1]) + 1)
-    rgb = _reduce(picture.rgb[:, *box], limit)
-    if mask[box].all():
-        return rgb, box
-    cover = _reduce(mask[box][None].float(), limit)[0]
-    holes = (cover == 0).numpy()
-    nearest = distance_transform_edt(holes, return_distances=False, return_indices=True)
-    y, x = torch.from_numpy(nearest).to(rgb.device)
-    return (rgb[:, y, x] / cover.to(rgb)[y, x]).clamp(max=1), box
+    cover = _reduce(picture.mask[box][None].float(), size)[0]
+    y, x = distance_transform_edt((cover == 0).numpy(), return_distances=False, return_indices=True)
+    nearest = torch.from_numpy(y * size[1] + x)
+    return Window(box, size, (nearest, cover.flatten()[nearest]))
 
 
-def _reduce(planes: Tensor, limit: int | None) -> Tensor:
-    height, width = planes.shape[1:]
-    if limit is None or height * width <= limit:
+def working_copies(images: Sequence[Tensor], windows: Sequence[Window]) -> list[Tensor]:
+    """Crop, reduce and fill the holes of `(3, H, W)` pictures that are on one device."""
+    holes = iter(move_all([each for window in windows for each in window.holes], images[0].device))
+    copies = []
+    for rgb, window in zip(images, windows, strict=True):
+        copy = _reduce(rgb[:, *window.box], window.size)
+        if window.holes:
+            nearest, cover = next(holes), next(holes)
+            filled = copy.flatten(1).index_select(1, nearest.flatten()).view_as(copy)
+            copy = (filled / cover).clamp(max=1)
+        copies.append(copy)
+    return copies
+
+
+def block_bounds(size: int, blocks: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first place, and the one after the last, that each of `blocks` covers among `size`."""
+    steps = np.arange(blocks + 1) * size
+    return steps[:-1] // blocks, -(-steps[1:] // blocks)
+
+
+def _reduce(planes: Tensor, size: tuple[int, int]) -> Tensor:
+    """Means over blocks.
+
+    Off the CPU they are two products. Pooling has no deterministic backward pass on CUDA, and on
+    MPS it needs sizes that divide.
+    """
+    if planes.shape[1:] == size:
         return planes
-    factor = math.sqrt(limit / (height * width))
-    rows, columns = (min(max(int(side * factor), 1), limit) for side in (height, width))
-    return adaptive_avg_pool2d(planes, (rows, columns))
+    if planes.is_cpu:
+        return adaptive_avg_pool2d(planes, size)
+    down, across = (_averaging(*pair, planes) for pair in zip(planes.shape[1:], size, strict=True))
+    return (down @ planes @ across.T).clamp(max=1)
+
+
+def _averaging(size: int, blocks: int, like: Tensor) -> Tensor:
+    """`(blocks, size)`: each row holds the weights of one block's mean."""
+    first, stop = upload(block_bounds(size, blocks), like.device, like.dtype)[..., None]
+    places = torch.arange(size, device=like.device, dtype=like.dtype)
+    return ((places >= first) & (places < stop)) / (stop - first)

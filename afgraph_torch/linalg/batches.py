@@ -12,6 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..engine.devices import CPU, abilities
+from ..engine.transfers import upload
+
 
 class ConvergenceWarning(RuntimeWarning):
     """A solver reached its step limit; its last iterate was used."""
@@ -25,12 +28,12 @@ def warn_unless(converged: bool, solver: str) -> None:
 
 def size_mask(sizes: Sequence[int], width: int, device: torch.device) -> Tensor:
     """`(B, width)`, True for the entries that are not padding."""
-    return torch.from_numpy(np.arange(width) < np.array(sizes)[:, None]).to(device)
+    return upload(np.arange(width) < np.array(sizes)[:, None], device)
 
 
 def uniform(shape: tuple[int, ...], seed: int, like: Tensor) -> Tensor:
     """Numbers in (0, 1), the same on every device. More rows leave the earlier ones unchanged."""
-    return torch.from_numpy(_draw(shape, seed)).to(like.device, like.dtype, copy=True)
+    return upload(_draw(shape, seed), like.device, like.dtype)
 
 
 @lru_cache(maxsize=8)
@@ -39,8 +42,25 @@ def _draw(shape: tuple[int, ...], seed: int) -> np.ndarray:
 
 
 def precise(values: Tensor) -> Tensor:
-    """In float64, on the devices that have it."""
-    return values if values.device.type == "mps" else values.double()
+    """In float64; on the host, if the device has no such type. `restored` undoes it."""
+    return (values if abilities(values.device).float64 else values.to(CPU)).double()
+
+
+def restored(values: Tensor, like: Tensor) -> Tensor:
+    """In the dtype of `like`, and then on its device."""
+    return values.to(like.dtype).to(like.device)
+
+
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.eigh`, by way of the host if the device cannot."""
+    home = matrices.device
+    values, vectors = torch.linalg.eigh(matrices if abilities(home).eigh else matrices.to(CPU))
+    return values.to(home), vectors.to(home)
+
+
+def real_rows(sizes: Sequence[int], width: int, device: torch.device) -> Tensor:
+    """The places that are not padding, among B problems of `width` end to end."""
+    return upload(np.flatnonzero(np.arange(width) < np.array(sizes)[:, None]), device)
 
 
 def flat_rows(rows: Tensor, size: int) -> Tensor:

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .batches import precise, size_mask, uniform
+from ..engine.transfers import upload
+from .batches import eigh, precise, restored, size_mask, uniform
 from .conjugate_gradient import conjugate_gradient
 
 Operator = Callable[[Tensor], Tensor]
@@ -81,7 +82,7 @@ def top_eigenpairs(
             pairs = _iterate(apply, start, count, small, tolerance)
             if small.any():
                 exact = _dense(apply, mask, int(np.array(sizes)[small].max()), count, like)
-                use = torch.from_numpy(small).to(like.device)[:, None]
+                use = upload(small, like.device)[:, None]
                 pairs = pairs._replace(
                     values=exact.values.where(use, pairs.values),
                     vectors=exact.vectors.where(use[..., None], pairs.vectors),
@@ -97,13 +98,13 @@ def _dense(apply: Operator, mask: Tensor, size: int, count: int, like: Tensor) -
     size = max(size, 1)
     identity = torch.eye(mask.shape[1], size, dtype=like.dtype, device=like.device)
     matrix = apply(identity * mask)[:, :size] - identity[:size] * ~mask[:, :size]  # padding last
-    values, vectors = torch.linalg.eigh(precise(matrix))
-    values, vectors = values.flip(-1)[:, :count], vectors.flip(-1)[..., :count]
+    values, vectors = eigh(precise(matrix))
+    values, vectors = (restored(each.flip(-1)[..., :count], like) for each in (values, vectors))
     vectors = vectors * mask[:, :size] * (values > -0.5)[:, None]
     missing = count - values.shape[1]
     values = pad(values.clamp(min=0), (0, missing))
     vectors = pad(vectors, (0, missing, 0, mask.shape[1] - size))
-    return Eigenpairs(values.to(like.dtype), vectors.to(like.dtype), True, 1)
+    return Eigenpairs(values, vectors, True, 1)
 
 
 def _iterate(
@@ -147,7 +148,9 @@ def _filter(apply: Operator, block: Tensor, cut: np.ndarray, degree: np.ndarray)
     age = np.arange(-degree.max(), 0)[:, None] + degree
     factors = np.where(age < 0, 0, np.where(age == 0, 2, 4)) / cut
     pair_sum = torch.zeros_like(block)
-    for step, factor in enumerate(torch.from_numpy(factors).to(block)[..., None, None].unbind()):
+    for step, factor in enumerate(
+        upload(factors[..., None, None], block.device, block.dtype).unbind()
+    ):
         # Signs alternate so that both updates can be made in place.
         pair_sum.addcmul_(apply(block), factor)
         block = block.sub_(pair_sum) if step else block - pair_sum
@@ -162,9 +165,9 @@ def _rayleigh_ritz(apply: Operator, block: Tensor, count: int) -> tuple[Tensor, 
     lower = torch.linalg.cholesky_ex(gram + ridge.diag_embed()).L
     identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
     whiten = torch.linalg.solve_triangular(lower, identity, upper=False)
-    values, rotation = torch.linalg.eigh(whiten.bmm(projected).bmm(whiten.mT))
-    change = whiten.mT.bmm(rotation.flip(-1)).to(block.dtype)
-    return values.flip(-1).to(block.dtype), block.bmm(change), product.bmm(change[..., :count])
+    values, rotation = eigh(whiten.bmm(projected).bmm(whiten.mT))
+    change = restored(whiten.mT.bmm(rotation.flip(-1)), block)
+    return restored(values.flip(-1), block), block.bmm(change), product.bmm(change[..., :count])
 
 
 class _Implicit(torch.autograd.Function):

@@ -1,36 +1,129 @@
-"""Means of a feature map over the regions of a label map."""
+"""Sums over groups that come out the same in every run, on every device.
 
+A GPU's `scatter_add` adds floats in whatever order its threads arrive. The last bit then varies,
+and node selection turns that into other labels.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..engine.transfers import move_all
 from .batches import precise
 
-_CHUNK = 1 << 21  # values summed at a time, which bounds the float64 copy
+_CHUNK = 1 << 21  # values summed at a time on a CPU, which bounds the float64 copy
+_DROPPED_PER_ROW = 64
 
 
-def nearest_positions(size: int, source: int, device: torch.device) -> Tensor:
-    """For each of `size` places, the one of `source` places that covers its centre."""
-    return (2 * torch.arange(size, device=device) + 1) * source // (2 * size)
+def group_sums(values: Tensor, groups: Tensor, count: int) -> Tensor:
+    """Add `(n, D)` rows up in their own order, to `(count, D)`. For groups of modest size.
 
-
-def label_sums(values: Tensor, labels: Tensor, count: int) -> Tensor:
-    """Sum `(D, h, w)` values over the pixels of each label below `count`, to `(count, D)`.
-
-    A coarser map counts as if enlarged to the `(H, W)` of `labels` by nearest neighbour. Values
-    under label -1 are dropped, and may be NaN. Sums are float64: float32 drifts on large regions.
+    Args:
+        groups: `(n,)`, or `(n, S)` to add each row to S groups. Group `count` is dropped.
     """
-    flat, slots = values.flatten(1), labels.flatten().long() + 1
-    if values.shape[1:] != labels.shape:
-        rows, columns = (
-            nearest_positions(size, source, labels.device)
-            for size, source in zip(labels.shape, values.shape[1:], strict=True)
+    groups = groups.reshape(len(values), -1 if len(values) else 1)
+    if values.is_cpu:
+        columns = values.T.contiguous()
+        totals = columns.new_zeros(len(columns), count + 1)
+        for index in groups.T.contiguous():
+            totals.scatter_add_(1, index.expand_as(columns), columns)
+        return totals[:, :count].T
+    flat = groups.flatten()
+    # Each group is summed serially, so what is dropped is shared out over many spare ones.
+    spare = torch.arange(len(flat), device=flat.device) // _DROPPED_PER_ROW + count
+    ordered, order = flat.where(flat < count, spare).int().sort(stable=True)
+    n_rows = count + len(flat) // _DROPPED_PER_ROW + 1
+    starts = torch.searchsorted(ordered, torch.arange(n_rows, device=flat.device).int())
+    return torch.embedding_bag(values.contiguous(), order // groups.shape[1], starts)[0][:count]
+
+
+def label_means(values: Tensor, labels: Tensor, areas: Tensor, dtype: torch.dtype) -> Tensor:
+    """The `(len(areas), D)` means of `(D, n)` values over groups of any size.
+
+    Args:
+        labels: `(n,)`, below `len(areas)`.
+        areas: what to divide each sum by. A label of area 0 gets zeros, and may hold NaN.
+    """
+    if values.is_cpu:  # in float64, since float32 drifts on large regions
+        totals = values.new_zeros(len(values), len(areas), dtype=torch.float64)
+        step = max(_CHUNK // len(values), 1)
+        for part, index in zip(values.split(step, 1), labels.split(step), strict=True):
+            totals.scatter_add_(1, index.long().expand_as(part), part.double())
+        return (totals.where(areas > 0, 0) / areas.clamp(min=1)).T.to(dtype)
+    kept = values.where((areas > 0).index_select(0, labels), 0)
+    means: Tensor = _FixedPointMeans.apply(kept, labels.long(), areas.clamp(min=1), dtype)
+    return means.T
+
+
+class _FixedPointMeans(torch.autograd.Function):
+    """Integers add up exactly in any order. Each channel is scaled to fill 62 bits."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, values: Tensor, labels: Tensor, areas: Tensor, dtype: torch.dtype
+    ) -> Tensor:
+        ctx.save_for_backward(labels, areas)
+        ctx.dtype = values.dtype
+        peak = values.abs().amax(1, keepdim=True).clamp(min=1e-18)
+        power = (62 - values.shape[1].bit_length() - peak.log2().ceil()).clamp(max=126)
+        scale = _power_of_two(power).to(values.dtype) + 0 * peak  # NaN, if a value is not finite
+        totals = labels.new_zeros(len(values), len(areas))
+        totals.scatter_add_(1, labels.expand_as(values), (values * scale).long())
+        means = precise(totals) / precise(scale) / precise(areas)
+        return means.to(dtype).to(values.device)
+
+    @staticmethod
+    def backward(ctx: Any, to_means: Tensor) -> tuple[Tensor | None, ...]:
+        labels, areas = ctx.saved_tensors
+        return (to_means / areas).to(ctx.dtype).index_select(1, labels), None, None, None
+
+
+def _power_of_two(power: Tensor) -> Tensor:
+    """Exactly, which `exp2` does not promise: written straight into a float32's exponent."""
+    return ((power.int() + 127) << 23).view(torch.float32)
+
+
+def nearest_positions(size: int, source: int) -> np.ndarray:
+    """For each of `size` places, the one of `source` places that covers its centre."""
+    return (2 * np.arange(size) + 1) * source // (2 * size)
+
+
+def outer_sums(axes: Sequence[tuple[np.ndarray, np.ndarray]], device: torch.device) -> Tensor:
+    """`rows[:, None] + columns` for each pair, flattened end to end. Only the axes are uploaded."""
+    moved = move_all([torch.from_numpy(axis) for pair in axes for axis in pair], device)
+    return end_to_end([y[:, None] + x for y, x in zip(moved[::2], moved[1::2], strict=True)])
+
+
+def end_to_end(maps: Sequence[Tensor]) -> Tensor:
+    """`(..., h, w)` maps of any sizes as one `(..., n)`."""
+    flat = [each.flatten(-2) for each in maps]
+    return flat[0] if len(flat) == 1 else torch.cat(flat, -1)
+
+
+def map_means(
+    maps: Sequence[Tensor],
+    sizes: Sequence[tuple[int, int]],
+    labels: Tensor,
+    areas: Tensor,
+    dtype: torch.dtype,
+) -> Tensor:
+    """As `label_means`, for `(D, h, w)` maps and the labels of pictures of `sizes`, end to end.
+
+    A map of another size counts as if resized to its picture by nearest neighbour.
+    """
+    values = end_to_end(maps)
+    if all(each.shape[1:] == size for each, size in zip(maps, sizes, strict=True)):
+        return label_means(values, labels, areas, dtype)
+    axes, first = [], 0
+    for (_, rows, columns), (height, width) in zip((x.shape for x in maps), sizes, strict=True):
+        axes.append(
+            (first + nearest_positions(height, rows) * columns, nearest_positions(width, columns))
         )
-        sources = (rows[:, None] * values.shape[2] + columns).flatten()
-        pairs, repeats = (slots * flat.shape[1] + sources).unique(return_counts=True)
-        slots = pairs // flat.shape[1]
-        flat = flat.T.index_select(0, pairs % flat.shape[1]).T * repeats
-    totals = precise(flat.new_zeros(len(flat), count + 1))
-    step = max(_CHUNK // len(flat), 1)
-    for part, index in zip(flat.split(step, 1), slots.split(step), strict=True):
-        totals.scatter_add_(1, index.expand_as(part), precise(part))
-    return totals[:, 1:].T
+        first += rows * columns
+    keys = labels.long() * first + outer_sums(axes, labels.device)
+    pairs, repeats = keys.unique(return_counts=True)
+    weighted = values.T.index_select(0, pairs % first).T * repeats
+    return label_means(weighted, pairs // first, areas, dtype)

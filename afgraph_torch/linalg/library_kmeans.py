@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..engine.devices import CPU
+from ..engine.transfers import move_all, upload
 from .batches import size_mask, uniform
 from .kmeans import Clustering, fill_empty, priority_sample, seed_centres
 
@@ -23,6 +25,10 @@ def library_kmeans(
     """
     from fast_pytorch_kmeans import KMeans
 
+    if points.device.type not in ("cpu", "cuda"):  # it would ask CUDA for its free memory
+        host_points, host_weights = move_all([points, weights], CPU)
+        found_on_host = library_kmeans(host_points, host_weights, counts, seed)
+        return found_on_host._replace(labels=upload(found_on_host.labels.numpy(), points.device))
     sample, sample_weights = priority_sample(points, weights, max(counts), seed)
     centres, alive = (each[:, 0] for each in seed_centres(sample, sample_weights, counts, seed, 1))
     steps = torch.arange(_DRAWS, device=points.device) + uniform((1,), seed, points)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .batches import open_rows, precise, put_rows, take_rows
+from .batches import open_rows, precise, put_rows, restored, take_rows
 
 _MAX_STEPS = 20
 
@@ -32,7 +32,7 @@ def least_squares(points: Tensor, support: Tensor, targets: Tensor) -> tuple[Ten
     ridged = gram.add(identity, alpha=4e3 * torch.finfo(gram.dtype).eps)
     coefficients = torch.linalg.solve_ex(ridged, atoms @ goals).result
     residuals = goals - atoms.mT @ coefficients
-    return coefficients[..., 0].to(points.dtype), residuals[..., 0].to(points.dtype)
+    return restored(coefficients[..., 0], points), restored(residuals[..., 0], points)
 
 
 @torch.no_grad()

@@ -1,10 +1,15 @@
 """Projection onto the simplex, and accelerated projected gradient for the problem of Eq. 5."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
+from .batches import open_rows, put_rows, take_rows
+
 _CHECK_EVERY = 25
 _FAR = 1e30
+_BOLDER, _WARIER = 1.05, 0.5  # a row's step grows while it is safe, and shrinks when it is not
 
 
 def simplex_level(values: Tensor, mask: Tensor) -> Tensor:
@@ -15,57 +20,90 @@ def simplex_level(values: Tensor, mask: Tensor) -> Tensor:
 
 
 def project(values: Tensor, mask: Tensor) -> Tensor:
-    """The nearest point of the simplex to each row of `(B, N, N)`; zero for padding."""
-    return (values - simplex_level(values, mask)).relu_() * (mask[:, None] & mask[..., None])
+    """The nearest point of the simplex to each row of `(B, n, N)`; zero in columns of padding."""
+    return (values - simplex_level(values, mask)).relu_() * mask[:, None]
 
 
-def duality_gap(
-    kernel: Tensor, cost: Tensor, mask: Tensor, alpha: float, weights: Tensor, witness: Tensor
-) -> Tensor:
-    """`(B, N)`: a bound on how far each row's objective is above its least value.
+class Quadratic(NamedTuple):
+    """For each of n rows z on the simplex: z'Kz + alpha |z|^2 + 2 offset . z.
 
-    The lower bound replaces the kernel term by its tangent at `witness`, which may be any
-    matrix. Every term is a square or a product of positives, so nothing cancels.
+    Attributes:
+        kernel: `(B, N, N)`.
+        offset: `(B, n, N)`.
+        mask: `(B, N)`, False for padding.
+        factor: a narrow P with K = P P', if there is one; products by it are quicker.
     """
-    free = (kernel - witness @ kernel - cost / 2) / alpha
-    free = free - simplex_level(free, mask)
-    apart = weights - witness
-    ridge = (weights - free.relu()).square() + 2 * weights * (-free).relu()
-    terms = (apart @ kernel) * apart + alpha * ridge
-    return terms.where(mask[:, None] & mask[..., None], 0).sum(-1)
+
+    kernel: Tensor
+    offset: Tensor
+    mask: Tensor
+    alpha: float
+    factor: Tensor | None = None
+
+    def times_kernel(self, rows: Tensor) -> Tensor:
+        return rows @ self.kernel if self.factor is None else rows @ self.factor @ self.factor.mT
+
+    def gap(self, weights: Tensor, witness: Tensor | None = None) -> Tensor:
+        """`(B, n)`: a bound on how far each row's objective is above its least value.
+
+        The lower bound replaces the kernel term by its tangent at `witness`, which may be any
+        matrix. Every term is a square or a product of positives, so nothing cancels.
+        """
+        free = (
+            self.times_kernel(weights if witness is None else witness) + self.offset
+        ) / -self.alpha
+        free = free - simplex_level(free, self.mask)
+        terms = self.alpha * ((weights - free.relu()).square() + 2 * weights * (-free).relu())
+        if witness is not None:
+            terms += self.times_kernel(weights - witness) * (weights - witness)
+        return terms.where(self.mask[:, None], 0).sum(-1)
 
 
 def projected_gradient(
-    kernel: Tensor,
-    cost: Tensor,
-    mask: Tensor,
-    alpha: float,
-    weights: Tensor,
-    gap: Tensor,
-    max_gap: float,
-    max_steps: int = 500,
+    problem: Quadratic, start: Tensor, unfinished: Tensor, max_gap: float, max_steps: int
 ) -> tuple[Tensor, bool, int]:
     """FISTA with restarts (O'Donoghue and Candes 2015), until every row's gap is closed.
 
+    Each row finds its own step length, since one with a small support can take long steps. Rows
+    drop out as they finish, so the last steps are made on a handful.
+
     Args:
-        weights: `(B, N, N)`, the start.
-        gap: `(B, N)`, the start's duality gap.
+        start: `(B, N, N)`, a point of the simplex in each row.
+        unfinished: `(B, N)`, the rows to solve.
 
     Returns:
         The weights, whether all gaps are under `max_gap`, and the steps made.
     """
-    rate = 1 / (kernel.abs().sum(-1).amax(-1) + alpha)[:, None, None]
-    offset, ahead, age = cost / 2 - kernel, weights, torch.zeros_like(weights[..., :1])
+    result, weights, ahead = start.clone(), start, start
+    rows = torch.arange(start.shape[1], device=start.device).expand(len(start), -1)
+    age, moving = torch.zeros_like(start[..., :1]), unfinished[..., None]
+    rate = age + 1 / (problem.kernel.abs().sum(-1).amax(-1) + problem.alpha)[:, None, None]
     for step in range(max_steps):
         if step % _CHECK_EVERY == 0:
-            if step:
-                gap = gap.minimum(duality_gap(kernel, cost, mask, alpha, weights, weights))
-            moving = (gap > max_gap)[..., None]
-            if not moving.any():
-                return weights, True, step
-        slope = torch.baddbmm(ahead, ahead, kernel, beta=alpha) + offset
-        moved = project(ahead - rate * slope, mask).where(moving, weights)
-        stride = moved - weights
-        age = (age + 1) * (((ahead - moved) * stride).sum(-1, keepdim=True) <= 0)
-        weights, ahead = moved, moved + age / (age + 3) * stride
-    return weights, False, max_steps
+            moving = moving & (problem.gap(weights) > max_gap)[..., None]
+            put_rows(result, rows, weights)
+            kept = open_rows(moving[..., 0])
+            if kept.shape[1] == 0:
+                return result, True, step
+            rows, problem = (
+                rows.gather(1, kept),
+                problem._replace(offset=take_rows(problem.offset, kept)),
+            )
+            weights, ahead, age, rate, moving = (
+                take_rows(each, kept) for each in (weights, ahead, age, rate, moving)
+            )
+        slope = problem.times_kernel(ahead).add_(problem.offset).add_(ahead, alpha=problem.alpha)
+        trial = project(torch.addcmul(ahead, rate, slope, value=-1), problem.mask)
+        change = trial - ahead
+        bend = _dot(problem.times_kernel(change).add_(change, alpha=problem.alpha), change)
+        safe = moving & (rate * bend <= _dot(change, change))
+        stride = (trial - weights) * safe
+        age = (age + safe) * (_dot(change, stride) >= 0)  # uphill: start afresh
+        weights = trial.where(safe, weights)
+        ahead = torch.addcmul(trial, age / (age + 3), stride).where(safe, ahead)
+        rate = (rate * _BOLDER).where(safe, rate * _WARIER).clamp_(max=1 / problem.alpha)
+    return put_rows(result, rows, weights), False, max_steps
+
+
+def _dot(one: Tensor, other: Tensor) -> Tensor:
+    return (one * other).sum(-1, keepdim=True)

@@ -4,21 +4,24 @@ Each row z of the solution minimises, over z >= 0 with sum 1,
 
     (z - e_i)' K (z - e_i) + alpha |z|^2 + cost_i . z.
 
-At alpha = 1e-5 projected gradient needs many thousands of steps from a cold start. So it starts
-from a point found by Newton's method on the dual, which has as many unknowns as K has rank.
+At alpha = 1e-5 projected gradient needs thousands of steps from a cold start. So by default it
+starts from a point found by Newton's method on the dual, which has as many unknowns as K has rank.
 """
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .batches import precise
+from .batches import eigh, precise
 from .conjugate_gradient import conjugate_gradient
 from .dual_newton import DualSolution, dual_newton
 from .newton_systems import MAX_NARROW_RANK
-from .simplex import duality_gap, projected_gradient
+from .simplex import Quadratic, project, projected_gradient
+
+_STEPS_AFTER_NEWTON, _STEPS_ALONE = 500, 100_000
 
 
 class QPSolution(NamedTuple):
@@ -40,42 +43,63 @@ class SimplexQP:
             `factored`, it is instead the `(B, N, R)` matrix P of K = P P'.
         mask: `(B, N)`, False for padding.
         dtype: of the solutions.
+        newton: whether to start from Newton's point. If not, projected gradient works alone.
     """
 
     def __init__(
-        self, kernel: Tensor, mask: Tensor, alpha: float, dtype: torch.dtype, factored: bool = False
+        self,
+        kernel: Tensor,
+        mask: Tensor,
+        alpha: float,
+        dtype: torch.dtype,
+        factored: bool = False,
+        newton: bool = True,
     ) -> None:
-        self.mask, self.alpha, self.dtype = mask, alpha, dtype
+        self.mask, self.alpha, self.dtype, self.newton = mask, alpha, dtype, newton
         self.max_gap = alpha * (1e-5 if dtype == torch.float64 else 1e-2) ** 2
         self._given, self._factored = kernel, factored
+        self._narrow = newton and factored and kernel.shape[-1] < MAX_NARROW_RANK
         self._dual: Tensor | None = None
-        self._general: tuple[Tensor, Tensor] | None = None
+        self._last: Tensor | None = None
 
     def solve(self, cost: Tensor) -> QPSolution:
         """`cost` is `(B, N, N)` and not negative."""
-        if self._factored and self._given.shape[-1] < MAX_NARROW_RANK and self._general is None:
+        if self._narrow:
             exact = self.dtype == torch.float64
             start = self._newton(self._given, cost, 1e-11 if exact else self.max_gap**0.5)
             if start.converged:  # the gap is closed before the first projected step
                 return QPSolution(start.primal, True, start.steps)
-        kernel, factor = self._prepare()
-        cost = precise(cost)
+            self._narrow, self._dual = False, None
+        kernel, cost = self._kernel, precise(cost)
         with torch.no_grad():
-            # The gap is measured on the whole kernel, which magnifies a residual by 1 / alpha.
-            start = self._newton(factor, cost, 0.01 * (self.alpha * self.max_gap) ** 0.5)
-            weights = start.primal / start.primal.sum(-1, keepdim=True).clamp(min=1e-30)
-            gap = duality_gap(kernel, cost, self.mask, self.alpha, weights, start.primal)
+            factor = precise(self._given) if self._factored else None
+            mask = self.mask.to(kernel.device)
+            problem = Quadratic(kernel, cost / 2 - kernel, mask, self.alpha, factor)
+            weights, unfinished, steps = self._start(problem, cost)
+            limit = _STEPS_AFTER_NEWTON if self.newton else _STEPS_ALONE
             weights, converged, more = projected_gradient(
-                kernel, cost, self.mask, self.alpha, weights, gap, self.max_gap
+                problem, weights, unfinished, self.max_gap, limit
             )
+            self._last = None if self.newton else weights
         if torch.is_grad_enabled() and (kernel.requires_grad or cost.requires_grad):
             slope = weights @ kernel - kernel + cost / 2
             weights = _Implicit.apply(slope, weights, kernel.detach(), self.alpha)
-        return QPSolution(weights.to(self.dtype), converged, start.steps + more)
+        return QPSolution(weights.to(self.dtype).to(self.mask.device), converged, steps + more)
+
+    def _start(self, problem: Quadratic, cost: Tensor) -> tuple[Tensor, Tensor, int]:
+        """A point for projected gradient, the rows that may need it, and the steps made."""
+        if not self.newton:
+            even = project(torch.zeros_like(cost), problem.mask) * problem.mask[..., None]
+            return even if self._last is None else self._last, problem.mask, 0
+        # The gap is measured on the whole kernel, which magnifies a residual by 1 / alpha.
+        start = self._newton(self._factor, cost, 0.01 * (self.alpha * self.max_gap) ** 0.5)
+        weights = start.primal / start.primal.sum(-1, keepdim=True).clamp(min=1e-30)
+        unfinished = problem.mask & (problem.gap(weights, start.primal) > self.max_gap)
+        return weights, unfinished, start.steps
 
     def _newton(self, factor: Tensor, cost: Tensor, tolerance: float) -> DualSolution:
         """The sum's multiplier is one more unknown, so no row is ever sorted."""
-        ones = self.mask[..., None].to(factor.dtype)
+        ones = self.mask[..., None].to(factor)
         size = ones.sum(1, keepdim=True).clamp(min=1)
         atoms = torch.cat([(factor - factor.sum(1, keepdim=True) / size) * ones, ones], -1)
         ridge = pad(factor.new_full(factor.shape[-1:], self.alpha), (0, 1))
@@ -86,18 +110,21 @@ class SimplexQP:
         self._dual = solution.dual
         return solution
 
-    def _prepare(self) -> tuple[Tensor, Tensor]:
-        """The kernel in float64, and a factor of all but its negligible eigenvalues."""
-        if self._general is None:
-            kernel = precise(self._given)
-            kernel = kernel @ kernel.mT if self._factored else kernel
-            identity = torch.eye(kernel.shape[1], dtype=kernel.dtype, device=kernel.device)
-            spectrum, basis = torch.linalg.eigh(kernel.detach() + identity)  # never nearly zero
-            spectrum = (spectrum - 1) * (spectrum - 1 > 0.1 * (self.alpha * self.max_gap) ** 0.5)
-            rank = max(int((spectrum > 0).sum(1).max()), 1)
-            factor = basis[..., -rank:] * spectrum[:, None, -rank:].sqrt()
-            self._general, self._dual = (kernel, factor), None
-        return self._general
+    @cached_property
+    def _kernel(self) -> Tensor:
+        """Whole, in float64."""
+        given = precise(self._given)
+        return given @ given.mT if self._factored else given
+
+    @cached_property
+    def _factor(self) -> Tensor:
+        """A factor of all but the kernel's negligible eigenvalues."""
+        kernel = self._kernel.detach()
+        identity = torch.eye(kernel.shape[1], dtype=kernel.dtype, device=kernel.device)
+        spectrum, basis = eigh(kernel + identity)  # never nearly zero
+        spectrum = (spectrum - 1) * (spectrum - 1 > 0.1 * (self.alpha * self.max_gap) ** 0.5)
+        rank = max(int((spectrum > 0).sum(1).max()), 1)
+        return basis[..., -rank:] * spectrum[:, None, -rank:].sqrt()
 
 
 class _Implicit(torch.autograd.Function):

@@ -1,14 +1,20 @@
 """A batch of sparse matrices, multiplied by `embedding_bag`: quick, and on every device."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+_PIECE = 128
+
 
 @dataclass(frozen=True)
 class SparseMatrix:
-    """B blocks of N x N on one diagonal. Entries are sorted by row; repeated ones add up."""
+    """B blocks of N x N on one diagonal. Entries are sorted by row; repeated ones add up.
+
+    A GPU walks each row serially, so padding must not gather in one.
+    """
 
     rows: Tensor
     columns: Tensor
@@ -28,14 +34,47 @@ class SparseMatrix:
 
     def __matmul__(self, block: Tensor) -> Tensor:
         """`(B * N, m)` to `(B * N, m)`. The raw operator spares 20 microseconds of checks."""
-        return torch.embedding_bag(block, self.columns, self.starts, False, 0, False, self.values)[
-            0
-        ]
+        bags = torch.embedding_bag(block, self.columns, self.starts, False, 0, False, self.values)
+        return bags[0]
 
     def row_sums(self) -> Tensor:
-        return self.values.new_zeros(len(self.starts)).scatter_add(0, self.rows, self.values)
+        """Each in the order of its entries, on any device."""
+        if self.values.is_cpu:
+            return self.values.new_zeros(len(self.starts)).scatter_add(0, self.rows, self.values)
+        return (self @ self.values.new_ones(len(self.starts), 1))[:, 0]
 
     def scaled(self, left: Tensor, right: Tensor) -> "SparseMatrix":
         """diag(left) A diag(right)."""
         factors = left.index_select(0, self.rows) * right.index_select(0, self.columns)
         return replace(self, values=self.values * factors)
+
+
+def product_plus(
+    outer: SparseMatrix, inner: SparseMatrix, added: SparseMatrix
+) -> Callable[[Tensor], Tensor]:
+    """Multiplication by `outer inner + added`, in two calls, where `added` may have long rows.
+
+    The first call makes the inner product, and sums those rows in short pieces. The second makes
+    the outer product, and adds the pieces to it.
+    """
+    size, device = len(added.starts), added.starts.device
+    n_pieces = size + len(added.rows) // _PIECE
+    starts = added.starts.long()
+    first_pieces = torch.arange(size, device=device) + starts // _PIECE
+    along = torch.arange(len(added.rows), device=device) - starts.index_select(0, added.rows)
+    pieces = first_pieces.index_select(0, added.rows) + along // _PIECE
+    first = SparseMatrix.from_entries(
+        torch.cat([inner.rows, size + pieces]),
+        torch.cat([inner.columns, added.columns]),
+        torch.cat([inner.values, added.values]),
+        size + n_pieces,
+        ordered=True,
+    )
+    every_piece = torch.arange(n_pieces, device=device)
+    second = SparseMatrix.from_entries(
+        torch.cat([outer.rows, torch.searchsorted(first_pieces, every_piece, right=True) - 1]),
+        torch.cat([outer.columns, (size + every_piece).int()]),
+        torch.cat([outer.values, outer.values.new_ones(n_pieces)]),
+        size,
+    )
+    return lambda block: second @ (first @ block)

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..superpixels.jit import kernel
-from ..superpixels.regions import distinct_pairs, join, number_joined, relabel, singletons, sums
+from ..kernels.jit import kernel
+from ..kernels.regions import distinct_pairs, join, number_joined, relabel, singletons, sums
 
 Cost = Callable[["Regions"], np.ndarray]
 """Each touching pair's strength in [0, 1]; the weakest merge first."""

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..kernels.regions import connected_pieces, tally
 from ..superpixels.merging import RegionGraph
-from ..superpixels.regions import connected_pieces, tally
 from .labelling import by_falling_area
 
 

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..cells.batch import CellBatch
+from ..engine.transfers import upload
 from ..linalg.batches import size_mask, unit_rows, warn_unless
 from ..linalg.kmeans import kmeans
 from ..linalg.library_kmeans import library_kmeans
 from ..presets import Options
-from ..superpixels.batch import CellBatch
 
 _USUAL_COUNT = 8
 _SURELY_APART, _SURELY_JOINED = 0.008, 0.015  # 1 - lambda, at the default pixel weight
@@ -35,7 +36,7 @@ def on_sphere(eigenvalues: Tensor, vectors: Tensor, counts: Sequence[int], taper
     weights = size_mask(used, max(used), vectors.device)
     if taper:
         gaps = 1 - eigenvalues[:, : max(used)]
-        kth = torch.tensor(counts).clamp(max=max(used)).to(vectors.device)[:, None] - 1
+        kth = upload([[min(count, max(used)) - 1] for count in counts], vectors.device)
         weights = weights * torch.exp(-gaps / (gaps.gather(1, kth) + 1e-4))
     return unit_rows(vectors[..., : max(used)] * weights[:, None])
 

@@ -1,6 +1,5 @@
 """The merge hierarchy: nested cuts into connected regions."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..superpixels.batch import CellBatch
-from ..superpixels.cells import Cells
+from ..cells.batch import CellBatch
+from ..engine.transfers import download
+from ..graphs.scene import Evidence, Judge
 from .agglomeration import Regions, apply_merges, joining_strengths
-from .evidence import Evidence, Judge
 from .merge_costs import learned_cost, spectral_cost
 
 THRESHOLD = 0.52  # scores on BSDS500 train are level from 0.50 to 0.58
@@ -34,13 +33,18 @@ class Tree(NamedTuple):
         size = len(self.merges) + 1
         return apply_merges(self.merges[: size - count], size)[0]
 
-    def boundary_map(self, cells: Cells) -> Tensor:
-        """`(H, W)`: at each pixel, the strongest border with its right or lower neighbour."""
-        pairs = cells.borders[:, :2].cpu().contiguous().numpy()
-        strengths = joining_strengths(self.merges, self.strengths, pairs).astype(np.float32)
-        crossings, flat = cells.crossings.cpu().numpy(), np.zeros(cells.pixels.numel(), np.float32)
-        np.maximum.at(flat, crossings[:, 0], strengths[crossings[:, 2]])
-        return torch.from_numpy(flat).view(cells.pixels.shape)
+    def border_strengths(self, pairs: np.ndarray) -> np.ndarray:
+        """The strength at which each of `(E, 2)` pairs of cells comes together."""
+        return joining_strengths(self.merges, self.strengths, pairs).astype(np.float32)
+
+
+def boundary_maps(strengths: Tensor, cells: CellBatch) -> list[Tensor]:
+    """From `(E,)`: at each pixel, the strongest border with its right or lower neighbour."""
+    here, _, border = cells.crossings
+    flat = strengths.new_zeros(sum(each.numel() for each in cells.pixels))
+    flat.scatter_reduce_(0, here, strengths.index_select(0, border), "amax")
+    parts = flat.split([each.numel() for each in cells.pixels])
+    return [part.view(shape).clone() for part, shape in zip(parts, cells.shapes, strict=True)]
 
 
 def detailed(threshold: float, detail: float) -> float:
@@ -56,26 +60,51 @@ def diffusion_points(eigenvalues: Tensor, vectors: Tensor, areas: Tensor) -> Ten
     return vectors * (level * gaps[:, None] * 1e3 + 1e-20).rsqrt()
 
 
-def start_regions(points: Tensor, evidence: Evidence, cells: CellBatch) -> Sequence[Regions]:
-    """Each picture's cells as regions on the host."""
+class Merging:
+    """One picture's cells on the host, where their tree is grown at first use.
+
+    The arguments are those of `Regions`, and a judge if there is a boundary model.
+    """
+
+    def __init__(
+        self, totals: np.ndarray, pairs: np.ndarray, borders: np.ndarray, judge: Judge | None
+    ) -> None:
+        self._totals, self.pairs, self._borders, self._judge = totals, pairs, borders, judge
+        self._tree: Tree | None = None
+
+    @property
+    def is_grown(self) -> bool:
+        return self._tree is not None
+
+    def first_round(self) -> Regions:
+        """Merge by spectral distance: all the way, or until the judge takes over."""
+        regions = Regions(self._totals.astype(float), self.pairs, self._borders.astype(float))
+        regions.merge_down(spectral_cost, 1 if self._judge is None else SECOND_ROUND)
+        return regions
+
+    def tree(self) -> Tree:
+        if self._tree is None:
+            regions = self.first_round()
+            if self._judge is not None:
+                regions.lower(_FIRST_ROUND_SHARE)
+                regions.merge_down(learned_cost(self._judge), 1)
+            self._tree = Tree(*regions.tree())
+        return self._tree
+
+
+@torch.no_grad()
+def start_merging(points: Tensor, evidence: Evidence, cells: CellBatch) -> list[Merging]:
+    """Bring to the host what each picture's merging needs."""
     traits, cues = pad(points, (1, 0), value=1), cells.border_means(evidence.probabilities)[:, None]
     if evidence.traits is not None and evidence.cues is not None:
         traits, cues = torch.cat([traits, evidence.traits], -1), torch.cat([cues, evidence.cues], 1)
     shares = cells.areas / cells.areas.sum(1, keepdim=True)
-    totals = (traits * shares[..., None]).detach().cpu().double().numpy()
-    borders = (pad(cues, (1, 0), value=1) * cells.border_lengths[:, None]).cpu().double().numpy()
-    pairs = torch.cat([picture.borders[:, :2] for picture in cells.pictures]).cpu().numpy()
+    totals, pairs, borders = download(
+        traits * shares[..., None],
+        cells.borders[:, :2].contiguous(),
+        pad(cues, (1, 0), value=1) * cells.border_lengths[:, None],
+    )
+    judge = None if evidence.judge is None else evidence.judge.on_host()
     ends = np.cumsum([len(picture.borders) for picture in cells.pictures])[:-1]
     parts = zip(totals, cells.n_cells, np.split(pairs, ends), np.split(borders, ends), strict=True)
-    return [Regions(table[:count], touching, sums) for table, count, touching, sums in parts]
-
-
-def grow_tree(regions: Regions, judge: Judge | None) -> Tree:
-    """Merge by spectral distance and then, given a judge, by its verdicts."""
-    if judge is None:
-        regions.merge_down(spectral_cost, 1)
-    else:
-        regions.merge_down(spectral_cost, min(SECOND_ROUND, len(regions.totals)))
-        regions.lower(_FIRST_ROUND_SHARE)
-        regions.merge_down(learned_cost(judge), 1)
-    return Tree(*regions.tree())
+    return [Merging(table[:count], touching, sums, judge) for table, count, touching, sums in parts]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..superpixels.batch import CellBatch
+from ..cells.batch import CellBatch
 
 
 def by_falling_area(labels: Tensor, areas: Tensor, count: int) -> Tensor:
@@ -23,12 +23,12 @@ def paint(values: Tensor, cells: CellBatch, fill: float) -> Sequence[Tensor]:
     """`(B, ..., C)` values to one `(..., H, W)` map a picture; left-out pixels get `fill`."""
     tables = pad(values, (1, 0), value=fill)
     maps = []
-    for table, picture in zip(tables, cells.pictures, strict=True):
-        index = (picture.pixels.flatten() + 1).to(cells.device)
+    for table, pixels in zip(tables, cells.pixels, strict=True):
+        index = pixels.flatten() + 1
         flat = (
             table.index_select(0, index)
             if table.ndim == 1
             else table.gather(1, index.long().expand(len(table), -1))
         )
-        maps.append(flat.unflatten(-1, picture.pixels.shape))
+        maps.append(flat.unflatten(-1, pixels.shape))
     return maps

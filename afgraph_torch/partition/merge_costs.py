@@ -8,8 +8,8 @@ boundary and, with the model, further cues.
 import numpy as np
 from scipy.special import expit
 
+from ..graphs.scene import Judge
 from .agglomeration import Cost, Regions, mean_gaps
-from .evidence import Judge
 from .tcut import N_VECTORS
 
 _TRAITS = 1 + N_VECTORS

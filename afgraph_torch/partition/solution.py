@@ -8,19 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..cells.batch import CellBatch
+from ..engine.jobs import Chore
+from ..engine.threads import thread_pool
+from ..graphs.scene import Evidence
 from ..linalg.batches import unit_rows
+from ..linalg.sparse import SparseMatrix
 from ..presets import Options
-from ..runtime import full_precision
-from ..superpixels.batch import CellBatch
 from .cuts import cluster, count_segments, memberships, on_sphere
-from .evidence import Evidence
 from .hierarchy import (
     THRESHOLD,
+    Merging,
     Tree,
+    boundary_maps,
     detailed,
     diffusion_points,
-    grow_tree,
-    start_regions,
+    start_merging,
 )
 from .labelling import by_falling_area, paint
 
@@ -29,19 +32,39 @@ _MAX_SCORES = 250_000_000  # k times cells: the 1 GB table of one k-means step
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Tcut's `(B, K)` eigenvalues and `(B, C, K)` vectors on the cells."""
+    """Tcut's `(B, K)` eigenvalues and `(B, C, K)` vectors on the cells, of a fused `graph`."""
 
     cells: CellBatch
+    graph: SparseMatrix
     eigenvalues: Tensor
     vectors: Tensor
     evidence: Evidence
     options: Options
 
     @cached_property
+    def mergings(self) -> list[Merging]:
+        with torch.no_grad():
+            return start_merging(self.merge_points(), self.evidence, self.cells)
+
+    def chores(self, nested: bool = False) -> list[Chore]:
+        """The host work that cuts will need: growing the trees, if they cut the hierarchy."""
+        wanted = nested or self.options.partition == "hierarchy"
+        return [each.tree for each in self.mergings] if wanted else []
+
+    @cached_property
     def trees(self) -> list[Tree]:
-        with torch.no_grad(), full_precision(self.cells.device):
-            regions = start_regions(self.merge_points(), self.evidence, self.cells)
-            return [grow_tree(each, self.evidence.judge) for each in regions]
+        """Merging is sequential, so each picture's runs on a thread of the host."""
+        alone = self.cells.device.type == "cpu" and len(self.mergings) == 1
+        if alone or all(each.is_grown for each in self.mergings):
+            return [each.tree() for each in self.mergings]
+        with thread_pool(self.options.workers) as pool:
+            return list(pool.map(Merging.tree, self.mergings))
+
+    def boundaries(self) -> list[Tensor]:
+        """One `(H, W)` map of the borders' strengths a picture."""
+        pairs = zip(self.trees, self.mergings, strict=True)
+        strengths = np.concatenate([tree.border_strengths(each.pairs) for tree, each in pairs])
+        return boundary_maps(self.cells.upload(strengths), self.cells)
 
     def cut_points(self, counts: Sequence[int]) -> Tensor:
         return on_sphere(self.eigenvalues, self.vectors, counts, self.options.taper)

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from ..cells.batch import CellBatch
 from ..linalg.batches import warn_unless
 from ..linalg.eigen import Operator, top_eigenpairs
-from ..linalg.sparse import SparseMatrix
-from ..superpixels.batch import CellBatch
+from ..linalg.sparse import SparseMatrix, product_plus
 
 N_VECTORS = 40
 
@@ -42,10 +42,5 @@ def transfer_operator(
     degree = graph.row_sums() + (cells.node_areas == 0)
     inner, outer = degree.rsqrt(), (overlaps.row_sums() * weight + degree).rsqrt()
     pixels = overlaps.scaled(outer * weight, outer)
-    there, back = graph.scaled(inner, outer), graph.scaled(outer, inner)
-
-    def apply(block: Tensor) -> Tensor:
-        flat = block.flatten(0, 1)
-        return (pixels @ flat).add_(back @ (there @ flat)).view_as(block)
-
-    return apply, outer
+    product = product_plus(graph.scaled(outer, inner), graph.scaled(inner, outer), pixels)
+    return lambda block: product(block.flatten(0, 1)).view_as(block), outer

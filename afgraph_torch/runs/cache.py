@@ -1,36 +1,34 @@
 """Superpixels kept on disk, keyed by a picture's content and the settings that shape them."""
 
 import hashlib
+from contextlib import suppress
 from pathlib import Path
 
+from ..cells.container import Superpixels
+from ..cells.tables import Cells
 from ..images.layout import Layout
-from ..images.picture import Picture, load_picture
-from ..inputs import Sample
+from ..images.picture import Picture
 from ..presets import Options
-from ..superpixels.container import Superpixels
-from ..superpixels.scales import ALGORITHM_VERSION, oversegment
+from ..superpixels.scales import ALGORITHM_VERSION
 
 
-def load_sample(path: str | Path, options: Options, cache: Path | None) -> Sample:
-    """Read a picture and over-segment it, unless `cache` holds a sound entry for it."""
-    picture = load_picture(path)
-    if cache is None:
-        return Sample(picture, oversegment(picture, options))
-    key = _key(picture, options)
-    entry = cache / key[:2] / f"{key}.npz"
-    try:
-        (cells,) = Superpixels.load(entry)._cells
-        if cells.pixels.shape == picture.size:
-            return Sample(picture, cells)
-    except (OSError, ValueError):
-        pass  # absent or damaged
-    cells = oversegment(picture, options)
-    Superpixels([cells], Layout.SINGLE).save(entry)
-    return Sample(picture, cells)
+class CacheEntry:
+    """The place in a cache folder of one picture's superpixels."""
 
+    def __init__(self, folder: Path, picture: Picture, options: Options) -> None:
+        settings = (options.mean_shift, options.felzenszwalb, options.working_pixels)
+        digest = hashlib.sha256(repr((ALGORITHM_VERSION, picture.size, settings)).encode())
+        digest.update(picture.rgb.contiguous().numpy().data)
+        key = digest.hexdigest()
+        self._path, self._size = folder / key[:2] / f"{key}.npz", picture.size
 
-def _key(picture: Picture, options: Options) -> str:
-    settings = (options.mean_shift, options.felzenszwalb, options.working_pixels)
-    digest = hashlib.sha256(repr((ALGORITHM_VERSION, picture.size, settings)).encode())
-    digest.update(picture.rgb.contiguous().numpy().data)
-    return digest.hexdigest()
+    def load(self) -> Cells | None:
+        """None if the entry is absent or damaged."""
+        with suppress(OSError, ValueError):
+            (cells,) = Superpixels.load(self._path)._cells
+            if cells.pixels.shape == self._size:
+                return cells
+        return None
+
+    def save(self, cells: Cells) -> None:
+        Superpixels([cells], Layout.SINGLE).save(self._path)

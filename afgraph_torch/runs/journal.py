@@ -11,6 +11,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from filelock import FileLock, Timeout
+
 from .. import __version__
 from ..images.writing import PARTIAL_SUFFIX, atomic
 from .sources import JOURNAL_FOLDER, RUN_FILE
@@ -30,17 +32,17 @@ class Journal:
     def locked(self) -> Iterator[None]:
         """Keep other runs out of the folder. The system lets go if this process dies."""
         (self.folder / JOURNAL_FOLDER).mkdir(parents=True, exist_ok=True)
-        with open(self.folder / JOURNAL_FOLDER / "lock", "w") as file:
-            try:
-                with suppress(ImportError):  # Windows
-                    import fcntl
-
-                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise ValueError(f"another run is writing to {self.folder}; wait for it") from None
-            except OSError:
-                pass  # a file system without locks
+        lock = FileLock(self.folder / JOURNAL_FOLDER / "lock", timeout=0)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise ValueError(f"another run is writing to {self.folder}; wait for it") from None
+        except (NotImplementedError, OSError):
+            pass  # a file system without locks
+        try:
             yield
+        finally:
+            lock.release()
 
     def begin(self, settings: dict[str, Any], defaults: dict[str, Any], overwrite: bool) -> None:
         """Go on with the folder's run if it has these settings; replace it only on request.

@@ -1,12 +1,15 @@
 """What a run writes for each picture, and where."""
 
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from PIL import Image
 
+from ..engine.transfers import download
 from ..images import overlays
 from ..images.picture import Picture
 from ..images.writing import write_labels, write_picture
@@ -17,9 +20,10 @@ _THUMBNAIL = (320, 320)
 
 
 class Result(NamedTuple):
-    """One picture's `(H, W)` labels at each k, and its boundary strengths if wanted."""
+    """One picture's `(H, W)` map of cells, their labels at each k, and perhaps its UCM."""
 
-    labels: list[np.ndarray]
+    cells: np.ndarray
+    labels: np.ndarray
     strength: np.ndarray | None
 
 
@@ -35,17 +39,21 @@ class Outputs:
     min_size: int | None
 
     def cut(self, solution: Solution) -> list[Result]:
-        """Bring a solved batch to the host. Pixels are painted there, off the device's path."""
-        cuts = [solution.cell_labels(solution.counts(k)).int().cpu() for k in self.counts or [None]]
+        """Bring a solved batch to the host. Its pixels are painted later, by `write`."""
+        cuts = [solution.cell_labels(solution.counts(k)).int() for k in self.counts or [None]]
+        pictures = solution.cells.pictures
+        strengths = solution.boundaries() if self.needs_hierarchy else []
+        table, *maps = download(torch.stack(cuts, 1), *(x.pixels for x in pictures), *strengths)
         return [
-            Result(
-                [cut[index].numpy()[cells.pixels.numpy()] for cut in cuts],
-                solution.trees[index].boundary_map(cells).numpy()
-                if "ucm" in self.overlays
-                else None,
+            Result(pixels, labels, strength)
+            for pixels, labels, strength in zip_longest(
+                maps[: len(pictures)], table, maps[len(pictures) :]
             )
-            for index, cells in enumerate(solution.cells.pictures)
         ]
+
+    @property
+    def needs_hierarchy(self) -> bool:
+        return "ucm" in self.overlays
 
     def files(self, name: str) -> dict[tuple[str, int], str]:
         """Paths under the output folder, by kind and by place among the cuts."""
@@ -63,7 +71,7 @@ class Outputs:
 
     def write(self, folder: Path, name: str, picture: Picture, result: Result) -> list[int]:
         """Write all of one picture's files, and return how many segments each cut has."""
-        cuts = result.labels
+        cuts = [labels[result.cells] for labels in result.labels]
         if self.connected or self.min_size:
             cuts = [clean(each, picture.rgb, self.connected, self.min_size or 0) for each in cuts]
         pixels = overlays.to_pixels(picture) if self.overlays or self.contact_sheet else np.empty(0)

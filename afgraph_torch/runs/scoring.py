@@ -3,39 +3,34 @@
 import glob
 import re
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 from ..datasets.folder import SegmentationDataset
 from ..datasets.formats import LABEL_SUFFIXES, read_label_maps
+from ..engine.jobs import Job
 from ..evaluation import Cuts, Sweep, cut_at_every_k, sweep_cuts, sweep_maps
-from ..model import AFGraph
-from ..runtime import in_order
-from .streaming import Job, describe, solve_files
+from ..samples import Sample
+from .streaming import Runner, describe
 
 Outcome = tuple[int, Sweep | str]
 
 
 def score_model(
-    model: AFGraph,
-    dataset: SegmentationDataset,
-    indices: Sequence[int],
-    max_k: int,
-    cache: Path | None,
+    runner: Runner, dataset: SegmentationDataset, indices: Sequence[int], max_k: int
 ) -> Iterator[Outcome]:
     """Segment at every k up to `max_k`, from one solve an image."""
 
-    def score(job: Job[Cuts]) -> Outcome:
-        index = indices[job.index]
+    def score(job: Job[Sample, Cuts]) -> Outcome:
         try:
-            if job.result is None:
-                raise ValueError(describe(dataset.images[index], job.error or ValueError()))
-            return index, sweep_cuts(job.result, dataset.ground_truths(index))
+            if job.result is not None:
+                return job.item, sweep_cuts(job.result, dataset.ground_truths(job.item))
         except ValueError as error:
-            return index, describe(dataset.images[index], error)
+            job.error = error
+        return job.item, describe(dataset.images[job.item], job.error or ValueError())
 
-    paths = [dataset.images[index] for index in indices]
-    jobs = solve_files(model, paths, cache, lambda solution: cut_at_every_k(solution, max_k))
-    return in_order(score, jobs, model._workers())
+    cut = partial(cut_at_every_k, max_k=max_k)
+    return runner.run(indices, dataset.images.__getitem__, cut, score)
 
 
 def score_labels(

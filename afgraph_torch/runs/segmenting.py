@@ -14,14 +14,14 @@ from typing import Any, NamedTuple
 from tqdm import tqdm
 
 from .. import __version__
-from ..model import AFGraph
+from ..engine.jobs import Job
 from ..presets import Options
-from ..runtime import in_order
+from ..samples import Sample
 from .journal import Journal, Record, encode, fingerprint
 from .outputs import Outputs, Result
 from .sheets import write_contact_sheet, write_records
 from .sources import Source, result_names
-from .streaming import Job, describe, solve_files
+from .streaming import Runner, describe
 from .team import Team
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
@@ -34,12 +34,11 @@ class Task(NamedTuple):
 
 
 def segment_files(
-    model: AFGraph,
+    runner: Runner,
     sources: Sequence[Source],
     folder: Path,
     outputs: Outputs,
     team: Team,
-    cache: Path | None,
     overwrite: bool,
 ) -> int:
     """Segment the sources that `folder` has no current results for. Returns how many failed."""
@@ -50,13 +49,13 @@ def segment_files(
             _refuse_inputs_among_results(sources, folder)
             stack.enter_context(journal.locked())
             journal.begin(
-                _settings(model.options) | asdict(outputs), _settings(Options()), overwrite
+                _settings(runner.model.options) | asdict(outputs), _settings(Options()), overwrite
             )
             return _pending(sources, journal), journal.next_number()
 
         (tasks, number), failures = team.decide(plan), 0
         with journal.open(number, team.rank) as file:
-            records = _work(model, team.share(tasks), journal, outputs, cache)
+            records = _work(runner, team.share(tasks), journal, outputs)
             for record in team.progress(records, len(tasks)):
                 file.write(encode(record))
                 if record["error"]:
@@ -108,18 +107,25 @@ def _pending(sources: Sequence[Source], journal: Journal) -> list[Task]:
 
 
 def _work(
-    model: AFGraph, tasks: Sequence[Task], journal: Journal, outputs: Outputs, cache: Path | None
+    runner: Runner, tasks: Sequence[Task], journal: Journal, outputs: Outputs
 ) -> Iterator[Record]:
-    def write(job: Job[Result]) -> Record:
-        (path, name), started = tasks[job.index], time.perf_counter()
+    fingerprints: dict[str, list[int] | None] = {}
+
+    def path_of(task: Task) -> str:
+        fingerprints[task.name] = fingerprint(task.path)  # before the file is read
+        return task.path
+
+    def write(job: Job[Sample, Result]) -> Record:
+        (path, name), started = job.item, time.perf_counter()
         files = outputs.files(name).values()
-        record: Record = {"name": name, "input": path, "fingerprint": job.fingerprint, "files": {}}
+        record: Record = {"name": name, "input": path, "files": {}}
+        record["fingerprint"] = fingerprints.pop(name)
         error = job.error
-        if job.sample is not None and job.result is not None:
+        if job.work is not None and job.result is not None:
             try:
-                record["k"] = outputs.write(journal.folder, name, job.sample.picture, job.result)
+                record["k"] = outputs.write(journal.folder, name, job.work.picture, job.result)
                 record["files"] = {each: (journal.folder / each).stat().st_size for each in files}
-                record["height"], record["width"] = job.sample.picture.size
+                record["height"], record["width"] = job.work.picture.size
             except Exception as failure:
                 error = failure
         if isinstance(error, OSError) and error.errno in _NO_ROOM:
@@ -132,8 +138,7 @@ def _work(
         message = None if error is None else describe(path, error)
         return record | {"seconds": seconds, "error": message, "version": __version__}
 
-    jobs = solve_files(model, [task.path for task in tasks], cache, outputs.cut)
-    return in_order(write, jobs, model._workers())
+    return runner.run(tasks, path_of, outputs.cut, write, outputs.needs_hierarchy)
 
 
 def _summarise(journal: Journal, outputs: Outputs) -> None:

@@ -2,11 +2,12 @@
 
 import codecs
 import os
+import re
 import sys
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from pathlib import Path, PurePosixPath
+from pathlib import Path, PurePath, PurePosixPath
 from typing import NamedTuple
 
 from ..images.decoding import is_picture_name
@@ -43,15 +44,25 @@ def find_sources(inputs: Sequence[Path], list_file: Path | None, output: Path) -
                 str(path), path.relative_to(given if path != given else given.parent).as_posix()
             )
     entries = read_list(list_file) if list_file else []
-    if entries:
-        top = Path(os.path.commonpath([entry.parent for entry in entries]))
-        for entry in entries:
-            for path in _walk(entry, output) if entry.is_dir() else [entry]:
-                found.setdefault(str(path), path.relative_to(top).as_posix())
+    for entry, name in zip(entries, relative_names(entries), strict=True):
+        for path in _walk(entry, output) if entry.is_dir() else [entry]:
+            found.setdefault(str(path), name.joinpath(*path.relative_to(entry).parts).as_posix())
     if not found:
         places = ", ".join(str(each) for each in (*inputs, list_file) if each)
         raise ValueError(f"found no pictures in {places}")
     return [Source(*item) for item in found.items()]
+
+
+def relative_names(paths: Sequence[PurePath]) -> list[PurePosixPath]:
+    """Each absolute path below their common folder. Drives, which have none, become folders."""
+    if len({path.anchor.casefold() for path in paths}) > 1:
+        return [PurePosixPath(*re.findall(r"[^\\/:?]+", x.anchor), *x.parts[1:]) for x in paths]
+    shared = 0
+    while paths and all(shared < len(path.parent.parts) for path in paths):
+        if len({path.parents[-1 - shared] for path in paths}) > 1:
+            break
+        shared += 1
+    return [PurePosixPath(*path.parts[max(shared, 1) :]) for path in paths]
 
 
 def result_names(sources: Sequence[Source], taken: dict[str, str]) -> list[str]:

@@ -1,80 +1,90 @@
-"""Files through the model, so that one file's failure is its own."""
+"""Files through the engine, so that one file's failure is its own, and a device's is not theirs."""
 
-import time
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Generic, TypeVar
+from typing import Any, TypeVar
 
-import torch
+from tqdm import tqdm
 
-from ..inputs import Sample
-from ..model import AFGraph
+from ..algorithm import solve
+from ..engine.devices import DeviceError
+from ..engine.jobs import Job, Plan
+from ..engine.threads import Map
+from ..images.picture import load_picture
+from ..model import AFGraph, engine_for
 from ..partition.solution import Solution
-from ..runtime import Batcher, full_precision, in_order
-from .cache import load_sample
-from .journal import fingerprint
+from ..samples import Sample, prepare_sample
+from .cache import CacheEntry
 
 Result = TypeVar("Result")
+Outcome = TypeVar("Outcome")
 
 
 @dataclass
-class Job(Generic[Result]):
-    """One file on its way. It ends with a sample and a result, or with an error."""
+class Runner:
+    """A model at work on files.
 
-    index: int
-    fingerprint: list[int] | None
-    sample: Sample | None = None
-    result: Result | None = None
-    error: Exception | None = None
-    seconds: float = 0.0
+    Attributes:
+        spare: a model on the CPU, to go on with if the device fails. Without one the run stops.
+        cache: a folder of superpixels.
+    """
 
-    @property
-    def working_bytes(self) -> int:
-        return 0 if self.sample is None else self.sample.working_bytes
+    model: AFGraph
+    spare: AFGraph | None = None
+    cache: Path | None = None
 
+    def run(
+        self,
+        items: Sequence[Any],
+        path_of: Callable[[Any], str | Path],
+        collect: Callable[[Solution], Sequence[Result]],
+        finish: Callable[[Job[Sample, Result]], Outcome],
+        nested: bool = False,
+    ) -> Iterator[Outcome]:
+        """An outcome for each item, in order.
 
-def solve_files(
-    model: AFGraph,
-    paths: Sequence[str] | Sequence[Path],
-    cache: Path | None,
-    finish: Callable[[Solution], Sequence[Result]],
-) -> Iterator[Job[Result]]:
-    """A job for each path, in order. `finish` turns a solved batch into a result a picture."""
-    device, workers = model._anchor.device, model._workers()
-    batcher = Batcher(device, model.options.batch_size)
+        Args:
+            path_of: an item's file. It is called on a worker thread, just before the file is read.
+            collect: a solved batch to a result a picture, on the device.
+            finish: on a worker thread; the job holds its result or its error.
+            nested: whether `collect` needs the hierarchy, whatever the model's partition.
+        """
 
-    def prepare(index: int) -> Job[Result]:
-        job: Job[Result] = Job(index, fingerprint(paths[index]))  # before the file is read
-        started = time.perf_counter()
+        def prepare(item: Any, each: Map) -> Sample:
+            return self._load(path_of(item), each)
+
+        chores, done = partial(Solution.chores, nested=nested), 0
+        plan = Plan(prepare, partial(solve, self.model), collect, chores, keep_going=True)
         try:
-            job.sample = load_sample(paths[index], model.options, cache)
-        except Exception as error:
-            job.error = error
-        job.seconds = time.perf_counter() - started
-        return job
+            for outcome in engine_for(self.model).run(items, plan, finish):
+                done += 1
+                yield outcome
+            return
+        except DeviceError as error:
+            if self.spare is None:
+                raise DeviceError(
+                    f"{error}; what was finished is kept. Run again, or use --device cpu"
+                ) from None
+            say_falling_back(error)
+        self.model, self.spare = self.spare, None
+        yield from self.run(items[done:], path_of, collect, finish, nested)
 
-    def solve(batch: Sequence[Job[Result]]) -> Sequence[Job[Result]]:
-        ready, started = [job for job in batch if job.sample], time.perf_counter()
-        try:
-            with torch.inference_mode(), full_precision(device):
-                samples = [job.sample for job in ready if job.sample]
-                results = finish(model._solve(samples, device)) if ready else []
-        except Exception as error:
-            if len(ready) == 1:
-                ready[0].error = error.with_traceback(None)
-                return batch
-            if isinstance(error, torch.OutOfMemoryError):
-                raise  # the batcher halves it
-            return [each for job in batch for each in solve([job])]
-        for job, result in zip(ready, results, strict=True):
-            job.result = result
-            job.seconds += (time.perf_counter() - started) / len(ready)
-        return batch
+    def _load(self, path: str | Path, each: Map) -> Sample:
+        picture, options = load_picture(path), self.model.options
+        entry = None if self.cache is None else CacheEntry(self.cache, picture, options)
+        kept = None if entry is None else entry.load()
+        sample = prepare_sample(picture, options, each, cells=kept)
+        if entry is not None and kept is None:
+            entry.save(sample.cells)
+        return sample
 
-    prepared = in_order(prepare, range(len(paths)), workers, batcher.size)
-    for batch in batcher.run(solve, prepared, workers):
-        yield from batch
+
+def say_falling_back(error: DeviceError) -> None:
+    cause = str(error).partition("; use ")[0]
+    tqdm.write(f"afgraph: {cause}; using the CPU", sys.stderr)
 
 
 def describe(path: str | Path, error: Exception) -> str:

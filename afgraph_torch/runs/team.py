@@ -5,13 +5,16 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
+from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
 from torch import distributed
 from tqdm import tqdm
 
+from ..engine.devices import CPU, DeviceError, check_device
 from ..model import AFGraph
+from .streaming import Runner, say_falling_back
 
 Item = TypeVar("Item")
 
@@ -38,15 +41,20 @@ class Team:
     def leads(self) -> bool:
         return self.rank == 0
 
-    def model(self, preset: str, device: str | None, options: dict[str, Any]) -> AFGraph:
-        """On this rank's own GPU, with its share of the machine's cores."""
-        if device in (None, "cuda") and torch.cuda.is_available():
-            device = f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % torch.cuda.device_count()}"
-            torch.cuda.set_device(device)  # or every rank would also take memory on the first
+    def runner(
+        self, preset: str, device: str | None, options: dict[str, Any], cache: Path | None
+    ) -> Runner:
+        """On this rank's own GPU, with its share of the machine's cores.
+
+        If no device is named, a GPU is used if it works, and the CPU as soon as it does not.
+        """
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         share = max((cores or 1) // int(os.environ.get("LOCAL_WORLD_SIZE", 1)), 1)
-        workers = share if self.size > 1 else torch.get_num_threads()
-        return AFGraph(preset, device=device or "cpu", **{"workers": workers, **options})
+        options = {"workers": share if self.size > 1 else torch.get_num_threads(), **options}
+        chosen = choose_device(device)
+        may_fall_back = device is None and chosen.type != "cpu"
+        spare = AFGraph(preset, device="cpu", **options) if may_fall_back else None
+        return Runner(AFGraph(preset, device=chosen, **options), spare, cache)
 
     def share(self, items: Sequence[Item]) -> Sequence[Item]:
         return items[self.rank :: self.size]
@@ -79,3 +87,24 @@ class Team:
             for done, item in enumerate(items):
                 bar.update(min(self.size, total - done * self.size))
                 yield item
+
+
+def choose_device(name: str | None) -> torch.device:
+    """The named device. With none, this rank's GPU if it works; if not, say why, and the CPU."""
+    own = _own_gpu() if name in (None, "cuda") else None
+    try:
+        device = check_device(own or name or CPU)
+    except DeviceError as error:
+        if name is not None:
+            raise
+        say_falling_back(error)
+        return CPU
+    if device.type == "cuda":
+        torch.cuda.set_device(device)  # or every rank would also take memory on the first
+    return device
+
+
+def _own_gpu() -> str | None:
+    if not torch.cuda.is_available():
+        return None
+    return f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % max(torch.cuda.device_count(), 1)}"

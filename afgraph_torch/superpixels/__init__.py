@@ -1,1 +1,1 @@
-"""Over-segmentation: the CPU kernels, and the cells that they hand to the device."""
+"""Over-segmenters: from a picture to its cells."""

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .jit import kernel
+from ..kernels.jit import kernel
+from ..kernels.regions import connected_pieces
 from .merging import RegionGraph
-from .regions import connected_pieces
 
 _SPATIAL = 0.002  # squared colour distance that is worth one reduced pixel's squared distance
 

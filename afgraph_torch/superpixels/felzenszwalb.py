@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from ..kernels.jit import kernel
+from ..kernels.regions import number_sets, root, singletons
 from .filters import gaussian_blur
-from .jit import kernel
 from .merging import join_flat_twins
-from .regions import number_sets, root, singletons
 
 _LONGEST = 442  # the diagonal of the 8-bit colour cube
 

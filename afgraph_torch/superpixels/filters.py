@@ -5,7 +5,7 @@ These run beside the kernels on worker threads, several times faster than kornia
 
 import numpy as np
 
-from .jit import kernel
+from ..kernels.jit import kernel
 
 _STEPS = 255 * 16  # table entries; every 8-bit level falls on one
 _LEVELS = np.linspace(0, 1, _STEPS + 1)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from ..kernels.jit import kernel
+from ..kernels.lanes import WIDTH, load, splat, total, where_below
+from ..kernels.regions import join_row, number_joined, singletons
 from .filters import gaussian_blur, gradient_rank, rgb_to_luv
-from .jit import kernel
-from .lanes import WIDTH, load, splat, total, where_below
 from .merging import RegionGraph
-from .regions import join_row, number_joined, singletons
 
 RADIUS = 7  # a window's row is then one vector
 _OFFSETS = np.arange(WIDTH, dtype=np.float32) - RADIUS

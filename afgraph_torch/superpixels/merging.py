@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .jit import kernel
-from .regions import (
+from ..kernels.jit import kernel
+from ..kernels.regions import (
     colour_sums,
     crossings,
     distinct_pairs,

@@ -1,22 +1,22 @@
 """Step 1 of Algorithm 4: over-segment one picture at several scales."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from kornia.color import rgb_to_lab
 
+from ..cells.tables import Cells, intersect
+from ..engine.threads import Map
+from ..images.colour import rgb_to_lab
 from ..images.picture import Picture
-from ..images.working import nominal_area, working_copy
+from ..images.working import Window, nominal_area, working_copies
 from ..presets import Options
-from .cells import Cells, intersect
 from .enlarge import enlarge
 from .felzenszwalb import Felzenszwalb
 from .mean_shift import MeanShift
 
-Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 Setting = tuple[float, float, int]  # sigma, k, least area
 
 ALGORITHM_VERSION = 1  # part of every cache key: raise it when the superpixels change
@@ -26,11 +26,10 @@ _MUTED: tuple[Setting, ...] = ((0.5, 100, 50), (0.8, 200, 100))
 _VIVID: tuple[Setting, ...] = ((0.8, 150, 50), (0.8, 200, 100), (0.8, 300, 100))
 
 
-def oversegment(picture: Picture, options: Options, each: Map = map) -> Cells:
+def oversegment(picture: Picture, window: Window, options: Options, each: Map = map) -> Cells:
     """All the scales that `options` ask for. `each` may run them on several threads."""
-    picture = picture.on_host()
-    copy, box = working_copy(picture, options.working_pixels)
-    rgb, full = copy.contiguous().numpy(), picture.rgb[:, *box].numpy()
+    whole, box = picture.rgb.float(), window.box
+    rgb, full = working_copies([whole], [window])[0].contiguous().numpy(), whole[:, *box].numpy()
     mask = None if picture.mask is None else picture.mask[box].numpy()
     # Least areas follow the picture, so the graphs keep their size at any resolution.
     grain = rgb[0].size / nominal_area(full[0].size)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..images.picture import ImageLike, load_picture
+from ..images.picture import ImageLike, load_picture, on_host
 from ..presets import check_count, check_felzenszwalb, check_number
 from .felzenszwalb import Felzenszwalb
 from .mean_shift import MeanShift
@@ -17,8 +17,8 @@ def mean_shift(image: ImageLike, range_radius: float = 7, min_size: int = 100) -
     """
     radius, least = check_number("range_radius", range_radius), check_count("min_size", min_size, 0)
     picture = load_picture(image)
-    labels = MeanShift(picture.on_host().rgb.contiguous().numpy()).segment(radius, least)
-    return torch.from_numpy(labels).long().to(picture.rgb.device)
+    labels = MeanShift(on_host([picture])[0].rgb.contiguous().numpy()).segment(radius, least)
+    return torch.from_numpy(labels).long().to(picture.values.device)
 
 
 def felzenszwalb(
@@ -31,5 +31,5 @@ def felzenszwalb(
     """
     sigma, scale, min_size = check_felzenszwalb(sigma, scale, min_size)
     picture = load_picture(image)
-    sorted_edges = Felzenszwalb(picture.on_host().rgb.contiguous().numpy(), sigma)
-    return torch.from_numpy(sorted_edges.segment(scale, min_size)).long().to(picture.rgb.device)
+    sorted_edges = Felzenszwalb(on_host([picture])[0].rgb.contiguous().numpy(), sigma)
+    return torch.from_numpy(sorted_edges.segment(scale, min_size)).long().to(picture.values.device)

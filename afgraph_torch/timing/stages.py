@@ -1,61 +1,56 @@
-"""The pipeline taken apart, so that each stage can be timed alone."""
+"""The stages of the real algorithm, timed as it runs."""
 
+import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 
-from ..graphs.features import cell_colours, describe_nodes
-from ..graphs.fusion import Edges, affinity_edges, fuse, select_affinity_nodes, without_chosen
-from ..images.picture import load_picture
-from ..linalg.kmeans import kmeans
-from ..linalg.library_kmeans import library_kmeans
-from ..model import AFGraph
-from ..partition.tcut import N_VECTORS, transfer_cut, transfer_operator
-from ..superpixels.batch import CellBatch
-
-Jobs = dict[str, Callable[[], Any]]
+from ..algorithm import solve
+from ..engine.jobs import Plan
+from ..engine.threads import Map
+from ..inputs import Entry, Inputs
+from ..model import AFGraph, engine_for
+from ..partition.solution import Solution
+from ..samples import Sample
+from .stopwatch import wait_for
 
 
-def stage_jobs(image: np.ndarray, device: torch.device) -> tuple[Jobs, Jobs]:
-    """The `paper` preset's stages on one image, each given its input; and the solvers' peers."""
-    model = AFGraph(device=device)
-    adjacency, graph, weight = model.adjacency, model.graph, model.options.pixel_weight
-    assert adjacency is not None
-    assert graph is not None
-    rgb, superpixels = load_picture(image).rgb, model.oversegment(image)
-    embedding = model.embed(image, superpixels)
+class Laps(dict[str, float]):
+    """Seconds by stage. Call it with a stage's name as that stage ends."""
 
-    def features() -> Any:
-        cells = CellBatch(superpixels._cells, device, torch.float32)
-        return cells, describe_nodes(cell_colours([rgb], cells), cells, 0)
+    def __init__(self, device: torch.device) -> None:
+        self._device, self._mark = device, time.perf_counter()
 
-    cells, nodes = features()
-    chosen = select_affinity_nodes(model.selector, nodes, cells.size)
-    edges = affinity_edges(graph, nodes, chosen, 1)
+    def __call__(self, stage: str) -> None:
+        wait_for(self._device)
+        started, self._mark = self._mark, time.perf_counter()
+        self[stage] = self.get(stage, 0) + self._mark - started
 
-    def fusion() -> Any:
-        touching = Edges(cells.edges, adjacency(nodes, cells))
-        return fuse([without_chosen(touching, chosen), *edges], cells)
 
-    fused = fusion()
-    operator, _ = transfer_operator(fused, cells, weight)
-    dense = operator(torch.eye(cells.width, device=device)[None])
-    points, areas = embedding._parts[0].cut_points([10]), cells.areas.float()
-    stages: Jobs = {
-        "superpixels (CPU)": lambda: model.oversegment(image),
-        "upload and features": features,
-        "node selection": lambda: select_affinity_nodes(model.selector, nodes, cells.size),
-        "KSC graph": lambda: affinity_edges(graph, nodes, chosen, 1),
-        "adjacency and fusion": fusion,
-        "Tcut, 40 vectors": lambda: transfer_cut(fused, cells, weight, N_VECTORS),
-        "cut, k = 10": lambda: embedding.cut(10),
-    }
-    peers: Jobs = {
-        "eigensolver: ours": stages["Tcut, 40 vectors"],
-        "eigensolver: dense eigh": lambda: torch.linalg.eigh(dense),
-        "k-means: ours": lambda: kmeans(points, areas, [10]),
-        "k-means: fast-pytorch-kmeans": lambda: library_kmeans(points, areas, [10]),
-    }
-    return stages, peers
+def time_stages(model: AFGraph, image: np.ndarray, n_segments: int) -> Laps:
+    """One image from its pixels to its labels."""
+    inputs, engine = Inputs(model.options, image), engine_for(model)
+    lap = Laps(engine.device)
+
+    def prepare(entry: Entry, each: Map) -> Sample:
+        sample = inputs.prepare(entry, each)
+        lap("superpixels")
+        return sample
+
+    def cut(solved: Solution) -> Any:
+        labels = solved.labels(solved.counts(n_segments))
+        lap("cut")
+        return labels
+
+    list(engine.run(inputs, Plan(prepare, lambda work, on: solve(model, work, on, lap), cut)))
+    return lap
+
+
+def solved(model: AFGraph, image: np.ndarray, then: Callable[[Solution], Any]) -> Any:
+    """What `then` makes of one image's solution."""
+    inputs = Inputs(model.options, image)
+    plan = Plan(inputs.prepare, lambda work, on: solve(model, work, on), lambda s: [then(s)])
+    (result,) = engine_for(model).results(inputs, plan)
+    return result

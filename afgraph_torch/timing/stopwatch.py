@@ -1,6 +1,7 @@
 """Timing with warm-up, synchronisation, spread and peak memory."""
 
 import platform
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -14,14 +15,20 @@ import psutil
 import torch
 from skimage.segmentation import felzenszwalb
 
+from ..engine.devices import CPU, DeviceError, check_device
+
 Row = dict[str, Any]
 
 
 def devices() -> list[torch.device]:
-    return [
-        torch.device("cpu"),
-        *(torch.device("cuda", n) for n in range(torch.cuda.device_count())),
-    ]
+    """The CPU, and every GPU that works."""
+    found = [CPU]
+    for index in range(torch.cuda.device_count()):
+        try:
+            found.append(check_device(f"cuda:{index}"))
+        except DeviceError as error:
+            print(f"afgraph: {error}", file=sys.stderr)
+    return found
 
 
 def hardware(device: torch.device) -> str:
@@ -35,14 +42,14 @@ def hardware(device: torch.device) -> str:
 
 
 def seconds(job: Callable[[], Any], device: torch.device) -> float:
-    _wait(device)
+    wait_for(device)
     started = time.perf_counter()
     job()
-    _wait(device)
+    wait_for(device)
     return time.perf_counter() - started
 
 
-def _wait(device: torch.device) -> None:
+def wait_for(device: torch.device) -> None:
     if device.type == "cuda":
         torch.cuda.synchronize(device)
 
@@ -108,8 +115,35 @@ class Stopwatch:
                 times += batch
                 ratios += [2 * each / (before + after) for each in batch]
                 before = after
+        self._add(section, name, device, times, ratios, peak[0])
+
+    def laps(
+        self,
+        section: str,
+        device: torch.device,
+        jobs: Sequence[Callable[[], dict[str, float]]],
+        images: Sequence[np.ndarray],
+    ) -> None:
+        """Add a row for each part of `jobs`, which report their own seconds by name."""
+        with peak_memory(device) as peak:
+            before = self.yardstick(images[:3])
+            runs = [job() for job in jobs]
+            yardstick = (before + self.yardstick(images[:3])) / 2
+        for name in runs[0]:
+            times = [run[name] for run in runs]
+            self._add(section, name, device, times, [each / yardstick for each in times], peak[0])
+
+    def _add(
+        self,
+        section: str,
+        name: str,
+        device: torch.device,
+        times: Sequence[float],
+        ratios: Sequence[float],
+        peak: float,
+    ) -> None:
         low, median, high = np.percentile(times, [25, 50, 75]) * 1e3
         self.rows.append({
             "section": section, "name": name, "device": str(device), "ms": median, "ms_low": low,
-            "ms_high": high, "y": float(np.median(ratios)), "peak_mb": peak[0],
+            "ms_high": high, "y": float(np.median(ratios)), "peak_mb": peak,
         })  # fmt: skip

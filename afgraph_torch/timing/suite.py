@@ -13,15 +13,19 @@ from PIL import Image
 from skimage import data, graph, segmentation
 
 from .. import __version__
+from ..algorithm import solve
+from ..engine.jobs import Plan
 from ..evaluation import cut_at_every_k, sweep_cuts
 from ..images.decoding import is_picture_name
 from ..images.overlays import to_pixels
 from ..images.picture import load_picture
+from ..inputs import Inputs
 from ..metrics import evaluate
-from ..model import AFGraph
-from ..runtime import in_order
+from ..model import AFGraph, engine_for
+from ..partition.solution import Solution
+from ..partition.tcut import transfer_operator
 from ..superpixels.single import felzenszwalb
-from .stages import stage_jobs
+from .stages import solved, time_stages
 from .stopwatch import Stopwatch, devices, hardware
 
 FORMAT_VERSION = 1
@@ -38,7 +42,8 @@ def run_suite(
     folder: Path | None, count: int, repeats: int, sections: Sequence[str]
 ) -> dict[str, Any]:
     images, watch = load_images(folder, count), Stopwatch(repeats)
-    for device in devices():
+    found = devices()
+    for device in found:
         for section in sections:
             print(f"timing {section} on {device}", file=sys.stderr)
             _SECTIONS[section](watch, images, device)
@@ -46,10 +51,10 @@ def run_suite(
         "format_version": FORMAT_VERSION,
         "version": __version__,
         "torch": torch.__version__,
-        "hardware": {str(device): hardware(device) for device in devices()},
+        "hardware": {str(device): hardware(device) for device in found},
         "images": len(images),
         "rows": watch.rows,
-        "agreement": [agreement(images[:_SINGLES], device) for device in devices()[1:]],
+        "agreement": [agreement(images[:_SINGLES], device) for device in found[1:]],
     }
 
 
@@ -106,9 +111,9 @@ def _whole(watch: Stopwatch, images: Images, device: torch.device) -> None:
 
 
 def _stages(watch: Stopwatch, images: Images, device: torch.device) -> None:
-    jobs = [stage_jobs(image, device)[0] for image in images[:_SINGLES]]
-    for name in jobs[0]:
-        watch.time("stages", name, device, [each[name] for each in jobs], images)
+    model = AFGraph(device=device)
+    model(images[0], _K)
+    watch.laps("stages", device, _each(partial(time_stages, model), images, _K), images)
 
 
 def _batches(watch: Stopwatch, images: Images, device: torch.device) -> None:
@@ -152,9 +157,26 @@ def _peers(watch: Stopwatch, images: Images, device: torch.device) -> None:
         time("scikit-image: SLIC and normalized cut", jobs=_each(_normalized_cut, images[:3]))
         time("FH: scikit-image", jobs=_each(segmentation.felzenszwalb, images, 200, 0.8, 100))
         time("FH: ours", jobs=_each(felzenszwalb, images))
-    jobs = [stage_jobs(image, device)[1] for image in images[:_SINGLES]]
-    for name in jobs[0]:
-        time(name, jobs=[each[name] for each in jobs])
+    matrices = [solved(AFGraph(device=device), image, _tcut_matrix) for image in images[:3]]
+    time("eigensolver: dense eigh", jobs=_each(torch.linalg.eigh, matrices))
+    for name, stage, options in (
+        ("eigensolver: ours", "fusion and Tcut", {}),
+        ("k-means: ours", "cut", {}),
+        ("k-means: fast-pytorch-kmeans", "cut", {"kmeans": "fast-pytorch-kmeans"}),
+        ("KSC graph: qp=newton", "affinity graph", {}),
+        ("KSC graph: qp=projected-gradient", "affinity graph", {"qp": "projected-gradient"}),
+    ):
+        model = AFGraph(device=device, **options)
+        watch.laps("peers", device, _each(_one_stage, images[:3], model, stage, name), images)
+
+
+def _one_stage(image: np.ndarray, model: AFGraph, stage: str, name: str) -> dict[str, float]:
+    return {name: time_stages(model, image, _K)[stage]}
+
+
+def _tcut_matrix(solution: Solution) -> torch.Tensor:
+    operator, _ = transfer_operator(solution.graph, solution.cells, solution.options.pixel_weight)
+    return operator(torch.eye(solution.cells.width, device=solution.cells.device)[None])
 
 
 def _gradients(watch: Stopwatch, images: Images, device: torch.device) -> None:
@@ -189,12 +211,11 @@ def _sweep(watch: Stopwatch, images: Images, device: torch.device) -> None:
     embeddings = [AFGraph("fast").embed(image) for image in images[:_SINGLES]]
     truths = [[each.cut(k) for k in (5, 10, 15, 20, 30)] for each in embeddings]
 
-    def sweep(index: int) -> None:
-        with torch.inference_mode():
-            sweep_cuts(cut_at_every_k(model.embed(images[index])._parts[0])[0], truths[index])
-
     def sweep_all() -> None:
-        list(in_order(sweep, range(len(truths)), model._workers()))
+        inputs = Inputs(model.options, list(images[: len(truths)]))
+        plan = Plan(inputs.prepare, partial(solve, model), cut_at_every_k)
+        score = lambda job: sweep_cuts(job.result, truths[job.item.place])  # noqa: E731
+        list(engine_for(model).run(inputs, plan, score))
 
     time = partial(watch.time, "sweep", device=device, images=images, per_job=len(truths))
     time("a list: k = 10", jobs=[partial(model, images[: len(truths)], _K)])

@@ -1,8 +1,23 @@
-"""A stand-in accelerator, `sim`, for testing device code where there is no GPU.
+"""A stand-in accelerator, `sim`, for testing device code on a machine without a GPU.
 
-Values are computed on the CPU, but mixing devices raises as on CUDA, and `ops`, `syncs` and
-`uploads` count what a GPU would pay for. Registration is process-wide and must precede any
-backward pass, so import this in a process of its own. It needs torch 2.14.
+Import this module, then use `tensor.to("sim")`. Values are computed on the CPU, but as on CUDA:
+
+- mixing a CPU tensor with a `sim` tensor raises;
+- float32 convolutions and products round their inputs to TF32 whenever PyTorch's CUDA flags allow
+  it, which for convolutions is the default;
+- scattered float sums are added in a new order at every call, as atomics do.
+
+Counters hold what a GPU would pay for: `ops`; `syncs`; `uploads`, which block the host unless
+they are `non_blocking`; and in `moved`, the bytes that go "up", "down" and through "memory", and
+the "serial" steps of each sparse product's longest row.
+
+`lacks` may name "float64" and "eigh", which then raise as on MPS, and "kernels", which makes every
+operation raise as on a card that has faulted. In deterministic mode, what CUDA refuses is refused.
+
+Limits: registration is process-wide and must precede any backward pass, so use a process of
+its own. Random numbers must be drawn on the CPU. `SYNCING` is a list taken from PyTorch's
+documentation, not an observation. "memory" adds up operands and results, with no cache. Sparse
+layouts, and TF32 in a convolution's backward pass, are not modelled. Needs torch 2.14.
 """
 
 from collections import Counter
@@ -31,11 +46,21 @@ SYNCING = {
 }  # fmt: skip
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 
-ops, syncs, uploads = Counter(), Counter(), Counter()
+PRODUCTS = {"mm": 0, "bmm": 0, "addmm": 1, "baddbmm": 1}  # the place of the first factor
+GATHERING = {"index", "index_select", "gather", "embedding", "take"}
+
+UNREPEATABLE = {
+    "_adaptive_avg_pool2d_backward", "adaptive_max_pool2d_backward", "grid_sampler_2d_backward",
+    "upsample_bicubic2d_backward", "kthvalue", "median", "histc",
+}  # fmt: skip
+
+lacks = set()
+ops, syncs, uploads, moved = Counter(), Counter(), Counter(), Counter()
+_shuffler = torch.Generator().manual_seed(0)
 
 
 def reset():
-    for counter in (ops, syncs, uploads):
+    for counter in (ops, syncs, uploads, moved):
         counter.clear()
 
 
@@ -90,8 +115,10 @@ def _check_and_count(op, name, args, kwargs):
     if name == "copy_":
         if _on_host(args[0]):
             syncs["to cpu"] += 1
+            moved["down"] += _bytes(args[1])
         elif not _on_device(args[1]):
-            uploads["copy"] += 1
+            uploads["non_blocking" if args[2:] == (True,) else "copy"] += 1
+            moved["up"] += _bytes(args[1])
     elif any(_on_host(x) and x.dim() > 0 for x in tree_leaves(operands)) or (
         name.endswith("_") and _on_host(args[0])
     ):
@@ -102,6 +129,53 @@ def _check_and_count(op, name, args, kwargs):
         syncs[name] += 1
     if not op.is_view:
         ops[name] += 1
+
+
+def _refuse(name, values):
+    if "kernels" in lacks:
+        raise torch.AcceleratorError("CUDA error: an illegal memory access was encountered")
+    if "eigh" in lacks and name == "_linalg_eigh":
+        raise NotImplementedError("aten::_linalg_eigh is not implemented for this device")
+    doubles = (x for x in tree_leaves(values) if getattr(x, "dtype", None) == torch.float64)
+    if "float64" in lacks and any(True for _ in doubles):
+        raise TypeError("this device does not support float64")
+    if name in UNREPEATABLE and torch.are_deterministic_algorithms_enabled():
+        raise RuntimeError(f"{name} does not have a deterministic implementation")
+
+
+def _bytes(tree):
+    tensors = (x.host if _on_device(x) else x for x in tree_leaves(tree))
+    return sum(
+        min(x.numel() * x.element_size(), x.untyped_storage().nbytes())
+        for x in tensors
+        if isinstance(x, torch.Tensor)
+    )
+
+
+def _tf32(values):
+    if values.dtype != torch.float32:
+        return values
+    return ((values.contiguous().view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32)
+
+
+def _as_cuda_computes(name, args):
+    """The host arguments, rounded and reordered as CUDA might."""
+    args = list(args)
+    if name == "convolution" and torch.backends.cudnn.conv.fp32_precision == "tf32":
+        args[:2] = map(_tf32, args[:2])
+    elif name in PRODUCTS and torch.backends.cuda.matmul.fp32_precision == "tf32":
+        first = PRODUCTS[name]
+        args[first : first + 2] = map(_tf32, args[first : first + 2])
+    elif name.rstrip("_") in ("scatter_add", "index_add") and args[0].is_floating_point():
+        if not torch.are_deterministic_algorithms_enabled():
+            dim, index, source = args[1:4]
+            along = dim if name.startswith("scatter") else 0
+            order = torch.randperm(index.shape[along], generator=_shuffler)
+            args[2:4] = index.index_select(along, order), source.index_select(dim, order)
+    elif name.startswith("_embedding_bag") and "backward" not in name and len(args[2]):
+        ends = torch.tensor([args[1].numel()])
+        moved["serial"] += int(args[2].long().diff(append=ends).max())
+    return args
 
 
 def _rewrap_mutated(result, args, kwargs):
@@ -131,10 +205,16 @@ def _run(op, args, kwargs):
     to_host = target is not None and torch.device(target).type == "cpu"
     if to_host and name == "_to_copy":
         syncs["to cpu"] += 1
+        moved["down"] += _bytes(args[0])
     host_args, host_kwargs = tree_map(lambda x: x.host if _on_device(x) else x, (args, kwargs))
     if target is not None:
         host_kwargs["device"] = torch.device("cpu")
-    result = op(*host_args, **host_kwargs)
+    result = op(*_as_cuda_computes(name, host_args), **host_kwargs)
+    _refuse(name, () if to_host else result)
+    if not (op.is_view or name.startswith(("empty", "new_"))):
+        moved["memory"] += _bytes(
+            (args[1:], result, result) if name in GATHERING else (args, result)
+        )
     if to_host or (name == "copy_" and _on_host(args[0])):
         return result
     if op._schema.is_mutable:
@@ -148,6 +228,7 @@ def _run(op, args, kwargs):
 def _copy_from(source, target, non_blocking=False):
     """`torch.tensor(..., device="sim")` comes here and not through `__torch_dispatch__`."""
     uploads["tensor"] += 1
+    moved["up"] += _bytes(source)
     target.host.copy_(source.host if _on_device(source) else source)
     return target
 

@@ -5,6 +5,7 @@ from sklearn.linear_model import ElasticNet, Ridge
 from sklearn.metrics import pairwise
 
 import afgraph_torch as af
+from afgraph_torch.cells.batch import CellBatch
 from afgraph_torch.graphs import Nodes, fusion, kernels, selection
 from afgraph_torch.graphs.adjacency import GaussianAdjacency, ReconstructionAdjacency
 from afgraph_torch.graphs.features import cell_colours, describe_nodes
@@ -13,15 +14,16 @@ from afgraph_torch.graphs.l1 import lasso_code
 from afgraph_torch.graphs.l2 import ridge_code
 from afgraph_torch.graphs.low_rank import low_rank_code
 from afgraph_torch.graphs.registry import GRAPHS
+from afgraph_torch.graphs.scene import Scene
 from afgraph_torch.linalg.batches import size_mask, squared_distances, unit_rows
 from afgraph_torch.linalg.simplex_qp import SimplexQP
-from afgraph_torch.superpixels.batch import CellBatch
 
 from ..pictures import blocks, photo, tensor
 
 ALL_GRAPHS = {
     **GRAPHS,
     "linear": KSCGraph(kernels.LinearKernel(), 1e-3, 1e-4),
+    "projected gradient": KSCGraph(kernels.LinearKernel(), 1e-1, 1e-2, newton=False),
     "polynomial": KSCGraph(kernels.PolynomialKernel(1, 2), 1e-3, 1e-4),
     "gaussian": KSCGraph(kernels.GaussianKernel(1), 1e-3, 1e-4),
 }
@@ -139,27 +141,28 @@ def grid():
     superpixels = af.Superpixels.from_labels(blocks(24, 32, 8))
     cells = CellBatch(superpixels._cells, torch.device("cpu"), torch.float64)
     rgb = tensor(photo(size=(32, 24)), torch.float64)
-    return describe_nodes(cell_colours([rgb], cells), cells, 0), cells
+    colours = cell_colours([rgb], cells)
+    return Scene([rgb], [], cells, colours, describe_nodes(colours, cells, 0))
 
 
 def test_gaussian_adjacency(grid):
-    nodes, cells = grid
+    nodes, cells = grid.nodes, grid.cells
     distances = torch.sub(*nodes.features[0][cells.edges]).norm(dim=-1)
     assert len(distances) == 17  # a grid of 3 x 4
     low = distances.min() * 17 / 67
     expected = torch.exp(-20 * (distances - low) / (distances.max() - low)) + 1e-5
-    torch.testing.assert_close(GaussianAdjacency(20)(nodes, cells), expected, atol=1e-6, rtol=0)
+    torch.testing.assert_close(GaussianAdjacency(20)(grid).weights, expected, atol=1e-6, rtol=0)
 
 
 def test_reconstruction_adjacency_follows_equation_7(grid):
-    nodes, cells = grid
+    nodes, cells = grid.nodes, grid.cells
     x, edges, errors = unit_rows(nodes.means[0]).numpy(), cells.edges.T.tolist(), {}
     for i in range(12):
         around = [a + b - i for a, b in edges if i in (a, b)]
         fit = Ridge(1e-4, fit_intercept=False).fit(x[around].T, x[i]).coef_
         errors |= {(i, j): ((x[i] - c * x[j]) ** 2).sum() for j, c in zip(around, fit, strict=True)}
     expected = [max(1 - (errors[a, b] + errors[b, a]) / 2, 0) + 1e-5 for a, b in edges]
-    np.testing.assert_allclose(ReconstructionAdjacency()(nodes, cells), expected, atol=1e-8)
+    np.testing.assert_allclose(ReconstructionAdjacency()(grid).weights, expected, atol=1e-8)
 
 
 def test_a_users_graph_and_selector_are_used():

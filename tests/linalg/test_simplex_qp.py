@@ -3,8 +3,8 @@ import pytest
 import torch
 from scipy.optimize import minimize
 
+from afgraph_torch.linalg import simplex_qp
 from afgraph_torch.linalg.batches import size_mask, squared_distances
-from afgraph_torch.linalg.simplex import duality_gap, projected_gradient
 from afgraph_torch.linalg.simplex_qp import SimplexQP
 
 SIZES = [30, 17]
@@ -65,16 +65,24 @@ def test_matches_a_general_solver(name, generator):
         np.testing.assert_allclose(z[row], found.x, atol=1e-4)
 
 
-def test_projected_gradient_alone_solves_from_a_cold_start(device, generator):
+@pytest.mark.parametrize("name", KERNELS)
+def test_projected_gradient_alone_matches_the_default(name, device, generator, monkeypatch):
     points, cost, mask = problem(generator, device)
-    kernel = points @ points.mT
-    start = torch.diag_embed(mask.double())
-    gap = duality_gap(kernel, cost, mask, 0.05, start, start)
-    z, converged, steps = projected_gradient(kernel, cost, mask, 0.05, start, gap, 1e-12)
-    assert converged
-    assert steps > 0
-    torch.testing.assert_close(z, solve("factor", points, cost, mask, 0.05), atol=1e-5, rtol=0)
-    assert not projected_gradient(kernel, cost, mask, 0.05, start, gap, 1e-12, max_steps=2)[1]
+    expected = solve(name, points, cost, mask, 1e-5)
+    monkeypatch.setattr(simplex_qp, "dual_newton", None)
+    given = points if name == "factor" else kernel_of(name, points, mask)
+    alone = SimplexQP(given, mask, 1e-5, torch.float32, name == "factor", newton=False)
+    found = alone.solve(cost)
+    assert found.converged
+    assert found.steps > 0
+    assert (found.weights - expected).norm(dim=-1).max() < 1e-2
+    assert alone.solve(cost).steps == 0  # it starts from its last solution
+
+
+def test_projected_gradient_reports_its_step_limit(generator, monkeypatch):
+    points, cost, mask = problem(generator)
+    monkeypatch.setattr(simplex_qp, "_STEPS_ALONE", 2)
+    assert not SimplexQP(points, mask, 1e-5, torch.float32, True, False).solve(cost).converged
 
 
 def test_identical_points_share_their_weight():

@@ -4,10 +4,10 @@ import torch
 from scipy.linalg import eigh
 
 import afgraph_torch as af
+from afgraph_torch.cells.batch import CellBatch
 from afgraph_torch.graphs.fusion import Edges, fuse, prune, without_chosen
 from afgraph_torch.partition.labelling import paint
 from afgraph_torch.partition.tcut import transfer_cut
-from afgraph_torch.superpixels.batch import CellBatch
 
 from ..pictures import blocks
 

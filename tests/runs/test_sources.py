@@ -1,6 +1,8 @@
+from pathlib import PureWindowsPath
+
 import pytest
 
-from afgraph_torch.runs.sources import Source, find_sources, read_list, result_names
+from afgraph_torch.runs.sources import Source, find_sources, read_list, relative_names, result_names
 
 
 def touch(root, *names):
@@ -42,3 +44,15 @@ def test_names_never_clash_and_never_move():
     assert len({name.lower() for name in names}) == len(names)
     assert (names[1], names[-1]) == ("a.png", "d")
     assert result_names(sources[:2], {"/1": "a"}) == ["a.jpg", "a"]
+
+
+@pytest.mark.parametrize(
+    ("paths", "names"),
+    [
+        (["C:/set/a/1.jpg", "c:/SET/b/2.jpg"], ["a/1.jpg", "b/2.jpg"]),
+        (["C:/set/1.jpg"], ["1.jpg"]),
+        (["C:/a/1.jpg", "D:/a/1.jpg", "//nas/x/1.jpg"], ["C/a/1.jpg", "D/a/1.jpg", "nas/x/1.jpg"]),
+    ],
+)
+def test_a_list_may_span_drives(paths, names):
+    assert list(map(str, relative_names(list(map(PureWindowsPath, paths))))) == names

@@ -1,12 +1,10 @@
 import json
 
-import numba
 import numpy as np
 import torch
 from PIL import Image
 
 from afgraph_torch.cli import main
-from afgraph_torch.superpixels import jit
 from afgraph_torch.timing import suite
 
 
@@ -15,7 +13,7 @@ def test_benchmark_writes_its_three_files(tmp_path, monkeypatch, capsys):
     flags = "--count 2 --repeats 1 --only stages"
     assert main(["benchmark", "-o", str(tmp_path), *flags.split()]) == 0
     rows = json.loads((tmp_path / "benchmark.json").read_text())["rows"]
-    assert {"KSC graph", "cut, k = 10"} <= {row["name"] for row in rows}
+    assert {"superpixels", "affinity graph", "cut"} <= {row["name"] for row in rows}
     assert Image.open(tmp_path / "benchmark.png").width > 500
     assert ("No CUDA device" in capsys.readouterr().out) != torch.cuda.is_available()
 
@@ -24,14 +22,3 @@ def test_demo_draws_boundaries(tmp_path):
     assert main(["demo", "-o", str(tmp_path)]) == 0
     strengths = np.array(Image.open(tmp_path / "demo.jpg").convert("L"))[:, -480:]
     assert 0.001 < (strengths < 128).mean() < 0.2
-
-
-def test_kernels_compile_and_say_so_where_no_cache_can_be_written(monkeypatch, caplog):
-    namespace = {"__name__": "afgraph_torch.nowhere"}
-    exec("def double(x): return 2 * x", namespace)  # no source file, so numba finds no cache folder
-    monkeypatch.setattr(jit._notice, "given", False)
-    monkeypatch.setattr(jit._notice, "cached", True)
-    compiled = jit.kernel(namespace["double"])
-    assert numba.extending.is_jitted(compiled)
-    assert compiled(4) == 8
-    assert "NUMBA_CACHE_DIR" in caplog.text

@@ -8,8 +8,8 @@ from scipy import ndimage
 from skimage import color, measure, segmentation
 
 import afgraph_torch as af
+from afgraph_torch.cells.tables import Cells
 from afgraph_torch.superpixels import filters, mean_shift
-from afgraph_torch.superpixels.cells import Cells
 from afgraph_torch.superpixels.felzenszwalb import Felzenszwalb
 
 from ..pictures import agreement, photo, shapes, tensor

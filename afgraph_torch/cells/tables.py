@@ -5,6 +5,7 @@ thousand cells and is still exact.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,8 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .jit import kernel
-from .regions import connected_pieces, crossings, distinct_pairs, tally
+from ..engine.transfers import download, move_all
+from ..kernels.jit import kernel
+from ..kernels.regions import connected_pieces, crossings, distinct_pairs, tally
 
 MAX_SUPERPIXELS = 8192
 
@@ -95,13 +97,30 @@ class Cells:
         """`(S, C)`: each cell's superpixel, counted from 0 within each scale."""
         return (self.members - self.members.amin(0)).T
 
-    def to(self, device: torch.device | str) -> "Cells":
-        moved: dict[str, Any] = {
-            name: value.to(device)
-            for name, value in vars(self).items()
-            if isinstance(value, Tensor)
-        }
-        return replace(self, **moved)
+    def _tables(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """As arrays: each tensor that leaves a loader's worker would hold a file open."""
+        tables = self._tables()
+        arrays = dict(zip(tables, download(*tables.values()), strict=True))
+        return _rebuilt, (vars(self) | arrays, self.pixels.device)
+
+
+def _rebuilt(fields: dict[str, Any], device: torch.device) -> Cells:
+    arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
+    fields.update((name, torch.tensor(value)) for name, value in arrays.items())
+    return move_cells([Cells(**fields)], device)[0]
+
+
+def move_cells(pictures: Sequence[Cells], device: torch.device) -> list[Cells]:
+    """Several pictures' cells on `device`, by one copy."""
+    tables = [cells._tables() for cells in pictures]
+    moved = iter(move_all([table for each in tables for table in each.values()], device))
+    return [
+        replace(cells, **{name: next(moved) for name in names})  # type: ignore[arg-type]
+        for cells, names in zip(pictures, tables, strict=True)
+    ]
 
 
 def intersect(maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,6 +7,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
+from .store import KernelCache
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _log = logging.getLogger("afgraph_torch")
@@ -15,14 +17,15 @@ _log = logging.getLogger("afgraph_torch")
 def kernel(function: Function) -> Function:
     """Compile at first use, free of the GIL, and cache on disk where a folder is writable.
 
+    A kernel may call the kernels of its own file and of this folder: the cache watches those.
     Never `parallel=True`: that kills forked DataLoader workers and resets torch's threads.
     """
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    compiled = numba.njit(nogil=True, error_model="numpy")(function)
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        compiled._cache = KernelCache(function)  # as `cache=True` does, but with our own folder
     except RuntimeError:  # no cache folder
         _notice.cached = False
-        return cast(Function, numba.njit(**options)(function))
+    return cast(Function, compiled)
 
 
 class _CompileNotice(event.Listener):

@@ -10,7 +10,7 @@ import torch
 from ..images.archives import read_archive, write_archive
 from ..images.layout import Layout
 from ..images.picture import as_tensor
-from .cells import Cells
+from .tables import Cells, move_cells
 
 FORMAT_VERSION = 1
 
@@ -71,7 +71,9 @@ class Superpixels:
 
     def to(self, device: torch.device | str) -> "Superpixels":
         """A copy on `device`."""
-        return Superpixels((cells.to(device) for cells in self._cells), self._layout)
+        return Superpixels(
+            move_cells(self._cells, torch.empty(0, device=device).device), self._layout
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned `.npz` archive, without pickle, under exactly this name."""

@@ -1,0 +1,75 @@
+"""AF-graph: Algorithm 4 of Zhang, Liu, He, Pan and Guo (2021). A batch in, a solution out."""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import torch
+
+from .cells.batch import CellBatch
+from .engine.precision import full_precision
+from .graphs.adjacency import no_adjacency
+from .graphs.features import cell_colours, cell_features, describe_nodes
+from .graphs.fusion import Edges, affinity_edges, fuse, prune, select_affinity_nodes, without_chosen
+from .graphs.nodes import Graph, Selector
+from .graphs.scene import Adjacency, Scene
+from .images.picture import rgb_on
+from .partition.solution import Solution
+from .partition.tcut import N_VECTORS, transfer_cut
+from .presets import Options
+from .samples import Sample
+
+Lap = Callable[[str], object]
+"""Told the name of each stage as it ends, so that the benchmark can time it."""
+
+
+class Method(Protocol):
+    """The pieces that a preset chooses. `AFGraph` is one."""
+
+    options: Options
+    adjacency: Adjacency | None
+    selector: Selector
+    graph: Graph | None
+
+
+def solve(
+    method: Method, samples: Sequence[Sample], device: torch.device, lap: Lap = str
+) -> Solution:
+    """From the superpixels to the eigenvectors."""
+    options = method.options
+    with full_precision(device) as cover:
+        scene = describe(samples, options, device)
+        cells, nodes = scene.cells, scene.nodes
+        lap("features")
+
+        weights, evidence = (method.adjacency or no_adjacency)(scene)
+        touching = Edges(cells.edges, weights)
+        if options.prune_adjacency:
+            touching = prune(touching, cells.size)
+        lap("adjacency graph")
+
+        alike = []
+        if method.graph is not None:
+            chosen = select_affinity_nodes(method.selector, nodes, cells.size)
+            lap("node selection")
+            alike = affinity_edges(method.graph, nodes, chosen, options.neighbours)
+            if options.fusion == "replace":
+                touching = without_chosen(touching, chosen)
+            lap("affinity graph")
+
+        graph = fuse([touching, *alike], cells)
+        eigenvalues, vectors = transfer_cut(graph, cells, options.pixel_weight, N_VECTORS)
+        lap("fusion and Tcut")
+        cover(eigenvalues, vectors)
+    return Solution(cells, graph, eigenvalues, vectors, evidence, options)
+
+
+def describe(samples: Sequence[Sample], options: Options, device: torch.device) -> Scene:
+    """Bring a batch to the device, and find the mean feature of every superpixel."""
+    given = [each.features for each in samples if each.features is not None]
+    tensors = [*given, *(each.picture.values for each in samples)]
+    dtype = torch.float64 if any(x.dtype == torch.float64 for x in tensors) else torch.float32
+    images = rgb_on(device, [each.picture for each in samples])
+    cells = CellBatch([each.cells for each in samples], device, dtype)
+    colours = cell_colours(images, cells)
+    nodes = describe_nodes(cell_features(given, cells) if given else colours, cells, options.seed)
+    return Scene(images, [each.window for each in samples], cells, colours, nodes)

@@ -1,0 +1,1 @@
+"""Cells, which every stage after over-segmentation reads: one picture's, and a batch of them."""

@@ -1,0 +1,192 @@
+"""Several pictures' cells as one padded batch on the device."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+from torch.nn.functional import embedding_bag, pad
+
+from ..engine.transfers import move_all, upload
+from ..images.working import nominal_area
+from ..linalg.batches import real_rows
+from ..linalg.grouping import end_to_end, group_sums, map_means
+from .tables import Cells
+
+
+class CellBatch:
+    """B pictures, padded to C cells, S scales and N nodes each; G scales in all.
+
+    Node i of picture b has the id `b * N + i`, and a cell the id `b * C + i`. A picture's last
+    node is always padding, so padding has somewhere to point. The operations that make a batch
+    do not grow with B.
+
+    Attributes:
+        pixels: each picture's `(H, W)` map of cells.
+        members: `(B, C, S)` node ids.
+        areas: `(B, C)` in pixels.
+        edges: `(2, M)` ids of touching nodes.
+        overlaps: rows, columns and areas of the pairs of nodes that share pixels, sorted by row.
+        scale_sizes: how many nodes each of the G scales has.
+        scale_nodes: `(G, n)` the node ids of each scale.
+        node_scales: `(B * N,)` each node's scale; G for padding.
+        zoom: `(B,)` pixels of the picture to one pixel of a BSDS-sized one.
+    """
+
+    def __init__(self, pictures: Sequence[Cells], device: torch.device, dtype: torch.dtype) -> None:
+        self.pictures, self.device, self.dtype = tuple(pictures), device, dtype
+        self.shapes = [(len(cells.pixels), cells.pixels.shape[1]) for cells in pictures]
+        self.n_cells = [len(cells.areas) for cells in pictures]
+        self.n_nodes = [sum(cells.sizes) for cells in pictures]
+        self.n_scales = [len(cells.sizes) for cells in pictures]
+        self.width = max(self.n_nodes) + 1
+        self.size = len(pictures) * self.width
+        self.zoom = self.upload([_zoom(cells) for cells in pictures], dtype)
+        first_nodes = np.arange(len(pictures)) * self.width
+
+        self.pixels, members, areas, edges, overlaps = self._fetch(
+            "pixels", "members", "areas", "edges", "overlaps"
+        )
+        self.areas = self.padded(torch.cat(areas).long())
+        self.members = self.padded(self._side_by_side(members, self.width - 1), self.width - 1)
+        self.members += self.upload(first_nodes)[:, None, None]
+        self.edges = (torch.cat(edges) + self.repeated(first_nodes, edges)[:, None]).T.contiguous()
+        table, first = torch.cat(overlaps), self.repeated(first_nodes, overlaps)
+        self.overlaps = table[:, 0] + first, table[:, 1] + first, table[:, 2].to(dtype)
+        self._index_scales()
+
+    def _fetch(self, *names: str) -> list[list[Tensor]]:
+        """Those tables of every picture, by one upload."""
+        tables = [getattr(cells, name) for name in names for cells in self.pictures]
+        moved, count = move_all(tables, self.device), len(self.pictures)
+        return [moved[start : start + count] for start in range(0, len(moved), count)]
+
+    def _side_by_side(self, tables: Sequence[Tensor], fill: int) -> Tensor:
+        """Each picture's `(n, scales)` table, widened to S columns, end to end as int64."""
+        if len(set(self.n_scales)) == 1:
+            return torch.cat(list(tables)).long()
+        most, flat = max(self.n_scales), torch.cat([table.flatten() for table in tables]).long()
+        present = (
+            torch.arange(most, device=self.device) < self.repeated(self.n_scales, tables)[:, None]
+        )
+        places = (present.flatten().cumsum(0) - 1).clamp_(min=0)
+        return flat.index_select(0, places).view_as(present).where(present, fill)
+
+    def _index_scales(self) -> None:
+        self.scale_sizes = tuple(size for cells in self.pictures for size in cells.sizes)
+        ids = np.flatnonzero(np.arange(self.width) < np.array(self.n_nodes)[:, None])
+        real = np.arange(max(self.scale_sizes)) < np.array(self.scale_sizes)[:, None]
+        scale_nodes = np.full(real.shape, self.width - 1)
+        node_scales = np.full(self.size, len(real))
+        scale_nodes[real], node_scales[ids] = ids, real.nonzero()[0]
+        self.scale_nodes, self.node_scales = self.upload(scale_nodes), self.upload(node_scales)
+
+    def upload(self, values: ArrayLike, dtype: torch.dtype | None = None) -> Tensor:
+        return upload(values, self.device, dtype)
+
+    def repeated(
+        self, values: ArrayLike, tables: Sequence[Tensor], dtype: torch.dtype | None = None
+    ) -> Tensor:
+        """Each picture's value, for every row of its table."""
+        lengths, each = [len(table) for table in tables], self.upload(values, dtype)
+        if len(tables) == 1:
+            return each.expand(lengths[0])
+        return each.repeat_interleave(self.upload(lengths), output_size=sum(lengths))
+
+    def padded(self, rows: Tensor, fill: int = 0) -> Tensor:
+        """A row for each cell, picture after picture, to `(B, C, ...)`."""
+        count, most = len(self.pictures), max(self.n_cells)
+        if len(rows) < count * most:
+            table = rows.new_full((count * most, *rows.shape[1:]), fill)
+            rows = table.index_copy_(0, real_rows(self.n_cells, most, self.device), rows)
+        return rows.unflatten(0, (count, most))
+
+    @cached_property
+    def slots(self) -> Tensor:
+        """`(P,)` for all pixels end to end: `b * (C + 1)`, plus 1 + its cell unless left out."""
+        flat = [each.flatten() for each in self.pixels]
+        first = np.arange(len(flat)) * (self.areas.shape[1] + 1) + 1
+        return end_to_end(self.pixels) + self.repeated(first, flat, torch.int32)
+
+    def by_cell(self, table: Tensor) -> Tensor:
+        """A row for each slot, to `(B, C, ...)`."""
+        return table.unflatten(0, (len(self.pictures), -1))[:, 1:]
+
+    def pool(self, maps: Sequence[Tensor]) -> Tensor:
+        """One `(D, h, w)` map a picture, of any resolution, to `(B, C, D)` means."""
+        areas = pad(self.areas, (1, 0)).flatten()
+        return self.by_cell(map_means(maps, self.shapes, self.slots, areas, self.dtype))
+
+    @cached_property
+    def _border_tables(self) -> list[list[Tensor]]:
+        return self._fetch("borders", "border_edges")
+
+    @cached_property
+    def borders(self) -> Tensor:
+        """`(E, 3)`: two touching cells, counted within their picture, and their border's length."""
+        return torch.cat(self._border_tables[0])
+
+    @cached_property
+    def border_edges(self) -> Tensor:
+        """`(E, S)`: the edge that each border is part of at each scale, or M if none."""
+        tables = self._border_tables[1]
+        own = self._side_by_side(tables, -1)
+        first = self.repeated(_starts([len(cells.edges) for cells in self.pictures]), tables)
+        return (own + first[:, None]).masked_fill_(own < 0, self.edges.shape[1])
+
+    @cached_property
+    def border_lengths(self) -> Tensor:
+        """`(E,)` in pixels of a BSDS-sized picture."""
+        sides = [_zoom(cells) ** 0.5 for cells in self.pictures]
+        return self.borders[:, 2] / self.repeated(sides, self._border_tables[0], self.dtype)
+
+    @cached_property
+    def crossings(self) -> Tensor:
+        """`(3, n)`: two neighbouring pixels, as places in `slots`, and their border."""
+        (tables,) = self._fetch("crossings")
+        pixels = self.repeated(_starts([each.numel() for each in self.pixels]), tables)
+        borders = self.repeated(_starts([len(cells.borders) for cells in self.pictures]), tables)
+        return torch.cat(tables).T + torch.stack([pixels, pixels, borders])
+
+    def border_means(self, values: Tensor) -> Tensor:
+        """`(M,)` to `(E,)`: the mean over all scales, with 0 for those that lack the border."""
+        on_scales = pad(values, (0, 1)).index_select(0, self.border_edges.flatten())
+        scales = self.repeated(self.n_scales, self._border_tables[0])
+        return on_scales.view_as(self.border_edges).sum(1) / scales
+
+    def sum_into_edges(self, values: Tensor) -> Tensor:
+        """`(E, D)` to `(M, D)`: the sum over each edge's borders."""
+        return group_sums(values, self.border_edges, self.edges.shape[1])
+
+    @cached_property
+    def _owners(self) -> Tensor:
+        """`(B * C, S)`: as `members`, but padding belongs to no node."""
+        members = self.members.flatten(0, 1)
+        return members.masked_fill(members % self.width == self.width - 1, self.size)
+
+    @cached_property
+    def node_areas(self) -> Tensor:
+        """`(B * N,)`."""
+        areas = self.areas.flatten()[:, None].expand_as(self._owners)
+        totals = areas.new_zeros(self.size + 1)
+        return totals.scatter_add_(0, self._owners.flatten(), areas.flatten())[:-1].to(self.dtype)
+
+    def mean_into_nodes(self, values: Tensor) -> Tensor:
+        """Area-weighted means of `(B, C, D)` values, as `(B * N, D)`."""
+        totals = group_sums((values * self.areas[..., None]).flatten(0, 1), self._owners, self.size)
+        return totals / self.node_areas.clamp(min=1)[:, None]
+
+    def sum_into_cells(self, values: Tensor) -> Tensor:
+        """`(B * N, D)` to `(B, C, D)`: the sum over each cell's nodes."""
+        totals = embedding_bag(self.members.flatten(0, 1), values, mode="sum")
+        return totals.view(*self.areas.shape, -1)
+
+
+def _zoom(cells: Cells) -> float:
+    return cells.frame / nominal_area(cells.frame)
+
+
+def _starts(lengths: Sequence[int]) -> np.ndarray:
+    return np.cumsum([0, *lengths[:-1]])

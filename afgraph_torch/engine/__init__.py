@@ -1,0 +1,1 @@
+"""How work is run, as opposed to what it computes. Nothing here knows of images."""

@@ -1,0 +1,76 @@
+"""What the engine is asked to do, and what it hands back."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any, Generic, Protocol, TypeVar
+
+import torch
+
+from .threads import Map
+
+
+class Items(Protocol):
+    """A list, or anything else that knows its length before it is read."""
+
+    def __len__(self) -> int: ...
+
+    def __iter__(self) -> Iterator[Any]: ...
+
+
+class Sized(Protocol):
+    @property
+    def working_bytes(self) -> int:
+        """Roughly the device memory that solving it takes."""
+
+
+Work = TypeVar("Work", bound=Sized)
+Solved = TypeVar("Solved")
+Result = TypeVar("Result")
+
+Chore = Callable[[], object]
+
+
+@dataclass
+class Job(Generic[Work, Result]):
+    """One item on its way. It ends with its prepared work and a result, or with an error."""
+
+    item: Any
+    work: Work | None = None
+    result: Result | None = None
+    error: Exception | None = None
+    seconds: float = 0.0
+
+
+def no_chores(_solved: object) -> Iterable[Chore]:
+    return ()
+
+
+@dataclass(frozen=True)
+class Plan(Generic[Work, Solved, Result]):
+    """The steps of a stream, in their order.
+
+    Attributes:
+        prepare: an item to its work, on a worker thread. It is lent a `map` for its own parts,
+            which uses the other threads if they have nothing to do.
+        solve: a batch of work, on the device.
+        chores: host work that `collect` will need. Worker threads do it while an accelerator
+            solves the next batch. On a CPU it is left to `collect`.
+        collect: a solved batch to a result an item, on the device.
+        gradients: whether `solve` and `collect` are recorded for autograd.
+        transient: whether the results may be tensors of inference mode, which is quicker.
+        keep_going: whether an item's error is left in its job, and not raised.
+    """
+
+    prepare: Callable[[Any, Map], Work]
+    solve: Callable[[Sequence[Work], torch.device], Solved]
+    collect: Callable[[Solved], Sequence[Result]]
+    chores: Callable[[Solved], Iterable[Chore]] = no_chores
+    gradients: bool = False
+    transient: bool = True
+    keep_going: bool = False
+
+    def autograd_mode(self) -> AbstractContextManager[object]:
+        if self.transient and not self.gradients:
+            return torch.inference_mode()
+        return torch.set_grad_enabled(self.gradients)

@@ -1,0 +1,203 @@
+"""The one stream: prepare on threads, batch, solve on the device, finish on threads."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor, Future
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import chain
+from typing import Any, Generic
+
+import torch
+
+from .devices import DeviceError, first_sentence, free_bytes, is_fault
+from .jobs import Items, Job, Plan, Result, Solved, Work
+from .precision import full_precision
+from .threads import Map, in_order, thread_pool
+
+_ACCELERATOR_BATCH = 16
+
+
+class Engine:
+    """Runs plans on one device.
+
+    The calling thread feeds an accelerator and does nothing else. A CPU has nothing to feed, so
+    there the workers solve batches too, several at once.
+
+    Args:
+        workers: how many threads; by default as many as torch has.
+        batch_size: the most items in a batch. The default is 16, but 1 on a CPU, where padding
+            costs more than calls do.
+    """
+
+    def __init__(
+        self, device: torch.device, workers: int | None = None, batch_size: int | None = None
+    ) -> None:
+        self.device, self.workers = device, workers or torch.get_num_threads()
+        self.batch_size = batch_size or (1 if device.type == "cpu" else _ACCELERATOR_BATCH)
+
+    def run(
+        self,
+        items: Items,
+        plan: Plan[Work, Solved, Result],
+        finish: Callable[[Job[Work, Result]], Any] | None = None,
+    ) -> Iterator[Any]:
+        """A job for each item, in order; or what `finish` makes of it on a worker thread.
+
+        `items` is iterated on the calling thread, only a little ahead of the results.
+
+        Raises:
+            DeviceError: if the device fails in a plan that would keep going.
+        """
+        with thread_pool(self.workers) as pool:
+            jobs = _Stream(self, plan, pool).jobs(items)
+            yield from (
+                jobs if finish is None else in_order(finish, jobs, pool, lambda: self.workers)
+            )
+
+    def results(self, items: Items, plan: Plan[Work, Solved, Result]) -> Iterator[Result]:
+        """The results alone, of a plan that raises its errors."""
+        return (job.result for job in self.run(items, plan))
+
+
+@dataclass
+class _Batch(Generic[Work, Solved, Result]):
+    """Jobs that are solved together. Those that have failed only keep their place in line."""
+
+    jobs: list[Job[Work, Result]]
+    solved: Solved | None = None
+    chores: list[Future[object]] = field(default_factory=list)
+
+    @property
+    def ready(self) -> list[Job[Work, Result]]:
+        return [job for job in self.jobs if job.error is None]
+
+
+class _Stream(Generic[Work, Solved, Result]):
+    """One run of a plan."""
+
+    def __init__(self, engine: Engine, plan: Plan[Work, Solved, Result], pool: Executor) -> None:
+        self.device, self.workers, self.limit = engine.device, engine.workers, engine.batch_size
+        self.plan, self.pool = plan, pool
+        self.last_size = 1  # as many items again are prepared while a batch is solved
+
+    def jobs(self, items: Items) -> Iterator[Job[Work, Result]]:
+        if len(items) == 1:
+            prepared: Iterable[Job[Work, Result]] = [self._prepare(self.pool.map, *items)]
+        else:
+            prepare = partial(self._prepare, map)
+            prepared = in_order(prepare, items, self.pool, lambda: self.workers + self.last_size)
+        batches = self._batches(prepared)
+        if self.device.type != "cpu":
+            done = self._overlapped(batches)
+        elif len(items) == 1 or self.plan.gradients:  # autograd's modes belong to this thread
+            done = map(self._complete, batches)
+        else:
+            done = in_order(self._complete, batches, self.pool, lambda: self.workers)
+        return chain.from_iterable(done)
+
+    def _prepare(self, each: Map, item: Any) -> Job[Work, Result]:
+        job: Job[Work, Result] = Job(item)
+        with _timed([job]):
+            try:
+                job.work = self.plan.prepare(item, each)
+            except Exception as error:
+                if not self.plan.keep_going:
+                    raise
+                job.error = error.with_traceback(None)
+        return job
+
+    def _batches(self, jobs: Iterable[Job[Work, Result]]) -> Iterator[list[Job[Work, Result]]]:
+        """As many jobs at a time as are allowed, and as fit in half the free memory."""
+        budget, used = free_bytes(self.device) / 2, 0
+        batch: list[Job[Work, Result]] = []
+        for job in jobs:
+            needed = 0 if job.work is None else job.work.working_bytes
+            if batch and used + needed > budget:
+                yield batch
+                batch, used = [], 0
+            batch.append(job)
+            used += needed
+            if len(batch) >= self.limit:
+                yield batch
+                batch, used = [], 0
+        if batch:
+            yield batch
+
+    def _overlapped(
+        self, batches: Iterable[list[Job[Work, Result]]]
+    ) -> Iterator[list[Job[Work, Result]]]:
+        """A batch with chores is collected only once the next one is solved."""
+        waiting: deque[_Batch[Work, Solved, Result]] = deque()
+        for jobs in batches:
+            waiting.append(self._solve(jobs))
+            while waiting and (len(waiting) > 1 or not waiting[0].chores):
+                yield self._collect(waiting.popleft())
+        yield from map(self._collect, waiting)
+
+    def _complete(self, jobs: list[Job[Work, Result]]) -> list[Job[Work, Result]]:
+        return self._collect(self._solve(jobs))
+
+    def _solve(self, jobs: list[Job[Work, Result]]) -> _Batch[Work, Solved, Result]:
+        batch: _Batch[Work, Solved, Result] = _Batch(jobs)
+        self.last_size = len(jobs)
+
+        def step() -> None:
+            work = [job.work for job in batch.ready if job.work is not None]
+            batch.solved = self.plan.solve(work, self.device)
+            if self.device.type != "cpu":
+                batch.chores = [self.pool.submit(each) for each in self.plan.chores(batch.solved)]
+
+        if batch.ready:
+            self._attempt(step, batch)
+        return batch
+
+    def _collect(self, batch: _Batch[Work, Solved, Result]) -> list[Job[Work, Result]]:
+        def step() -> None:
+            assert batch.solved is not None
+            for chore in batch.chores:
+                chore.result()
+            for job, result in zip(batch.ready, self.plan.collect(batch.solved), strict=True):
+                job.result = result
+
+        if batch.solved is not None:
+            self._attempt(step, batch)
+        return batch.jobs
+
+    def _attempt(self, step: Callable[[], None], batch: _Batch[Work, Solved, Result]) -> None:
+        """Run a step. If it fails, complete the batch in halves.
+
+        Those may fit in memory where the whole did not, and they find the item that is at fault.
+        """
+        plan, jobs = self.plan, batch.ready
+        half = (len(jobs) + 1) // 2
+        try:
+            with _timed(jobs), plan.autograd_mode(), full_precision(self.device):
+                return step()
+        except Exception as error:
+            if isinstance(error, torch.OutOfMemoryError) and len(jobs) > 1:
+                self.limit = min(self.limit, half)
+            elif not plan.keep_going:
+                raise
+            elif is_fault(error, self.device):
+                cause = first_sentence(error)
+                raise DeviceError(f"device '{self.device}' failed ({cause})") from error
+            elif len(jobs) == 1:
+                jobs[0].error = error.with_traceback(None)
+        # Outside the handler, so that its traceback no longer holds the failed tensors.
+        batch.solved, batch.chores = None, []
+        if len(jobs) > 1:
+            self._complete(jobs[:half])
+            self._complete(jobs[half:])
+
+
+@contextmanager
+def _timed(jobs: Sequence[Job[Any, Any]]) -> Iterator[None]:
+    """Share a block's time among the jobs that it serves."""
+    started = time.perf_counter()
+    yield
+    share = (time.perf_counter() - started) / len(jobs)
+    for job in jobs:
+        job.seconds += share

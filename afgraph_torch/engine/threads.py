@@ -1,0 +1,69 @@
+"""Worker threads, and a `map` over them that keeps order and reads only a little ahead."""
+
+import functools
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import torch
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+"""The built-in `map`, or a pool's."""
+
+
+@functools.cache
+def _openmp() -> Any:
+    return ThreadpoolController().select(prefix=["libgomp", "libomp", "libiomp"])
+
+
+def _work_alone(openmp: Any) -> None:
+    """Keep a worker's torch calls on its own thread. OpenMP holds this setting per thread."""
+    torch.get_num_threads()  # torch sets the thread up at its first call
+    openmp.limit(limits=1)
+    torch.set_grad_enabled(False)
+
+
+@contextmanager
+def thread_pool(workers: int | None) -> Iterator[ThreadPoolExecutor]:
+    """Made anew for each call, so that a forked process inherits no threads."""
+    pool = ThreadPoolExecutor(
+        workers or torch.get_num_threads(), "afgraph", _work_alone, (_openmp(),)
+    )
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def in_order(
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
+    pool: Executor,
+    ahead: Callable[[], int],
+) -> Iterator[Result]:
+    """`map` on a pool, never more than `ahead()` items ahead of its reader.
+
+    If `items` itself fails, the results that are under way are handed over first.
+    """
+    pending: deque[Future[Result]] = deque()
+    source, failure = iter(items), None
+    while True:
+        try:
+            pending.append(pool.submit(function, next(source)))
+        except StopIteration:
+            break
+        except Exception as error:
+            failure = error
+            break
+        while pending and (len(pending) > ahead() or pending[0].done()):
+            yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()
+    if failure is not None:
+        raise failure

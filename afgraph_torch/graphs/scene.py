@@ -1,0 +1,65 @@
+"""What an adjacency graph is given, and what it gives back. Learned or not, all are alike."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from torch import Tensor
+
+from ..cells.batch import CellBatch
+from ..images.working import Window
+from .nodes import Nodes
+
+Judge = Callable[[np.ndarray], np.ndarray]
+"""Descriptions of pairs of regions, to logits of a true boundary between them. On the host."""
+
+
+class Scene(NamedTuple):
+    """A batch of pictures on the device, at every grain.
+
+    Attributes:
+        images: each picture's `(3, H, W)` in [0, 1].
+        windows: how each becomes its working copy.
+        colours: `(B, C, 3)` Lab of the cells.
+    """
+
+    images: Sequence[Tensor]
+    windows: Sequence[Window]
+    cells: CellBatch
+    colours: Tensor
+    nodes: Nodes
+
+
+class JudgeSource(Protocol):
+    def on_host(self) -> Judge: ...
+
+
+class Evidence(NamedTuple):
+    """Signs of a boundary for the hierarchy to merge by. Merging is discrete: no gradients.
+
+    Attributes:
+        probabilities: `(M,)` of a true boundary between each two touching superpixels.
+        cues: `(E, F)` further means along each border between cells.
+        traits: `(B, C, D)` means over each cell.
+        judge: weighs those for larger regions.
+    """
+
+    probabilities: Tensor
+    cues: Tensor | None = None
+    traits: Tensor | None = None
+    judge: JudgeSource | None = None
+
+
+class Ties(NamedTuple):
+    """The `(M,)` weights of touching superpixels, in the order of `cells.edges`, and why."""
+
+    weights: Tensor
+    evidence: Evidence
+
+    @classmethod
+    def plain(cls, weights: Tensor) -> "Ties":
+        """Without a boundary model, a weak tie is the only sign of a boundary."""
+        return cls(weights, Evidence((1 - weights.detach()).clamp(min=0.01)))
+
+
+Adjacency = Callable[[Scene], Ties]

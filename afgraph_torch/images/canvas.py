@@ -1,0 +1,102 @@
+"""Pictures of different sizes in one batch, so that a GPU's calls do not grow with the sizes."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..engine.transfers import upload
+from ..linalg.grouping import end_to_end
+
+Size = tuple[int, int]
+
+_MAX_WASTE = 2.0  # padding, over the pictures' own pixels
+_FREE_PIXELS = 1_000_000  # padding that costs a GPU less than another round of calls
+
+
+def share_canvases(sizes: Sequence[Size], device: torch.device) -> list[list[int]]:
+    """The indices of the pictures that are worth padding to one size. On a CPU none is padded."""
+    groups: list[list[int]] = []
+    for index in sorted(range(len(sizes)), key=sizes.__getitem__):
+        trial = np.array([sizes[each] for each in (*(groups[-1] if groups else ()), index)])
+        own = trial.prod(1).sum()
+        allowed = 0 if device.type == "cpu" else _MAX_WASTE * own + _FREE_PIXELS
+        if groups and len(trial) * trial.max(0).prod() - own <= allowed:
+            groups[-1].append(index)
+        else:
+            groups.append([index])
+    return groups
+
+
+class Canvas:
+    """B pictures, each in the top left corner of a `(B, C, h, w)` batch of the largest size.
+
+    The methods make a filter see at a picture's own edge what it would see at the batch's.
+    Where all sizes are one, they cost nothing.
+    """
+
+    def __init__(self, sizes: Sequence[Size], device: torch.device) -> None:
+        self.sizes, self.device = list(sizes), device
+        self.size: Size = max(size[0] for size in sizes), max(size[1] for size in sizes)
+        self.uniform = len(set(sizes)) == 1
+
+    @cached_property
+    def halved(self) -> "Canvas":
+        """After a stride of two."""
+        return Canvas([(-(-h // 2), -(-w // 2)) for h, w in self.sizes], self.device)
+
+    def lay(self, pictures: Sequence[Tensor]) -> Tensor:
+        """`(C, h, w)` pictures to one batch, with their edges repeated to fill it."""
+        if self.uniform:
+            return torch.stack(list(pictures))
+        heights, widths = np.array(self.sizes).T
+        first = np.cumsum(heights * widths) - heights * widths
+        places = self._places(first[:, None] + self._rows * widths[:, None], self._columns)
+        laid = end_to_end(pictures).index_select(1, places.flatten())
+        return laid.view(len(laid), len(pictures), *self.size).transpose(0, 1)
+
+    def clear(self, maps: Tensor) -> Tensor:
+        """Zeros outside each picture, as a convolution pads."""
+        return maps if self.uniform else maps * self.inside
+
+    def extend(self, maps: Tensor) -> Tensor:
+        """Each picture's edge, repeated outside it."""
+        return maps if self.uniform else _take(maps, self._nearest)
+
+    def mirror(self, maps: Tensor) -> Tensor:
+        """Each picture left to right, in its own place."""
+        return maps.flip(-1) if self.uniform else _take(maps, self._mirrored)
+
+    @cached_property
+    def inside(self) -> Tensor:
+        """`(B, 1, h, w)`: True on the pictures."""
+        own = torch.arange(self.size[0] * self.size[1], device=self.device)
+        return (self._nearest == own).view(-1, 1, *self.size)
+
+    @cached_property
+    def _nearest(self) -> Tensor:
+        return self._places(self._rows * self.size[1], self._columns)
+
+    @cached_property
+    def _mirrored(self) -> Tensor:
+        return self._places(self._rows * self.size[1], self._columns[:, -1:] - self._columns)
+
+    @property
+    def _rows(self) -> np.ndarray:
+        """`(B, h)`: the picture's nearest row to each row of the canvas."""
+        return np.minimum(np.arange(self.size[0]), np.array(self.sizes)[:, :1] - 1)
+
+    @property
+    def _columns(self) -> np.ndarray:
+        return np.minimum(np.arange(self.size[1]), np.array(self.sizes)[:, 1:] - 1)
+
+    def _places(self, rows: np.ndarray, columns: np.ndarray) -> Tensor:
+        y, x = upload(np.hstack([rows, columns]), self.device).split(self.size, 1)
+        return (y[:, :, None] + x[:, None]).flatten(1)
+
+
+def _take(maps: Tensor, places: Tensor) -> Tensor:
+    index = places[:, None].expand(-1, maps.shape[1], -1)
+    return maps.flatten(2).gather(2, index).view(maps.shape)

@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+import torch
+from skimage.color import rgb2lab
+
+import afgraph_torch as af
+from afgraph_torch.contour import borders, cues
+from afgraph_torch.images.canvas import Canvas, share_canvases
+from afgraph_torch.images.colour import rgb_to_lab
+
+from ..pictures import photo, tensor
+
+
+def test_lab_matches_scikit_image():
+    ours = rgb_to_lab(tensor(photo(), torch.float64)).permute(1, 2, 0)
+    np.testing.assert_allclose(ours, rgb2lab(photo()), atol=1e-3)
+
+
+def test_the_filters_give_true_derivatives():
+    y, x = torch.meshgrid(torch.arange(9.0), torch.arange(9.0), indexing="ij")
+    surface = (2 * x**2 + 3 * x * y - 5 * y**2)[None, None]
+    assert cues._filter(surface, cues._SOBEL)[0, :, 4, 4].tolist() == [28, -28]
+    assert cues._filter(surface, cues._SOBEL_TWICE)[0, :, 4, 4].tolist() == [4, 3, -10]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_network_sees_on_a_shared_canvas_what_it_sees_alone(seed):
+    sizes = [(1, 1), *map(tuple, np.random.default_rng(seed).integers(2, 60, (5, 2)).tolist())]
+    pictures = [tensor(photo(size=size[::-1]), torch.float64) for size in sizes]
+    net, canvas = af.AFGraph("contour").adjacency.edges, Canvas(sizes, torch.device("cpu"))
+    together = borders._maps(net, canvas.lay(pictures), canvas)
+    for index, (height, width) in enumerate(sizes):
+        alone = borders._maps(net, pictures[index][None], Canvas([(height, width)], canvas.device))
+        for shared, own in zip(together, alone, strict=True):
+            torch.testing.assert_close(shared[index, :, :height, :width], own[0])
+
+
+def test_canvases_are_shared_only_where_padding_is_cheap():
+    sizes = [(321, 481), (1, 200_000), (481, 321), (200_000, 1), (321, 481)]
+    assert share_canvases(sizes, torch.device("cuda")) == [[1], [0, 4, 2], [3]]
+    assert share_canvases(sizes, torch.device("cpu")) == [[1], [0, 4], [2], [3]]
