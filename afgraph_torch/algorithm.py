@@ -12,11 +12,11 @@ from .graphs.features import cell_colours, cell_features, describe_nodes
 from .graphs.fusion import Edges, affinity_edges, fuse, prune, select_affinity_nodes, without_chosen
 from .graphs.nodes import Graph, Selector
 from .graphs.scene import Adjacency, Scene
-from .images.picture import rgb_on
+from .images.picture import move_pictures, rgb_on
 from .partition.solution import Solution
 from .partition.tcut import N_VECTORS, transfer_cut
 from .presets import Options
-from .samples import Sample
+from .samples import Sample, cells_of
 
 Lap = Callable[[str], object]
 """Told the name of each stage as it ends, so that the benchmark can time it."""
@@ -37,7 +37,7 @@ def solve(
     """From the superpixels to the eigenvectors."""
     options = method.options
     with full_precision(device) as cover:
-        scene = describe(samples, options, device)
+        scene = describe(samples, options, device, lap)
         cells, nodes = scene.cells, scene.nodes
         lap("features")
 
@@ -63,13 +63,17 @@ def solve(
     return Solution(cells, graph, eigenvalues, vectors, evidence, options)
 
 
-def describe(samples: Sequence[Sample], options: Options, device: torch.device) -> Scene:
+def describe(
+    samples: Sequence[Sample], options: Options, device: torch.device, lap: Lap = str
+) -> Scene:
     """Bring a batch to the device, and find the mean feature of every superpixel."""
     given = [each.features for each in samples if each.features is not None]
     tensors = [*given, *(each.picture.values for each in samples)]
     dtype = torch.float64 if any(x.dtype == torch.float64 for x in tensors) else torch.float32
-    images = rgb_on(device, [each.picture for each in samples])
-    cells = CellBatch([each.cells for each in samples], device, dtype)
+    pictures = move_pictures([each.picture for each in samples], device)
+    cells = CellBatch(cells_of(samples, pictures, options), device, dtype)
+    lap("superpixels")
+    images = rgb_on(device, pictures)
     colours = cell_colours(images, cells)
     nodes = describe_nodes(cell_features(given, cells) if given else colours, cells, options.seed)
     return Scene(images, [each.window for each in samples], cells, colours, nodes)

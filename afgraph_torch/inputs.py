@@ -13,7 +13,7 @@ from .engine.threads import Map
 from .images.layout import Layout
 from .images.picture import Picture, as_mask, as_tensor, load_picture, load_stack, on_host
 from .presets import Options
-from .samples import Sample, prepare_sample
+from .samples import Sample, needs_host, prepare_sample
 
 _PIXELS_AT_ONCE = 1 << 24  # of a stack on a device: checked, and fetched, for one wait
 
@@ -28,11 +28,16 @@ class Entry(NamedTuple):
 
 
 class Inputs:
-    """The items of a call's stream. Pictures are read only as it is consumed."""
+    """The items of a call's stream. Pictures are read only as it is consumed.
+
+    Args:
+        device: where the work will be done; by default, where the input is.
+    """
 
     def __init__(
         self,
         options: Options,
+        device: torch.device | None,
         images: Any,
         mask: Any = None,
         features: Any = None,
@@ -58,7 +63,7 @@ class Inputs:
         given = (*(images if self.layout is Layout.LIST else [images]), *self._features)
         tensors = [each for each in given if isinstance(each, Tensor)]
         self.requires_grad = any(each.requires_grad for each in tensors)
-        self.device = next((each.device for each in tensors if not each.is_cpu), CPU)
+        self.device = device or next((each.device for each in tensors if not each.is_cpu), CPU)
 
     def __len__(self) -> int:
         return len(self._images)
@@ -86,11 +91,18 @@ class Inputs:
             picture, features = self._read(place), self._read_features(place)
         cells = self._cells[place]
         return prepare_sample(
-            picture, self.options, each, host_copy=host_copy, cells=cells, features=features
+            picture,
+            self.options,
+            self.device,
+            each,
+            host_copy=host_copy,
+            cells=cells,
+            features=features,
         )
 
     def _entries(self, places: Sequence[int], pictures: Sequence[Picture]) -> Iterator[Entry]:
-        needed = self._cells[places[0]] is None or any(each.mask is not None for each in pictures)
+        cells = self._cells[places[0]]
+        needed = any(needs_host(each, cells, self.options, self.device) for each in pictures)
         copies = on_host(pictures) if needed else pictures
         return map(Entry, places, pictures, copies, map(self._read_features, places))
 

@@ -1,11 +1,11 @@
 """Scores of a segmentation against ground truth, as the Berkeley benchmark and the paper use."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
+from .engine.threads import lazy
 from .images.picture import as_tensor
 from .kernels.distance import column_distances, mean_distance
 
@@ -82,7 +82,7 @@ class Scorer:
         ]
         return float(np.mean(errors) / 2)
 
-    @cached_property
+    @lazy
     def _boundaries(self) -> list[tuple[np.ndarray, np.ndarray]]:
         lines = (_boundary(np.where(self._kept, truth, -1)) for truth in self._truths)
         return [(line, column_distances(line)) for line in lines]

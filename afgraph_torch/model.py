@@ -1,5 +1,6 @@
 """The door: `segment`, and the module behind it."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -18,10 +19,12 @@ from .engine.stream import Engine
 from .graphs.adjacency import GaussianAdjacency, ReconstructionAdjacency
 from .graphs.registry import make_graph, make_selector
 from .graphs.scene import Adjacency
+from .images.picture import move_pictures
 from .inputs import Inputs
 from .partition.solution import Solution
 from .presets import Options, resolve
-from .samples import Sample
+from .samples import Sample, cells_of
+from .superpixels.choice import OVERSEGMENTERS
 
 
 def segment(
@@ -89,7 +92,7 @@ class AFGraph(nn.Module):
             superpixels: from `oversegment`, to skip that step.
         """
         k, _ = checked_cut(n_segments)
-        inputs = Inputs(self.options, images, mask, features, superpixels)
+        inputs = Inputs(self.options, _device(self), images, mask, features, superpixels)
         plan = Plan(
             inputs.prepare,
             partial(solve, self),
@@ -103,17 +106,23 @@ class AFGraph(nn.Module):
 
     @eager
     def oversegment(self, images: Any, *, mask: Any = None) -> Superpixels:
-        """The superpixels of `images`, computed on the CPU and left there."""
-        inputs = Inputs(self.options, images, mask)
-        plan: Plan[Sample, list[Cells], Cells] = Plan(
-            inputs.prepare,
-            lambda samples, _: [each.cells for each in samples],
-            list,
-            transient=False,
-        )
+        """The superpixels of `images`, left where they were made.
+
+        That is the CPU for the paper's, and the model's device for `oversegmenter="parallel"`.
+        """
+        inputs = Inputs(self.options, _device(self), images, mask)
+        if not OVERSEGMENTERS[self.options.oversegmenter].works_on(inputs.device):
+            inputs.device = CPU
+
+        def make(samples: Sequence[Sample], device: torch.device) -> list[Cells]:
+            pictures = [each.picture for each in samples]
+            if device.type != "cpu":
+                pictures = move_pictures(pictures, device)
+            return cells_of(samples, pictures, self.options)
+
         with torch.no_grad():
-            cells = Engine(CPU, self.options.workers).results(inputs, plan)
-            return Superpixels(cells, inputs.layout)
+            plan = Plan(inputs.prepare, make, list, transient=False)
+            return Superpixels(engine_for(self, inputs.device).results(inputs, plan), inputs.layout)
 
     @eager
     def embed(
@@ -125,7 +134,7 @@ class AFGraph(nn.Module):
         features: Any = None,
     ) -> Embedding:
         """Solve once, for hard and soft cuts at any k. The arguments are those of `forward`."""
-        inputs = Inputs(self.options, images, mask, features, superpixels)
+        inputs = Inputs(self.options, _device(self), images, mask, features, superpixels)
         learning = inputs.requires_grad or any(each.requires_grad for each in self.parameters())
         foreign = callable(self.options.graph)  # it may close over tensors that we cannot see
         plan = Plan(
@@ -156,7 +165,11 @@ def _make_adjacency(options: Options) -> Adjacency | None:
     return ReconstructionAdjacency() if options.adjacency else None
 
 
-def engine_for(model: AFGraph, input_device: torch.device = CPU) -> Engine:
-    """On the model's device or, until it has been placed, on that of its input."""
-    device = model._anchor.device if model._placed else input_device
-    return Engine(device, model.options.workers, model.options.batch_size)
+def _device(model: AFGraph) -> torch.device | None:
+    """None until the model has been placed."""
+    return model._anchor.device if model._placed else None
+
+
+def engine_for(model: AFGraph, device: torch.device | None = None) -> Engine:
+    """With the model's threads and batch size; by default on its own device."""
+    return Engine(device or _device(model) or CPU, model.options.workers, model.options.batch_size)

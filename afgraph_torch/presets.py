@@ -9,6 +9,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 CHOICES: dict[str, tuple[str | None, ...]] = {
+    "oversegmenter": ("paper", "parallel"),
     "adjacency": ("gaussian", "reconstruction", "contour", None),
     "selector": ("ssc-sp", "ssc-omp", "kmeans", "area", "affinity-propagation", "all"),
     "graph": ("ksc", "l0", "l1", "l2", "lrr", None),
@@ -27,6 +28,7 @@ class Options:
     The table in docs/options.md explains each.
     """
 
+    oversegmenter: str = "paper"
     mean_shift: Sequence[float] = (7, 9, 11)
     felzenszwalb: str | Sequence[tuple[float, float, int]] = "auto"
     working_pixels: int | None = 200_000
@@ -134,6 +136,7 @@ PRESETS = {
     "contour": replace(
         _THREE_SCALES, adjacency="contour", fusion="add", pixel_weight=1e-3, partition="hierarchy"
     ),
+    "parallel": Options(oversegmenter="parallel"),
     "sas": replace(_PLAIN_TCUT, graph=None, prune_adjacency=True),
     "l0": replace(_PLAIN_TCUT, adjacency=None, selector="all", graph="l0", neighbours=3),
     "gl": replace(_PLAIN_TCUT, selector="area", graph="l0"),

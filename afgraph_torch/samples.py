@@ -1,7 +1,10 @@
 """One picture, made ready for the device by a worker thread."""
 
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from .cells.tables import Cells
@@ -9,41 +12,84 @@ from .engine.threads import Map
 from .images.picture import Picture
 from .images.working import Window, find_window
 from .presets import Options
-from .superpixels.scales import oversegment
+from .superpixels.choice import OVERSEGMENTERS
+
+_HOST_FED_BATCH = 16  # a larger one would only wait longer for the host's superpixels
+_DEVICE_PIXELS, _CPU_PIXELS = 10_000_000, 300_000  # working pixels in a default batch
+_LEAST_PIXELS = 10_000  # a smaller picture still costs about this much
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """A picture with its superpixels, and the user's `(D, h, w)` features if there are any."""
+    """A picture, ready to be solved.
+
+    Attributes:
+        cells: its superpixels; None if the device is to make them.
+        features: the user's `(D, h, w)`, if there are any.
+        batch_share: how much of a default batch it takes up.
+    """
 
     picture: Picture
     window: Window
-    cells: Cells
+    cells: Cells | None
     features: Tensor | None = None
+    batch_share: float = 1.0
 
     @property
     def working_bytes(self) -> int:
         """Roughly the device memory that solving it takes."""
+        pixels, working = math.prod(self.picture.size), math.prod(self.window.size)
         features = 0 if self.features is None else 8 * self.features.numel()
+        if self.cells is None:
+            return 200 * pixels + 400 * working + features
         matrices = 32 * len(self.cells.sizes) * max(self.cells.sizes) ** 2
-        return 64 * self.cells.pixels.numel() + 1500 * len(self.cells.areas) + matrices + features
+        return 64 * pixels + 1500 * len(self.cells.areas) + matrices + features
+
+
+def needs_host(
+    picture: Picture, cells: Cells | None, options: Options, device: torch.device
+) -> bool:
+    """Whether `prepare_sample` will read the picture's pixels or its mask."""
+    on_host = cells is None and not OVERSEGMENTERS[options.oversegmenter].works_on(device)
+    return on_host or (picture.mask is not None and options.adjacency == "contour")
 
 
 def prepare_sample(
     picture: Picture,
     options: Options,
+    device: torch.device,
     each: Map = map,
     *,
     host_copy: Picture | None = None,
     cells: Cells | None = None,
     features: Tensor | None = None,
 ) -> Sample:
-    """Do a picture's host work: its window and, unless `cells` are given, its superpixels.
+    """Do a picture's host work: its window, and its superpixels unless `device` can make them.
 
     Args:
         each: may run the scales on several threads.
-        host_copy: of a picture that is on a device, or that autograd follows.
+        host_copy: of a picture that is on a device, or that autograd follows; see `needs_host`.
     """
-    source = host_copy or picture
-    window = find_window(source, options.working_pixels)
-    return Sample(picture, window, cells or oversegment(source, window, options, each), features)
+    source, oversegmenter = host_copy or picture, OVERSEGMENTERS[options.oversegmenter]
+    here = cells is None and not oversegmenter.works_on(device)
+    holes = options.adjacency == "contour" or (here and not oversegmenter.fills_holes)
+    window = find_window(source, options.working_pixels, holes)
+    if here:
+        cells = oversegmenter.on_host(source, window, options, each)
+    if oversegmenter.on_device is None:
+        share = 1.0 if device.type == "cpu" else 1 / _HOST_FED_BATCH
+    else:
+        pixels = max(math.prod(window.size), _LEAST_PIXELS)
+        share = pixels / (_CPU_PIXELS if device.type == "cpu" else _DEVICE_PIXELS)
+    return Sample(picture, window, cells, features, share)
+
+
+def cells_of(
+    samples: Sequence[Sample], pictures: Sequence[Picture], options: Options
+) -> list[Cells]:
+    """Each sample's cells. Those that lack them get them from their `pictures` on the device."""
+    missing = [place for place, sample in enumerate(samples) if sample.cells is None]
+    made: Iterator[Cells] = iter(())
+    if missing and (on_device := OVERSEGMENTERS[options.oversegmenter].on_device):
+        made = iter(on_device([pictures[n] for n in missing], [samples[n].window for n in missing]))
+    return [sample.cells or next(made) for sample in samples]

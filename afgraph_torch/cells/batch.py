@@ -1,7 +1,6 @@
 """Several pictures' cells as one padded batch on the device."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
+from ..engine.threads import lazy
 from ..engine.transfers import move_all, upload
 from ..images.working import nominal_area
 from ..linalg.batches import real_rows
@@ -103,7 +103,7 @@ class CellBatch:
             rows = table.index_copy_(0, real_rows(self.n_cells, most, self.device), rows)
         return rows.unflatten(0, (count, most))
 
-    @cached_property
+    @lazy
     def slots(self) -> Tensor:
         """`(P,)` for all pixels end to end: `b * (C + 1)`, plus 1 + its cell unless left out."""
         flat = [each.flatten() for each in self.pixels]
@@ -119,16 +119,16 @@ class CellBatch:
         areas = pad(self.areas, (1, 0)).flatten()
         return self.by_cell(map_means(maps, self.shapes, self.slots, areas, self.dtype))
 
-    @cached_property
+    @lazy
     def _border_tables(self) -> list[list[Tensor]]:
         return self._fetch("borders", "border_edges")
 
-    @cached_property
+    @lazy
     def borders(self) -> Tensor:
         """`(E, 3)`: two touching cells, counted within their picture, and their border's length."""
         return torch.cat(self._border_tables[0])
 
-    @cached_property
+    @lazy
     def border_edges(self) -> Tensor:
         """`(E, S)`: the edge that each border is part of at each scale, or M if none."""
         tables = self._border_tables[1]
@@ -136,13 +136,13 @@ class CellBatch:
         first = self.repeated(_starts([len(cells.edges) for cells in self.pictures]), tables)
         return (own + first[:, None]).masked_fill_(own < 0, self.edges.shape[1])
 
-    @cached_property
+    @lazy
     def border_lengths(self) -> Tensor:
         """`(E,)` in pixels of a BSDS-sized picture."""
         sides = [_zoom(cells) ** 0.5 for cells in self.pictures]
         return self.borders[:, 2] / self.repeated(sides, self._border_tables[0], self.dtype)
 
-    @cached_property
+    @lazy
     def crossings(self) -> Tensor:
         """`(3, n)`: two neighbouring pixels, as places in `slots`, and their border."""
         (tables,) = self._fetch("crossings")
@@ -160,13 +160,13 @@ class CellBatch:
         """`(E, D)` to `(M, D)`: the sum over each edge's borders."""
         return group_sums(values, self.border_edges, self.edges.shape[1])
 
-    @cached_property
+    @lazy
     def _owners(self) -> Tensor:
         """`(B * C, S)`: as `members`, but padding belongs to no node."""
         members = self.members.flatten(0, 1)
         return members.masked_fill(members % self.width == self.width - 1, self.size)
 
-    @cached_property
+    @lazy
     def node_areas(self) -> Tensor:
         """`(B * N,)`."""
         areas = self.areas.flatten()[:, None].expand_as(self._owners)

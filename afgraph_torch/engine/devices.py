@@ -90,6 +90,8 @@ def first_sentence(error: Exception) -> str:
 
 def free_bytes(device: torch.device) -> float:
     """The memory that new tensors can take, counting what torch holds in reserve."""
+    if device.type == "mps":
+        return torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
     if device.type != "cuda":
         return _SPARE_BYTES
     cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)

@@ -23,6 +23,10 @@ class Sized(Protocol):
     def working_bytes(self) -> int:
         """Roughly the device memory that solving it takes."""
 
+    @property
+    def batch_share(self) -> float:
+        """How much of a batch it takes up, unless the user has chosen a size."""
+
 
 Work = TypeVar("Work", bound=Sized)
 Solved = TypeVar("Solved")

@@ -1,5 +1,6 @@
 """The one stream: prepare on threads, batch, solve on the device, finish on threads."""
 
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -17,7 +18,7 @@ from .jobs import Items, Job, Plan, Result, Solved, Work
 from .precision import full_precision
 from .threads import Map, in_order, thread_pool
 
-_ACCELERATOR_BATCH = 16
+_LARGEST_BATCH = 1024
 
 
 class Engine:
@@ -28,15 +29,14 @@ class Engine:
 
     Args:
         workers: how many threads; by default as many as torch has.
-        batch_size: the most items in a batch. The default is 16, but 1 on a CPU, where padding
-            costs more than calls do.
+        batch_size: the most items in a batch. By default the items' own shares decide.
     """
 
     def __init__(
         self, device: torch.device, workers: int | None = None, batch_size: int | None = None
     ) -> None:
-        self.device, self.workers = device, workers or torch.get_num_threads()
-        self.batch_size = batch_size or (1 if device.type == "cpu" else _ACCELERATOR_BATCH)
+        self.device, self.batch_size = device, batch_size
+        self.workers = workers or torch.get_num_threads()
 
     def run(
         self,
@@ -79,7 +79,8 @@ class _Stream(Generic[Work, Solved, Result]):
     """One run of a plan."""
 
     def __init__(self, engine: Engine, plan: Plan[Work, Solved, Result], pool: Executor) -> None:
-        self.device, self.workers, self.limit = engine.device, engine.workers, engine.batch_size
+        self.device, self.workers = engine.device, engine.workers
+        self.limit, self.size_chosen = engine.batch_size or _LARGEST_BATCH, bool(engine.batch_size)
         self.plan, self.pool = plan, pool
         self.last_size = 1  # as many items again are prepared while a batch is solved
 
@@ -95,6 +96,8 @@ class _Stream(Generic[Work, Solved, Result]):
         elif len(items) == 1 or self.plan.gradients:  # autograd's modes belong to this thread
             done = map(self._complete, batches)
         else:
+            if not self.size_chosen:  # a batch for every worker
+                self.limit = min(self.limit, math.ceil(len(items) / self.workers))
             done = in_order(self._complete, batches, self.pool, lambda: self.workers)
         return chain.from_iterable(done)
 
@@ -111,18 +114,19 @@ class _Stream(Generic[Work, Solved, Result]):
 
     def _batches(self, jobs: Iterable[Job[Work, Result]]) -> Iterator[list[Job[Work, Result]]]:
         """As many jobs at a time as are allowed, and as fit in half the free memory."""
-        budget, used = free_bytes(self.device) / 2, 0
+        memory, used, filled = free_bytes(self.device) / 2, 0.0, 0.0
         batch: list[Job[Work, Result]] = []
         for job in jobs:
             needed = 0 if job.work is None else job.work.working_bytes
-            if batch and used + needed > budget:
+            if batch and used + needed > memory:
                 yield batch
-                batch, used = [], 0
+                batch, used, filled = [], 0, 0
             batch.append(job)
             used += needed
-            if len(batch) >= self.limit:
+            filled += 0 if job.work is None or self.size_chosen else job.work.batch_share
+            if len(batch) >= self.limit or filled >= 1:
                 yield batch
-                batch, used = [], 0
+                batch, used, filled = [], 0, 0
         if batch:
             yield batch
 

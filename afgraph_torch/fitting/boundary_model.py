@@ -12,6 +12,7 @@ from tqdm import tqdm
 from ..algorithm import describe, solve
 from ..contour.model import BoundaryModel
 from ..datasets.folder import SegmentationDataset
+from ..engine.devices import CPU
 from ..engine.jobs import Job, Plan
 from ..images.picture import Picture, load_picture
 from ..images.working import find_window, working_copies
@@ -64,13 +65,16 @@ def fit_pairs(
 ) -> tuple[Sequence[Sample], Sequence[Votes]]:
     """Fit the judge of superpixel pairs, and return what the next stage needs."""
     plan = Plan(
-        lambda view, each: prepare_sample(Picture(_view(examples, view)[0]), model.options, each),
+        lambda view, each: prepare_sample(
+            Picture(_view(examples, view)[0]), model.options, CPU, each
+        ),
         lambda samples, device: describe(samples, model.options, device),
         partial(describe_all_pairs, net),
     )
 
     def finish(job: Job[Sample, Any]) -> tuple[Sample, Votes, Lesson]:
         assert job.work is not None
+        assert job.work.cells is not None
         votes = count_votes(job.work.cells, _view(examples, job.item)[1])
         return job.work, votes, pair_lesson(job.work.cells, votes, *job.result or ())
 

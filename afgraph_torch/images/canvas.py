@@ -1,12 +1,12 @@
 """Pictures of different sizes in one batch, so that a GPU's calls do not grow with the sizes."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..engine.threads import lazy
 from ..engine.transfers import upload
 from ..linalg.grouping import end_to_end
 
@@ -42,7 +42,7 @@ class Canvas:
         self.size: Size = max(size[0] for size in sizes), max(size[1] for size in sizes)
         self.uniform = len(set(sizes)) == 1
 
-    @cached_property
+    @lazy
     def halved(self) -> "Canvas":
         """After a stride of two."""
         return Canvas([(-(-h // 2), -(-w // 2)) for h, w in self.sizes], self.device)
@@ -69,17 +69,17 @@ class Canvas:
         """Each picture left to right, in its own place."""
         return maps.flip(-1) if self.uniform else _take(maps, self._mirrored)
 
-    @cached_property
+    @lazy
     def inside(self) -> Tensor:
         """`(B, 1, h, w)`: True on the pictures."""
         own = torch.arange(self.size[0] * self.size[1], device=self.device)
         return (self._nearest == own).view(-1, 1, *self.size)
 
-    @cached_property
+    @lazy
     def _nearest(self) -> Tensor:
         return self._places(self._rows * self.size[1], self._columns)
 
-    @cached_property
+    @lazy
     def _mirrored(self) -> Tensor:
         return self._places(self._rows * self.size[1], self._columns[:, -1:] - self._columns)
 

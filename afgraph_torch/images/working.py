@@ -41,11 +41,11 @@ def working_size(height: int, width: int, limit: int | None) -> tuple[int, int]:
     return min(max(int(height * factor), 1), limit), min(max(int(width * factor), 1), limit)
 
 
-def find_window(picture: Picture, limit: int | None) -> Window:
-    """Host work: a picture's mask, if it has one, must be on the host."""
+def find_window(picture: Picture, limit: int | None, holes: bool = True) -> Window:
+    """To find the `holes` too, a picture's mask must be on the host."""
     box = picture.box
     size = working_size(box[0].stop - box[0].start, box[1].stop - box[1].start, limit)
-    if picture.mask is None or picture.mask[box].all():
+    if not holes or picture.mask is None or picture.mask[box].all():
         return Window(box, size)
     from scipy.ndimage import distance_transform_edt
 

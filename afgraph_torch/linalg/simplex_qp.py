@@ -8,13 +8,13 @@ At alpha = 1e-5 projected gradient needs thousands of steps from a cold start. S
 starts from a point found by Newton's method on the dual, which has as many unknowns as K has rank.
 """
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..engine.threads import lazy
 from .batches import eigh, precise
 from .conjugate_gradient import conjugate_gradient
 from .dual_newton import DualSolution, dual_newton
@@ -110,13 +110,13 @@ class SimplexQP:
         self._dual = solution.dual
         return solution
 
-    @cached_property
+    @lazy
     def _kernel(self) -> Tensor:
         """Whole, in float64."""
         given = precise(self._given)
         return given @ given.mT if self._factored else given
 
-    @cached_property
+    @lazy
     def _factor(self) -> Tensor:
         """A factor of all but the kernel's negligible eigenvalues."""
         kernel = self._kernel.detach()

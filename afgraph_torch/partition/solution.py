@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..engine.threads import lazy
 from ..cells.batch import CellBatch
 from ..engine.jobs import Chore
 from ..engine.threads import thread_pool
@@ -41,7 +41,7 @@ class Solution:
     evidence: Evidence
     options: Options
 
-    @cached_property
+    @lazy
     def mergings(self) -> list[Merging]:
         with torch.no_grad():
             return start_merging(self.merge_points(), self.evidence, self.cells)
@@ -51,7 +51,7 @@ class Solution:
         wanted = nested or self.options.partition == "hierarchy"
         return [each.tree for each in self.mergings] if wanted else []
 
-    @cached_property
+    @lazy
     def trees(self) -> list[Tree]:
         """Merging is sequential, so each picture's runs on a thread of the host."""
         alone = self.cells.device.type == "cpu" and len(self.mergings) == 1

@@ -9,15 +9,15 @@ from ..cells.tables import Cells
 from ..images.layout import Layout
 from ..images.picture import Picture
 from ..presets import Options
-from ..superpixels.scales import ALGORITHM_VERSION
+from ..superpixels.choice import OVERSEGMENTERS
 
 
 class CacheEntry:
     """The place in a cache folder of one picture's superpixels."""
 
     def __init__(self, folder: Path, picture: Picture, options: Options) -> None:
-        settings = (options.mean_shift, options.felzenszwalb, options.working_pixels)
-        digest = hashlib.sha256(repr((ALGORITHM_VERSION, picture.size, settings)).encode())
+        settings = OVERSEGMENTERS[options.oversegmenter].settings(options, picture.size)
+        digest = hashlib.sha256(repr(settings).encode())
         digest.update(picture.rgb.contiguous().numpy().data)
         key = digest.hexdigest()
         self._path, self._size = folder / key[:2] / f"{key}.npz", picture.size

@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 from tqdm import tqdm
 
 from ..algorithm import solve
-from ..engine.devices import DeviceError
+from ..cells.tables import Cells, move_cells
+from ..engine.devices import CPU, DeviceError
 from ..engine.jobs import Job, Plan
 from ..engine.threads import Map
 from ..images.picture import load_picture
@@ -53,13 +54,38 @@ class Runner:
             nested: whether `collect` needs the hierarchy, whatever the model's partition.
         """
 
-        def prepare(item: Any, each: Map) -> Sample:
-            return self._load(path_of(item), each)
+        engine, done = engine_for(self.model), 0
+        unsaved: dict[Sample, CacheEntry] = {}
 
-        chores, done = partial(Solution.chores, nested=nested), 0
-        plan = Plan(prepare, partial(solve, self.model), collect, chores, keep_going=True)
+        def prepare(item: Any, each: Map) -> Sample:
+            picture, options = load_picture(path_of(item)), self.model.options
+            entry = None if self.cache is None else CacheEntry(self.cache, picture, options)
+            kept = None if entry is None else entry.load()
+            sample = prepare_sample(picture, options, engine.device, each, cells=kept)
+            if entry is not None and kept is None:
+                unsaved[sample] = entry
+            return sample
+
+        def collect_cells_too(solution: Solution) -> list[tuple[Result, Cells]]:
+            cells = solution.cells.pictures
+            return list(
+                zip(collect(solution), move_cells(cells, CPU) if self.cache else cells, strict=True)
+            )
+
+        def save_and_finish(job: Job[Sample, Any]) -> Outcome:
+            entry = None if job.work is None else unsaved.pop(job.work, None)
+            job.result, cells = job.result or (None, None)
+            if entry is not None and cells is not None:
+                try:
+                    entry.save(cells)
+                except OSError as error:
+                    job.result, job.error = None, error
+            return finish(job)
+
+        chores = partial(Solution.chores, nested=nested)
+        plan = Plan(prepare, partial(solve, self.model), collect_cells_too, chores, keep_going=True)
         try:
-            for outcome in engine_for(self.model).run(items, plan, finish):
+            for outcome in engine.run(items, plan, save_and_finish):
                 done += 1
                 yield outcome
             return
@@ -71,15 +97,6 @@ class Runner:
             say_falling_back(error)
         self.model, self.spare = self.spare, None
         yield from self.run(items[done:], path_of, collect, finish, nested)
-
-    def _load(self, path: str | Path, each: Map) -> Sample:
-        picture, options = load_picture(path), self.model.options
-        entry = None if self.cache is None else CacheEntry(self.cache, picture, options)
-        kept = None if entry is None else entry.load()
-        sample = prepare_sample(picture, options, each, cells=kept)
-        if entry is not None and kept is None:
-            entry.save(sample.cells)
-        return sample
 
 
 def say_falling_back(error: DeviceError) -> None:

@@ -31,7 +31,8 @@ class Laps(dict[str, float]):
 
 def time_stages(model: AFGraph, image: np.ndarray, n_segments: int) -> Laps:
     """One image from its pixels to its labels."""
-    inputs, engine = Inputs(model.options, image), engine_for(model)
+    engine = engine_for(model)
+    inputs = Inputs(model.options, engine.device, image)
     lap = Laps(engine.device)
 
     def prepare(entry: Entry, each: Map) -> Sample:
@@ -50,7 +51,7 @@ def time_stages(model: AFGraph, image: np.ndarray, n_segments: int) -> Laps:
 
 def solved(model: AFGraph, image: np.ndarray, then: Callable[[Solution], Any]) -> Any:
     """What `then` makes of one image's solution."""
-    inputs = Inputs(model.options, image)
+    inputs = Inputs(model.options, engine_for(model).device, image)
     plan = Plan(inputs.prepare, lambda work, on: solve(model, work, on), lambda s: [then(s)])
     (result,) = engine_for(model).results(inputs, plan)
     return result

@@ -212,7 +212,7 @@ def _sweep(watch: Stopwatch, images: Images, device: torch.device) -> None:
     truths = [[each.cut(k) for k in (5, 10, 15, 20, 30)] for each in embeddings]
 
     def sweep_all() -> None:
-        inputs = Inputs(model.options, list(images[: len(truths)]))
+        inputs = Inputs(model.options, device, list(images[: len(truths)]))
         plan = Plan(inputs.prepare, partial(solve, model), cut_at_every_k)
         score = lambda job: sweep_cuts(job.result, truths[job.item.place])  # noqa: E731
         list(engine_for(model).run(inputs, plan, score))

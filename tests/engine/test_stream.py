@@ -13,6 +13,7 @@ from afgraph_torch.engine.threads import in_order, thread_pool
 class Number:
     value: int
     working_bytes: float = 1
+    batch_share: float = 1
 
 
 def inverses(**options):

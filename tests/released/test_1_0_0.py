@@ -10,9 +10,9 @@ import torch
 from PIL import Image
 
 import afgraph_torch as af
-from afgraph_torch import samples
 from afgraph_torch.cli import main
 from afgraph_torch.runs.journal import fingerprint
+from afgraph_torch.superpixels import paper
 
 from ..pictures import agreement
 
@@ -70,7 +70,7 @@ def test_a_run_resumes(capsys):
 
 @pytest.mark.usefixtures("folder")
 def test_a_cache_is_used(monkeypatch):
-    monkeypatch.setattr(samples, "oversegment", None)
+    monkeypatch.setattr(paper, "_label_maps", None)
     assert main(["segment", "images/coffee.png", "-o", "new", "-k", "5", "--cache", "cache"]) == 0
     labels = (np.array(Image.open(f"{run}/labels/coffee.png")) for run in ("new", "run"))
     assert agreement(*labels) > 0.95

@@ -94,7 +94,8 @@ def test_evaluate_on_one_rank_and_on_two(tmp_path, capsys):
     with open(tmp_path / "a.csv") as file:
         last = list(csv.DictReader(file))[-1]
     assert float(last["voi"]) == report["overall"]["automatic"]["voi"]
-    assert torchrun(*command).stdout == table
+    printed = torchrun(*command).stdout  # older torch prints lines of its own first
+    assert printed[printed.index("2 images") :] == table
 
 
 def test_evaluate_another_tools_labels(tmp_path, capsys):

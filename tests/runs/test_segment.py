@@ -13,10 +13,10 @@ import pytest
 from PIL import Image
 
 import afgraph_torch as af
-from afgraph_torch import samples
 from afgraph_torch.cli import main
 from afgraph_torch.images.writing import write_labels
 from afgraph_torch.runs.journal import Journal
+from afgraph_torch.superpixels import paper
 
 from ..pictures import photo, shapes
 
@@ -145,8 +145,8 @@ def test_the_cache_is_used_and_mended(folder, monkeypatch):
     segment("--cache", "kept")
     entries = sorted((folder / "kept").rglob("*.npz"))
     entries[0].write_bytes(entries[0].read_bytes()[:200])
-    calls, real = [], samples.oversegment
-    monkeypatch.setattr(samples, "oversegment", lambda *args: calls.append(1) or real(*args))
+    calls, real = [], paper._label_maps
+    monkeypatch.setattr(paper, "_label_maps", lambda *args: calls.append(1) or real(*args))
     segment("--cache", "kept", output="again")
     assert len(calls) == 1
     assert labels_in(folder / "again") == labels_in(folder / "out")

@@ -1,4 +1,4 @@
-"""Step 1 of Algorithm 4: over-segment one picture at several scales."""
+"""The paper's superpixels: mean shift and FH, each at several scales."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -19,7 +19,7 @@ from .mean_shift import MeanShift
 
 Setting = tuple[float, float, int]  # sigma, k, least area
 
-ALGORITHM_VERSION = 1  # part of every cache key: raise it when the superpixels change
+VERSION = 1  # part of every cache key: raise it when the superpixels change
 
 _MEAN_SHIFT_AREA = 100
 _MUTED: tuple[Setting, ...] = ((0.5, 100, 50), (0.8, 200, 100))

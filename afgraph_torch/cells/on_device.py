@@ -1,0 +1,126 @@
+"""Cells and their tables for a batch, made on its device. `Cells.from_members` is the twin."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..engine.transfers import download
+from ..images.grid import Grid
+from ..linalg.forests import connected_sets, distinct_pairs, pick, reduced
+from .tables import MAX_SUPERPIXELS, Cells
+
+
+def connected_pieces(labels: Tensor, grid: Grid) -> tuple[Tensor, int]:
+    """The 4-connected pieces of equal `(P,)` labels, numbered by first pixel; and their number.
+
+    Negative labels are left out, as -1.
+    """
+    kept = labels >= 0
+    begins = ((labels != pick(labels, grid.left)) | (grid.left == grid.own)) & kept
+    runs = begins.cumsum(0) - 1
+    # Two runs that lie one over the other do so where one of them begins.
+    meets = (labels == pick(labels, grid.down)) & (begins | pick(begins, grid.down))
+    places = meets.nonzero()[:, 0]
+    links = pick(runs, torch.stack([places, pick(grid.down, places)]))
+    pieces, count = connected_sets(links, int(runs[-1]) + 1)
+    return pick(pieces, runs.clamp(min=0)).where(kept, -1), count
+
+
+def build_cells(pixels: Tensor, labels: Tensor, grid: Grid, frames: Sequence[int]) -> list[Cells]:
+    """Each picture's `Cells`, as views of tables that the batch shares.
+
+    Args:
+        pixels: `(P,)` cells, numbered through all the pictures; or -1.
+        labels: `(C, S)` each cell's superpixels, counted within a picture and a scale.
+    """
+    (n_cells, n_scales), n_pictures = labels.shape, len(grid.sizes)
+    areas = reduced(torch.ones_like(pixels), pixels + 1, n_cells + 1, "sum")[1:]
+    cell_pictures = reduced(grid.picture, pixels + 1, n_cells + 1, "amax")[1:]
+    scales = cell_pictures[:, None] * n_scales + torch.arange(n_scales, device=grid.device)
+    names, members = (scales * MAX_SUPERPIXELS + labels).unique(return_inverse=True)
+    node_scales, n_nodes = names // MAX_SUPERPIXELS, len(names)
+
+    crossings, _ = grid.crossings(pixels)
+    borders, border_rows = distinct_pairs(pick(pixels, crossings), n_cells)
+    lengths = reduced(torch.ones_like(border_rows), border_rows, borders.shape[1], "sum")
+    edges, border_edges = _edges(pick(members, borders), n_nodes)
+    overlaps = _overlaps(members, areas, n_nodes)
+
+    node_pictures = node_scales // n_scales
+    cells, nodes = _Rows(cell_pictures, n_pictures), _Rows(node_pictures, n_pictures)
+    on_borders = _Rows(pick(cell_pictures, borders[0]), n_pictures)
+    on_crossings = _Rows(pick(grid.picture, crossings[0]), n_pictures)
+    on_edges = _Rows(pick(node_pictures, edges[0]), n_pictures)
+    on_overlaps = _Rows(pick(node_pictures, overlaps[0]), n_pictures)
+    own_edges = (border_edges.T - on_borders.offsets(on_edges)).clamp(min=-1)
+    tables = {
+        "members": (cells, members.T - cells.offsets(nodes)),
+        "areas": (cells, areas),
+        "borders": (on_borders, torch.cat([borders - on_borders.offsets(cells), lengths[None]])),
+        "crossings": (
+            on_crossings,
+            torch.cat(
+                [
+                    pick(grid.local, crossings),
+                    (border_rows - on_crossings.offsets(on_borders))[None],
+                ]
+            ),
+        ),
+        "edges": (on_edges, edges - on_edges.offsets(nodes)),
+        "border_edges": (on_borders, own_edges),
+        "overlaps": (
+            on_overlaps,
+            torch.cat([overlaps[:2] - on_overlaps.offsets(nodes), overlaps[2:]]),
+        ),
+    }
+    sizes, kept, *starts = download(
+        reduced(torch.ones_like(names), node_scales, n_pictures * n_scales, "sum"),
+        reduced(areas, cell_pictures, n_pictures, "sum"),
+        *(rows.starts for rows, _ in tables.values()),
+    )
+    parts = {
+        name: table.t().int().contiguous().split(np.diff(first).tolist())
+        for (name, (_, table)), first in zip(tables.items(), starts, strict=True)
+    }
+    maps = grid.split((pixels - pick(cells.starts, grid.picture)).clamp(min=-1).int())
+    return [
+        Cells(
+            pixels=maps[index],
+            **{name: each[index] for name, each in parts.items()},
+            sizes=tuple(sizes.reshape(n_pictures, -1)[index].tolist()),
+            frame=frames[index],
+            masked=bool(kept[index] < grid.areas[index]),
+        )
+        for index in range(n_pictures)
+    ]
+
+
+class _Rows:
+    """Which picture each row of a table belongs to, given that they come picture by picture."""
+
+    def __init__(self, pictures: Tensor, count: int) -> None:
+        self.pictures = pictures
+        self.starts = torch.searchsorted(pictures, torch.arange(count + 1, device=pictures.device))
+
+    def offsets(self, other: "_Rows") -> Tensor:
+        """For each row, where its picture starts in another table."""
+        return pick(other.starts, self.pictures)
+
+
+def _edges(sides: Tensor, n_nodes: int) -> tuple[Tensor, Tensor]:
+    """From the `(2, E, S)` nodes beside each border: `(2, M)` edges, and `(E, S)` rows or -1."""
+    # A border inside a node becomes the pair (0, 0). One more makes sure that it sorts first.
+    edges, rows = distinct_pairs(pad((sides * (sides[0] != sides[1])).flatten(1), (1, 0)), n_nodes)
+    return edges[:, 1:], (rows[1:] - 1).view(sides.shape[1:])
+
+
+def _overlaps(members: Tensor, areas: Tensor, n_nodes: int) -> Tensor:
+    """`(3, K)`: two nodes and the area that they share."""
+    keys, rows = (members[:, :, None] * n_nodes + members[:, None]).unique(return_inverse=True)
+    shared = reduced(
+        areas[:, None, None].expand_as(rows).flatten(), rows.flatten(), len(keys), "sum"
+    )
+    return torch.stack([keys // n_nodes, keys % n_nodes, shared])

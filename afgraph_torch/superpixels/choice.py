@@ -1,0 +1,50 @@
+"""The over-segmenters behind one interface: step 1 of Algorithm 4."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+
+from ..cells.tables import Cells
+from ..engine.threads import Map
+from ..images.picture import Picture
+from ..images.working import Window
+from ..presets import Options
+from . import paper
+from .parallel import device, host, recipe
+
+
+class Oversegmenter(NamedTuple):
+    """One way from a picture to its cells.
+
+    Attributes:
+        on_host: for one picture, on a worker thread, which is lent a `map` for its scales.
+        on_device: for a batch that is on an accelerator, if it can work there.
+        settings: everything besides the picture that shapes its result: a cache's key.
+        fills_holes: whether it sees to a mask's holes itself, without the window's help.
+    """
+
+    on_host: Callable[[Picture, Window, Options, Map], Cells]
+    on_device: Callable[[Sequence[Picture], Sequence[Window]], list[Cells]] | None
+    settings: Callable[[Options, tuple[int, int]], tuple[object, ...]]
+    fills_holes: bool
+
+    def works_on(self, target: torch.device) -> bool:
+        """Whether it would leave the host for this device."""
+        return self.on_device is not None and target.type != "cpu"
+
+
+OVERSEGMENTERS = {
+    "paper": Oversegmenter(
+        paper.oversegment,
+        None,
+        lambda o, size: (paper.VERSION, size, (o.mean_shift, o.felzenszwalb, o.working_pixels)),
+        fills_holes=False,
+    ),
+    "parallel": Oversegmenter(
+        lambda picture, window, _, each: host.oversegment(picture, window, each),
+        device.oversegment,
+        lambda o, size: ("parallel", recipe.VERSION, size, o.working_pixels),
+        fills_holes=True,
+    ),
+}

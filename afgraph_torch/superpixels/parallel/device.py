@@ -1,0 +1,111 @@
+"""The back end for any device: a batch of pictures, in torch."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...cells.on_device import build_cells, connected_pieces
+from ...cells.tables import Cells
+from ...engine.transfers import upload
+from ...images.grid import Grid
+from ...images.picture import Box, Picture, rgb_on
+from ...images.working import Window
+from ...linalg.forests import pick, reduced
+from ...linalg.grouping import end_to_end
+from .device_merging import absorb_small, atom_borders, grow_scales
+from .device_pixels import Reduction, blur, lab_rows
+from .fixed_lab import SHARP, SOFT, STEP, to_levels
+from .recipe import LABEL_BITS, recipe_for, signature_shifts
+from .resizing import fill_holes
+
+
+@torch.no_grad()
+def oversegment(pictures: Sequence[Picture], windows: Sequence[Window]) -> list[Cells]:
+    """The cells of pictures that are on one device, made there and left there."""
+    device = pictures[0].values.device
+    boxes = [window.box for window in windows]
+    crops = [rgb[:, *box] for rgb, box in zip(rgb_on(device, pictures), boxes, strict=True)]
+    full = Grid([(crop.shape[1], crop.shape[2]) for crop in crops], device)
+    levels, kept = to_levels(end_to_end(crops)), _kept(pictures, boxes)
+
+    if full.sizes == [window.size for window in windows]:
+        signatures = _signatures(levels if kept is None else fill_holes(levels, kept, full), full)
+    else:
+        signatures = _enlarged_signatures(levels, kept, full, [each.size for each in windows])
+    signatures = signatures if kept is None else signatures.where(kept, -1)
+    specks = [
+        -(-area // (w.size[0] * w.size[1])) for area, w in zip(full.areas, windows, strict=True)
+    ]
+    pixels, signatures = _cells(signatures, specks, full)
+
+    whole = full
+    if full.sizes != [picture.size for picture in pictures]:
+        whole = Grid([picture.size for picture in pictures], device)
+        pixels = end_to_end(list(map(_uncropped, full.split(pixels), boxes, whole.sizes)))
+    labels = (signatures[:, None] >> upload(signature_shifts(), device)) & (2**LABEL_BITS - 1)
+    return build_cells(pixels, labels, whole, full.areas)
+
+
+def _kept(pictures: Sequence[Picture], boxes: Sequence[Box]) -> Tensor | None:
+    if all(picture.mask is None for picture in pictures):
+        return None
+    true = torch.ones((), dtype=torch.bool, device=pictures[0].values.device)
+    masks = (true.expand(each.size) if each.mask is None else each.mask for each in pictures)
+    return end_to_end([mask[box] for mask, box in zip(masks, boxes, strict=True)])
+
+
+def _signatures(levels: Tensor, grid: Grid) -> Tensor:
+    """`(P,)`: one number for each pixel, which holds its superpixel at every scale."""
+    recipes = [recipe_for(area) for area in grid.areas]
+    lab = lab_rows(levels)
+    sharp, least = blur(lab, grid, *SHARP), grid.each([each.atom_area for each in recipes])
+    atoms = absorb_small(grid.own, pad(lab, (0, 1), value=1).long(), least, grid, sharp)
+    borders = atom_borders(atoms, blur(sharp, grid, *SOFT), grid)
+    pictures = reduced(grid.picture, atoms.owners, len(atoms.totals), "amax")
+    rounds = upload(np.stack([each.rounds for each in recipes], 1), grid.device)
+    labels = grow_scales(atoms.totals, pictures, borders, rounds)
+    return pick((labels << upload(signature_shifts()[:, None], grid.device)).sum(0), atoms.owners)
+
+
+def _enlarged_signatures(
+    levels: Tensor, kept: Tensor | None, full: Grid, sizes: Sequence[tuple[int, int]]
+) -> Tensor:
+    """Found on the working copies, and brought back along the full-size pictures' edges."""
+    working = Grid(sizes, full.device)
+    reduction = Reduction(full, working)
+    counts = reduction.sums(torch.ones_like(levels[:1]) if kept is None else kept[None])[0]
+    means = (reduction.sums(levels) // counts.clamp(min=1)).int()
+    means = means if kept is None else fill_holes(means, counts > 0, working)
+    # In a picture that was not reduced, the likest pixel is the pixel itself.
+    return pick(_signatures(means, working), reduction.likest(means // STEP, levels // STEP))
+
+
+def _cells(signatures: Tensor, least: Sequence[int], grid: Grid) -> tuple[Tensor, Tensor]:
+    """The connected pieces of `(P,)` signatures, and the signature of each.
+
+    A speck under `least` pixels is finer than the working copy could show, and joins a neighbour.
+    """
+    pieces, count = connected_pieces(signatures, grid)
+
+    def by_piece(values: Tensor, how: str) -> Tensor:
+        return reduced(values, pieces + 1, count + 1, how)[1:]
+
+    if max(least) == 1:
+        return pieces, by_piece(signatures, "amax")
+    areas = by_piece(torch.ones_like(pieces), "sum")
+    totals = pad(areas[:, None], (3, 0))  # without colours, the salts alone decide
+    cells = absorb_small(pieces, totals, by_piece(grid.each(least), "amax"), grid)
+    ranks = areas * count + torch.arange(count, device=grid.device)
+    largest = reduced(ranks, cells.owners, len(cells.totals), "amax") % count
+    return pick(pad(cells.owners, (1, 0), value=-1), pieces + 1), pick(
+        by_piece(signatures, "amax"), largest
+    )
+
+
+def _uncropped(inside: Tensor, box: Box, size: tuple[int, int]) -> Tensor:
+    rows, columns = box
+    margins = columns.start, size[1] - columns.stop, rows.start, size[0] - rows.stop
+    return pad(inside, margins, value=-1)

@@ -1,0 +1,79 @@
+"""A device's work on pixels: colour, blur, and going to and from the working size."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...engine.transfers import move_all
+from ...images.grid import Grid
+from ...linalg.forests import pick
+from ...linalg.grouping import outer_sums
+from . import fixed_lab
+from .resizing import enlarging_axis
+
+
+def lab_rows(levels: Tensor) -> Tensor:
+    """`(3, P)` int32 levels to `(P, 3)` int32 Lab."""
+    tables = fixed_lab.LINEAR, fixed_lab.MATRIX, fixed_lab.RESPONSE, fixed_lab.GAINS
+    linear, matrix, response, gains = move_all(list(map(torch.from_numpy, tables)), levels.device)
+    r, g, b = pick(linear, levels)
+    shares = matrix[:, :1] * r + matrix[:, 1:2] * g + matrix[:, 2:] * b
+    x, y, z = pick(response, shares >> fixed_lab.MATRIX_BITS)
+    return (torch.stack([y, x - y, y - z], 1) * gains) >> fixed_lab.RESPONSE_BITS
+
+
+def blur(colours: Tensor, grid: Grid, side: int, middle: int) -> Tensor:
+    """`(P, 3)` by three taps each way, with the edges repeated."""
+    for one, other in ((grid.up, grid.down), (grid.left, grid.right)):
+        colours = (colours * middle).add_(pick(colours, one).add_(pick(colours, other)), alpha=side)
+    return colours.add_(128) >> 8
+
+
+class Reduction:
+    """Which pixel of its working copy each full-size pixel falls in."""
+
+    def __init__(self, full: Grid, working: Grid) -> None:
+        self._full, self._working = full, working
+        pairs = zip(full.sizes, working.sizes, strict=True)
+        self._axes = [tuple(map(enlarging_axis, *pair)) for pair in pairs]
+        rows = (
+            (start + down[0].astype(np.int64) * width, across[0])
+            for (down, across), start, (_, width) in zip(
+                self._axes, working.starts, working.sizes, strict=True
+            )
+        )
+        self.blocks = outer_sums(list(rows), full.device)
+
+    def sums(self, values: Tensor) -> Tensor:
+        """`(C, P)` to `(C, p)`."""
+        totals = self.blocks.new_zeros(len(values), len(self._working.own))
+        return totals.scatter_add_(1, self.blocks.expand_as(values), values.long())
+
+    def likest(self, reduced: Tensor, full: Tensor) -> Tensor:
+        """`(P,)`: the likest of the nine reduced pixels around each, by `(3, n)` 8-bit colours."""
+        grid = self._working
+        down, across = self._distances()
+        best = nearest = None
+        for rise, row in enumerate((grid.up, grid.own, grid.down)):
+            for shift, column in enumerate((grid.left, grid.own, grid.right)):
+                places = pick(pick(row, column), self.blocks)
+                cost = reduced.index_select(1, places).sub_(full).square_().sum(0, dtype=full.dtype)
+                cost += down[rise] + across[shift]
+                if best is None or nearest is None:
+                    best, nearest = cost, places
+                else:
+                    best, nearest = torch.minimum(cost, best), places.where(cost < best, nearest)
+        assert nearest is not None
+        return nearest
+
+    def _distances(self) -> Sequence[Tensor]:
+        """Two `(3, P)` tables: from each pixel to the reduced rows, and columns, around it."""
+        full, tables = self._full, []
+        for side, along in enumerate((full.local // full.width, full.column)):
+            parts = [axes[side][1:] for axes in self._axes]
+            first = np.cumsum([0] + [part.shape[1] for part in parts[:-1]])
+            (table,) = move_all([torch.from_numpy(np.hstack(parts))], full.device)
+            tables.append(table.index_select(1, along + full.each(first)))
+        return tables
