@@ -12,9 +12,9 @@ from .graphs.features import cell_colours, cell_features, describe_nodes
 from .graphs.fusion import Edges, affinity_edges, fuse, prune, select_affinity_nodes, without_chosen
 from .graphs.nodes import Graph, Selector
 from .graphs.scene import Adjacency, Scene
-from .images.picture import move_pictures, rgb_on
+from .images.picture import move_pictures
 from .partition.solution import Solution
-from .partition.tcut import N_VECTORS, transfer_cut
+from .partition.tcut import TransferCut
 from .presets import Options
 from .samples import Sample, cells_of
 
@@ -34,7 +34,7 @@ class Method(Protocol):
 def solve(
     method: Method, samples: Sequence[Sample], device: torch.device, lap: Lap = str
 ) -> Solution:
-    """From the superpixels to the eigenvectors."""
+    """From the pictures to Tcut's eigenproblem. The solution solves that as far as cuts need."""
     options = method.options
     with full_precision(device) as cover:
         scene = describe(samples, options, device, lap)
@@ -57,10 +57,10 @@ def solve(
             lap("affinity graph")
 
         graph = fuse([touching, *alike], cells)
-        eigenvalues, vectors = transfer_cut(graph, cells, options.pixel_weight, N_VECTORS)
-        lap("fusion and Tcut")
-        cover(eigenvalues, vectors)
-    return Solution(cells, graph, eigenvalues, vectors, evidence, options)
+        tcut = TransferCut(graph, cells, options.pixel_weight)
+        cover(*tcut.tensors)
+        lap("fusion")
+    return Solution(cells, graph, tcut, evidence, options)
 
 
 def describe(
@@ -73,7 +73,6 @@ def describe(
     pictures = move_pictures([each.picture for each in samples], device)
     cells = CellBatch(cells_of(samples, pictures, options), device, dtype)
     lap("superpixels")
-    images = rgb_on(device, pictures)
-    colours = cell_colours(images, cells)
+    colours = cell_colours(pictures, cells)
     nodes = describe_nodes(cell_features(given, cells) if given else colours, cells, options.seed)
-    return Scene(images, [each.window for each in samples], cells, colours, nodes)
+    return Scene(pictures, [each.window for each in samples], cells, colours, nodes, bool(given))

@@ -39,13 +39,15 @@ class Embedding(_Solved):
     @property
     def eigenvalues(self) -> Any:
         """`(40,)` of the normalised graph, falling from 1; zero past a tiny image's last."""
-        return self._each(lambda part: part.eigenvalues)
+        return self._each(lambda part: part.tcut.spectrum().eigenvalues)
 
     def pixels(self, n_vectors: int = N_VECTORS) -> Any:
         """`(n_vectors, H, W)`: the leading eigenvectors, transferred to the pixels."""
         if check_count("n_vectors", n_vectors) > N_VECTORS:
             raise ValueError(f"n_vectors must be at most {N_VECTORS}, got {n_vectors}")
-        return self._each(lambda part: paint(part.vectors[..., :n_vectors].mT, part.cells, 0))
+        return self._each(
+            lambda part: paint(part.tcut.spectrum().vectors[..., :n_vectors].mT, part.cells, 0)
+        )
 
     def cut(self, n_segments: int | None = None, *, detail: float | None = None) -> Any:
         """`(H, W)` int64 labels, numbered by falling area; -1 where a mask left a pixel out.

@@ -19,6 +19,7 @@ from .engine.stream import Engine
 from .graphs.adjacency import GaussianAdjacency, ReconstructionAdjacency
 from .graphs.registry import make_graph, make_selector
 from .graphs.scene import Adjacency
+from .graphs.texture import TextureAdjacency
 from .images.picture import move_pictures
 from .inputs import Inputs
 from .partition.solution import Solution
@@ -100,9 +101,7 @@ class AFGraph(nn.Module):
             Solution.chores,
         )
         with torch.no_grad():
-            labels = engine_for(self, inputs.device).results(inputs, plan)
-            # Copies, since autograd may not use the tensors of inference mode.
-            return inputs.layout.arrange(labels, copy=True)
+            return inputs.layout.arrange(engine_for(self, inputs.device).results(inputs, plan))
 
     @eager
     def oversegment(self, images: Any, *, mask: Any = None) -> Superpixels:
@@ -121,7 +120,9 @@ class AFGraph(nn.Module):
             return cells_of(samples, pictures, self.options)
 
         with torch.no_grad():
-            plan = Plan(inputs.prepare, make, list, transient=False)
+            plan: Plan[Sample, list[Cells], Cells] = Plan(
+                inputs.prepare, make, list, transient=False
+            )
             return Superpixels(engine_for(self, inputs.device).results(inputs, plan), inputs.layout)
 
     @eager
@@ -140,7 +141,7 @@ class AFGraph(nn.Module):
         plan = Plan(
             inputs.prepare,
             partial(solve, self),
-            lambda solved: [solved] * len(solved.cells.pictures),
+            lambda solved: [solved.ready()] * len(solved.cells.pictures),
             gradients=torch.is_grad_enabled() and (learning or foreign),
             transient=False,
         )
@@ -160,6 +161,8 @@ class AFGraph(nn.Module):
 def _make_adjacency(options: Options) -> Adjacency | None:
     if options.adjacency == "contour":
         return BoundaryModel().load(options.weights or SHIPPED_WEIGHTS)
+    if options.adjacency == "texture":
+        return TextureAdjacency(options.affinity_scale)
     if options.adjacency == "gaussian":
         return GaussianAdjacency(options.affinity_scale)
     return ReconstructionAdjacency() if options.adjacency else None

@@ -10,7 +10,7 @@ from typing import Any
 
 CHOICES: dict[str, tuple[str | None, ...]] = {
     "oversegmenter": ("paper", "parallel"),
-    "adjacency": ("gaussian", "reconstruction", "contour", None),
+    "adjacency": ("gaussian", "texture", "reconstruction", "contour", None),
     "selector": ("ssc-sp", "ssc-omp", "kmeans", "area", "affinity-propagation", "all"),
     "graph": ("ksc", "l0", "l1", "l2", "lrr", None),
     "kernel": ("linear", "polynomial", "gaussian"),
@@ -136,7 +136,13 @@ PRESETS = {
     "contour": replace(
         _THREE_SCALES, adjacency="contour", fusion="add", pixel_weight=1e-3, partition="hierarchy"
     ),
-    "parallel": Options(oversegmenter="parallel"),
+    "parallel": Options(
+        oversegmenter="parallel",
+        adjacency="texture",
+        affinity_scale=17,
+        fusion="add",
+        pixel_weight=3e-4,
+    ),
     "sas": replace(_PLAIN_TCUT, graph=None, prune_adjacency=True),
     "l0": replace(_PLAIN_TCUT, adjacency=None, selector="all", graph="l0", neighbours=3),
     "gl": replace(_PLAIN_TCUT, selector="area", graph="l0"),

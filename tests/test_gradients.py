@@ -6,7 +6,7 @@ from afgraph_torch.contour.cues import pixel_cues
 
 from .pictures import blocks, photo, shapes, tensor
 
-PRESETS = pytest.mark.parametrize("preset", ["paper", "contour"])
+PRESETS = pytest.mark.parametrize("preset", ["paper", "parallel", "contour"])
 
 
 def score(soft):

@@ -10,7 +10,7 @@ from afgraph_torch.presets import CHOICES, PRESETS
 
 from .pictures import agreement, photo, shapes, tensor
 
-MAIN = pytest.mark.parametrize("preset", ["paper", "fast", "contour"])
+MAIN = pytest.mark.parametrize("preset", ["paper", "fast", "parallel", "contour"])
 VARIANTS = [{name: value} for name, values in CHOICES.items() for value in values[1:]]
 
 
@@ -150,7 +150,7 @@ def test_a_batch_that_does_not_fit_is_halved():
     sizes = []
 
     def cramped(module, inputs):
-        sizes.append(len(inputs[0].images))
+        sizes.append(len(inputs[0].pictures))
         if sizes[-1] > 2:
             raise torch.OutOfMemoryError
 

@@ -12,6 +12,7 @@ from ..engine.threads import lazy
 from ..engine.transfers import move_all, upload
 from ..images.working import nominal_area
 from ..linalg.batches import real_rows
+from ..linalg.forests import pick
 from ..linalg.grouping import end_to_end, group_sums, map_means
 from .tables import Cells
 
@@ -110,6 +111,12 @@ class CellBatch:
         first = np.arange(len(flat)) * (self.areas.shape[1] + 1) + 1
         return end_to_end(self.pixels) + self.repeated(first, flat, torch.int32)
 
+    def slots_at(self, places: Tensor) -> Tensor:
+        """`slots[places]`, which for one large picture spares making them all."""
+        if len(self.pixels) == 1:
+            return pick(self.pixels[0].flatten(), places) + 1
+        return pick(self.slots, places)
+
     def by_cell(self, table: Tensor) -> Tensor:
         """A row for each slot, to `(B, C, ...)`."""
         return table.unflatten(0, (len(self.pictures), -1))[:, 1:]
@@ -173,9 +180,13 @@ class CellBatch:
         totals = areas.new_zeros(self.size + 1)
         return totals.scatter_add_(0, self._owners.flatten(), areas.flatten())[:-1].to(self.dtype)
 
+    def sum_into_nodes(self, values: Tensor) -> Tensor:
+        """`(B, C, D)` to `(B * N, D)`."""
+        return group_sums(values.flatten(0, 1), self._owners, self.size)
+
     def mean_into_nodes(self, values: Tensor) -> Tensor:
         """Area-weighted means of `(B, C, D)` values, as `(B * N, D)`."""
-        totals = group_sums((values * self.areas[..., None]).flatten(0, 1), self._owners, self.size)
+        totals = self.sum_into_nodes(values * self.areas[..., None])
         return totals / self.node_areas.clamp(min=1)[:, None]
 
     def sum_into_cells(self, values: Tensor) -> Tensor:

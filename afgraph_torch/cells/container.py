@@ -101,6 +101,8 @@ def _checked(pixels: np.ndarray, labels: np.ndarray) -> Cells:
         not shaped
         or pixels.min() < -1
         or pixels.max() != labels.shape[1] - 1
+        or labels.dtype.kind not in "iu"
+        or labels.min() < 0
         or labels.max() >= labels.size
     ):
         raise ValueError("its cells and labels do not match")

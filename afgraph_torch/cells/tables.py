@@ -58,39 +58,30 @@ class Cells:
     @classmethod
     def from_members(cls, pixels: np.ndarray, labels: np.ndarray) -> "Cells":
         """From an `(H, W)` map of cells and their `(S, C)` labels, which may have gaps."""
-        n_cells = labels.shape[1]
-        neighbours = crossings(pixels)
-        pairs, rows = distinct_pairs(neighbours, pixels.ravel(), n_cells)
-        sizes: list[int] = []
-        members, edges, border_edges, n_edges = [], [], [], 0
-        for scale in labels:
-            ranks = np.cumsum(np.bincount(scale) > 0, dtype=np.int32)
-            nodes = ranks[scale] + (sum(sizes) - 1)
-            sizes.append(int(ranks[-1]))
-            touching, edge = distinct_pairs(pairs, nodes, sum(sizes))
-            border_edges.append(np.where(edge < 0, -1, edge + n_edges))
-            members.append(nodes)
-            edges.append(touching)
-            n_edges += len(touching)
+        members, sizes = _number_nodes(np.ascontiguousarray(labels, np.int32))
         if max(sizes) > MAX_SUPERPIXELS:
             raise ValueError(
                 f"a scale has {max(sizes):,} superpixels, over the limit of {MAX_SUPERPIXELS:,} "
                 "that its N x N graphs set; use coarser superpixels"
             )
-        areas, by_cell = tally(pixels.ravel(), n_cells), np.stack(members, 1)
-        spans = (np.ptp(np.flatnonzero(pixels.max(axis) >= 0)) + 1 for axis in (0, 1))
+        areas = tally(pixels.ravel(), len(members))
+        masked, spans = bool(areas.sum() < pixels.size), pixels.shape
+        if masked:
+            spans = tuple(np.ptp(np.flatnonzero(pixels.max(axis) >= 0)) + 1 for axis in (0, 1))
+        borders, pixel_pairs = _borders(pixels, len(members))
+        edges, border_edges = _edges(borders, members, sum(sizes))
         return cls(
             pixels=torch.from_numpy(pixels),
-            members=torch.from_numpy(by_cell),
+            members=torch.from_numpy(members),
             areas=torch.from_numpy(areas),
-            borders=torch.from_numpy(np.column_stack([pairs, tally(rows, len(pairs))])),
-            crossings=torch.from_numpy(np.column_stack([neighbours, rows])),
-            edges=torch.from_numpy(np.concatenate(edges)),
-            border_edges=torch.from_numpy(np.stack(border_edges, 1)),
-            overlaps=torch.from_numpy(_overlaps(by_cell, areas, sum(sizes))),
+            borders=torch.from_numpy(borders),
+            crossings=torch.from_numpy(pixel_pairs),
+            edges=torch.from_numpy(edges),
+            border_edges=torch.from_numpy(border_edges),
+            overlaps=torch.from_numpy(_overlaps(members, areas, sum(sizes))),
             sizes=tuple(sizes),
             frame=int(math.prod(spans)),
-            masked=bool(pixels.min() < 0),
+            masked=masked,
         )
 
     def labels(self) -> Tensor:
@@ -127,6 +118,50 @@ def intersect(maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`(S, H, W)` label maps to an `(H, W)` map of cells and the cells' `(S, C)` labels."""
     pixels, first = connected_pieces(maps)
     return pixels, maps.reshape(len(maps), -1)[:, first]
+
+
+@kernel
+def _number_nodes(labels: np.ndarray) -> tuple[np.ndarray, list[int]]:
+    """`(C, S)` nodes, numbered scale after scale without gaps; and how many each scale has."""
+    members, sizes, first = np.empty(labels.shape[::-1], np.int32), [], 0
+    for scale in range(len(labels)):
+        ranks = np.cumsum(tally(labels[scale], labels[scale].max() + 1) > 0)
+        for cell in range(len(members)):
+            members[cell, scale] = first + ranks[labels[scale, cell]] - 1
+        sizes.append(ranks[-1])
+        first += ranks[-1]
+    return members, sizes
+
+
+@kernel
+def _borders(pixels: np.ndarray, n_cells: int) -> tuple[np.ndarray, np.ndarray]:
+    """The tables `borders` and `crossings`."""
+    neighbours = crossings(pixels)
+    pairs, rows = distinct_pairs(neighbours, pixels.ravel(), n_cells)
+    return _with_column(pairs, tally(rows, len(pairs))), _with_column(neighbours, rows)
+
+
+@kernel
+def _with_column(pairs: np.ndarray, third: np.ndarray) -> np.ndarray:
+    out = np.empty((len(pairs), 3), np.int32)
+    for row in range(len(pairs)):
+        out[row, 0], out[row, 1], out[row, 2] = pairs[row, 0], pairs[row, 1], third[row]
+    return out
+
+
+@kernel
+def _edges(borders: np.ndarray, members: np.ndarray, n_nodes: int) -> tuple[np.ndarray, np.ndarray]:
+    """The tables `edges` and `border_edges`."""
+    border_edges = np.empty((len(borders), members.shape[1]), np.int32)
+    edges, count = np.empty((border_edges.size, 2), np.int32), 0
+    for scale in range(members.shape[1]):
+        touching, rows = distinct_pairs(borders, members[:, scale].copy(), n_nodes)
+        for border in range(len(rows)):
+            border_edges[border, scale] = -1 if rows[border] < 0 else count + rows[border]
+        for edge in range(len(touching)):
+            edges[count + edge, 0], edges[count + edge, 1] = touching[edge, 0], touching[edge, 1]
+        count += len(touching)
+    return edges[:count].copy(), border_edges
 
 
 @kernel

@@ -11,6 +11,7 @@ from torch.nn.functional import interpolate
 from ..cells.batch import CellBatch
 from ..graphs.scene import Scene
 from ..images.canvas import Canvas, share_canvases
+from ..images.picture import rgb_on
 from ..images.working import Window, working_copies
 from ..linalg.grouping import end_to_end, group_sums, label_means, nearest_positions, outer_sums
 from .cues import pixel_cues
@@ -32,7 +33,8 @@ class Readings(NamedTuple):
 
 def read_borders(net: EdgeNet, scene: Scene) -> Readings:
     """Run `net` on the working copies, as many together as is worth it."""
-    cells, copies = scene.cells, working_copies(scene.images, scene.windows)
+    cells = scene.cells
+    copies = working_copies(rgb_on(cells.device, scene.pictures), scene.windows)
     sizes = [window.size for window in scene.windows]
     along, over = {}, {}
     for indices in share_canvases(sizes, cells.device):

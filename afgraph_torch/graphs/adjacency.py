@@ -3,8 +3,9 @@
 import math
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
+from ..cells.batch import CellBatch
 from ..linalg.batches import safe_norm, unit_rows
 from ..linalg.grouping import group_sums
 from ..linalg.principal import narrowed
@@ -23,10 +24,14 @@ class GaussianAdjacency(nn.Module):
         self.log_scale = nn.Parameter(torch.tensor(math.log(scale)))
 
     def forward(self, scene: Scene) -> Ties:
-        nodes, cells = scene.nodes, scene.cells
-        one, other = ends(by_id(nodes.features, nodes, cells.size), cells.edges)
+        features = by_id(scene.nodes.features, scene.nodes, scene.cells.size)
+        return Ties.plain(self.likeness(features, scene.cells) + FLOOR)
+
+    def likeness(self, features: Tensor, cells: CellBatch) -> Tensor:
+        """`(B * N, D)` features by node id, to `(M,)` in (0, 1]."""
+        one, other = ends(features, cells.edges)
         distance, scales = safe_norm(one - other), cells.node_scales[cells.edges[0]]
-        count = len(nodes.sizes)
+        count = len(cells.scale_sizes)
         # Starting the largest at 0.1 keeps a flat picture's rounding from becoming edges.
         largest = distance.new_full((count,), 0.1).scatter_reduce(0, scales, distance, "amax")
         least = largest.detach().scatter_reduce(0, scales, distance, "amin")
@@ -35,7 +40,7 @@ class GaussianAdjacency(nn.Module):
         least = least * edges / (edges + _FEW_EDGES)
         low, span = (each.index_select(0, scales) for each in (least, largest - least))
         scale = self.log_scale.to(distance).exp()
-        return Ties.plain(torch.exp(-scale * (distance - low) / span) + FLOOR)
+        return torch.exp(-scale * (distance - low) / span)
 
 
 class ReconstructionAdjacency(nn.Module):

@@ -2,21 +2,33 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..cells.batch import CellBatch
 from ..engine.transfers import move_all
 from ..images.colour import rgb_to_lab
+from ..images.picture import Picture, rgb_on
+from ..kernels.regions import byte_sums
 from ..linalg.batches import size_mask
 from .nodes import Nodes
 
 _FEW_CHANNELS = 8
 
 
-def cell_colours(images: Sequence[Tensor], cells: CellBatch) -> Tensor:
+def cell_colours(pictures: Sequence[Picture], cells: CellBatch) -> Tensor:
     """`(B, C, 3)` Lab. Cells are nearly uniform, so their means are converted, not the pixels."""
-    return rgb_to_lab(cells.pool(images).mT[..., None])[..., 0].mT
+    if all(each.values.is_cpu and each.values.dtype == torch.uint8 for each in pictures):
+        totals = [  # the same sums, without a float copy of each picture
+            byte_sums(picture.values.numpy(), pixels.numpy(), count)
+            for picture, pixels, count in zip(pictures, cells.pixels, cells.n_cells, strict=True)
+        ]
+        means = cells.padded(torch.from_numpy(np.concatenate(totals)))
+        means = (means / cells.areas.clamp(min=1)[..., None]).to(cells.dtype)
+    else:
+        means = cells.pool(rgb_on(cells.device, pictures))
+    return rgb_to_lab(means.mT[..., None])[..., 0].mT
 
 
 def cell_features(maps: Sequence[Tensor], cells: CellBatch) -> Tensor:

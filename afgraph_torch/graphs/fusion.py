@@ -48,7 +48,8 @@ def strongest_edges(weights: Tensor, nodes: Nodes, count: int) -> Edges:
     """
     own = torch.arange(weights.shape[1], device=weights.device)[:, None]
     allowed = nodes.mask[:, None] & nodes.mask[..., None] & (own != own.T)
-    kept, other = weights.where(allowed, 0).topk(min(count, len(own)))
+    weights = weights.where(allowed, 0)
+    kept, other = weights.max(-1, True) if count == 1 else weights.topk(min(count, len(own)))
     chosen_back = other.gather(1, other.flatten(1)[..., None].expand(-1, -1, other.shape[2]))
     mutual = (chosen_back.view(*other.shape, -1) == own[..., None]).any(-1)
     source = nodes.ids[..., None].expand_as(other)

@@ -1,9 +1,11 @@
 """The kernel spectral clustering graph (Algorithm 3)."""
 
+from functools import partial
+
 import torch
 from torch import Tensor, nn
 
-from ..linalg.batches import squared_distances, warn_unless
+from ..linalg.batches import squared_distances, thin_product, warn_unless
 from ..linalg.eigen import Eigenpairs, top_eigenpairs
 from ..linalg.simplex_qp import SimplexQP
 from .kernels import GaussianKernel, LinearKernel, PolynomialKernel
@@ -63,7 +65,7 @@ def _lowest_modes(z: Tensor, nodes: Nodes, before: Eigenpairs | None) -> Eigenpa
     matrix = weights / bound[..., None]
     matrix.diagonal(dim1=1, dim2=2).add_(1 - degree / bound)
     pairs = top_eigenpairs(
-        matrix.bmm,
+        partial(thin_product, matrix),
         nodes.sizes,
         N_GROUPS,
         degree,

@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from ..cells.batch import CellBatch
+from ..images.picture import Picture
 from ..images.working import Window
 from .nodes import Nodes
 
@@ -18,16 +19,17 @@ class Scene(NamedTuple):
     """A batch of pictures on the device, at every grain.
 
     Attributes:
-        images: each picture's `(3, H, W)` in [0, 1].
-        windows: how each becomes its working copy.
+        windows: how each picture becomes its working copy.
         colours: `(B, C, 3)` Lab of the cells.
+        features_given: whether `nodes` hold the user's features, and not colours.
     """
 
-    images: Sequence[Tensor]
+    pictures: Sequence[Picture]
     windows: Sequence[Window]
     cells: CellBatch
     colours: Tensor
     nodes: Nodes
+    features_given: bool = False
 
 
 class JudgeSource(Protocol):

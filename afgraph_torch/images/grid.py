@@ -64,16 +64,20 @@ class Grid:
             self.local + self.width < self.each(self.areas), self.own
         )
 
+    @lazy
+    def _forward(self) -> Tensor:
+        return torch.stack([self.right, self.down], 1).flatten()
+
     def crossings(self, labels: Tensor) -> tuple[Tensor, Tensor]:
         """Where neighbours have different labels, neither negative. One wait.
 
         Returns:
             The `(2, n)` pixels, in the order of the first; and whether the second is below it.
         """
-        neighbours = torch.stack([self.right, self.down], 1)
-        here, there = labels[:, None], labels.index_select(0, neighbours.flatten()).view(-1, 2)
-        places = ((here != there) & (torch.minimum(here, there) >= 0)).flatten().nonzero()[:, 0]
-        return torch.stack([places >> 1, neighbours.flatten().index_select(0, places)]), places & 1
+        neighbours, here = self._forward, labels.int()[:, None]
+        there = here.index_select(0, neighbours).view(-1, 2)
+        places = ((here != there) & (here >= 0) & (there >= 0)).flatten().nonzero()[:, 0]
+        return torch.stack([places >> 1, neighbours.index_select(0, places)]), places & 1
 
     def split(self, values: Tensor) -> list[Tensor]:
         """`(..., P)` as a view of `(..., H, W)` for each picture."""

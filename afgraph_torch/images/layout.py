@@ -20,11 +20,11 @@ class Layout(Enum):
             return cls.LIST
         return cls.STACKED if isinstance(images, Tensor) and images.ndim == 4 else cls.SINGLE
 
-    def arrange(self, results: Iterable[Tensor], copy: bool = False) -> Any:
+    def arrange(self, results: Iterable[Tensor]) -> Any:
         """A tensor for one image, a stacked tensor for a stack, a list for a list."""
         if self is Layout.STACKED:
             return torch.stack(list(results))
-        tensors = [each.clone() if copy else each for each in results]
+        tensors = list(results)
         return tensors[0] if self is Layout.SINGLE else tensors
 
     def spread(self, name: str, values: Any, count: int, ndim: int) -> Sequence[Any]:

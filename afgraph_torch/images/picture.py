@@ -49,7 +49,7 @@ class Picture:
     @property
     def rgb(self) -> Tensor:
         """`(3, H, W)` float in [0, 1]."""
-        return _as_float(self.values).expand(3, -1, -1)
+        return as_float(self.values).expand(3, -1, -1)
 
 
 def move_pictures(pictures: Sequence[Picture], device: torch.device) -> list[Picture]:
@@ -75,7 +75,7 @@ def rgb_on(device: torch.device, pictures: Sequence[Picture]) -> list[Tensor]:
     images = move_all([each.values for each in pictures], device)
     for dtype in {each.dtype for each in images} & set(_WHITE):
         places = [place for place, each in enumerate(images) if each.dtype == dtype]
-        flat = _as_float(end_to_end([images[place].flatten(0, 1) for place in places]))
+        flat = as_float(end_to_end([images[place].flatten(0, 1) for place in places]))
         parts = flat.split([images[place].numel() for place in places])
         for place, part in zip(places, parts, strict=True):
             images[place] = part.view(images[place].shape)
@@ -168,7 +168,7 @@ def _checked_values(stack: Tensor, kept: Tensor | None) -> Tensor:
         )
     has_alpha, values = stack.shape[1] in (2, 4), stack.contiguous()
     if has_alpha or kept is not None or stack.dtype not in (torch.uint8, torch.uint16):
-        values = _as_float(values)
+        values = as_float(values)
     if kept is not None:
         values = values.where(kept, 0)
     if stack.is_floating_point():
@@ -179,12 +179,14 @@ def _checked_values(stack: Tensor, kept: Tensor | None) -> Tensor:
     return values
 
 
-def _as_float(values: Tensor) -> Tensor:
-    if values.dtype not in _WHITE:
+def as_float(values: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """A picture's values in [0, 1]. `dtype` is the one that they had, if they were widened."""
+    white = _WHITE.get(dtype or values.dtype)
+    if white is None:
         return values if values.dtype == torch.float64 else values.float()
     # CUDA would multiply by the inverse of a plain number, and so round unlike the CPU.
     floats = values.float()
-    return floats.div_(floats.new_full((), _WHITE[values.dtype]))
+    return floats.div_(floats.new_full((), white))
 
 
 def _check_range(values: Tensor) -> Tensor:

@@ -1,24 +1,71 @@
-"""Integer helpers that give the same bits for numbers, in a kernel, and for tensors."""
+"""What the rounds of parallel merging share: costs, their keys, and regions' integer totals.
+
+A key is a cost and then a salt: a number that no other border of the same picture has.
+"""
 
 from typing import Any
 
 import numpy as np
 
 from .jit import kernel
+from .regions import number_joined
 
-_LOW_31 = 2**31 - 1
+# What a round's cost measures.
+STRENGTH = 0  # the mean difference across a border
+COLOUR = 1  # the squared distance between mean colours
+WARD = 2  # that, times ab / (a + b) for areas a and b, over the border's length
+WEAKEST = 3  # the least distance between atoms across a border
+
+SALT_BITS = 31
+MAX_COST = 2**30
+NO_KEY = np.iinfo(np.int64).max
+
+_SALTS = 2**SALT_BITS - 1
 
 
 def scramble(number: Any) -> Any:
-    """A one-to-one hash of int64 numbers below 2^31."""
-    number = (number * 1_597_334_677 + 1) & _LOW_31
-    return ((number ^ (number >> 15)) * 1_812_433_253) & _LOW_31
+    """A one-to-one hash of int64 numbers or tensors. It keeps chains short on flat pictures."""
+    number = (number * 1_597_334_677 + 1) & _SALTS
+    return ((number ^ (number >> 15)) * 1_812_433_253) & _SALTS
 
 
 scrambled = kernel(scramble)
 
 
 @kernel
-def whole_root(number: int) -> int:
-    """The floor of the square root. Below 2^52, float64 gets it right."""
-    return int(np.sqrt(np.float64(number)))
+def offer(
+    best: np.ndarray, picks: np.ndarray, region: np.uint32, key: int, pick: np.uint32
+) -> None:
+    """Let a region pick a neighbour, if the key is its best so far. There is no branch."""
+    before = best[region]
+    picks[region] ^= (picks[region] ^ pick) & ((key - before) >> 63)
+    best[region] = min(key, before)
+
+
+@kernel
+def means_of(totals: np.ndarray) -> np.ndarray:
+    """Rounded towards zero. The sums are far below 2^53, so float64 divides them exactly."""
+    means = np.empty((len(totals), 4), np.int16)
+    for region in range(len(totals)):
+        for c in range(3):
+            means[region, c] = totals[region, c] / totals[region, 3]
+    return means
+
+
+@kernel
+def colour_gap(means: np.ndarray, a: np.uint32, b: np.uint32) -> int:
+    gap = 0
+    for c in range(3):
+        gap += (means[a, c] - means[b, c]) ** 2
+    return gap
+
+
+@kernel
+def contract(parent: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each region's new number, and the new regions' totals."""
+    merged, count = number_joined(parent)
+    sums = np.zeros((count, 4), np.int64)
+    for region in range(len(totals)):
+        for c in range(4):
+            sums[np.uint32(merged[region]), c] += totals[region, c]
+    return merged, sums

@@ -76,27 +76,36 @@ def connected_pieces(maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         The `(H, W)` map of pieces, and the flat position of each piece's first pixel.
     """
     _, height, width = maps.shape
-    parent = singletons(height * width)
-    differs = np.empty((2, width), np.bool_)
+    runs = np.empty((height, width), np.int32)  # each pixel's run within a row; then its piece
+    parent, first = np.empty(height * width, np.uint32), np.empty(height * width, np.int32)
+    begins, differs = np.ones((2, width), np.bool_), np.empty(width, np.bool_)
+    count = 0
     for y in range(height):
-        differs[:] = False
+        here, above, row, upper = begins[y % 2], begins[1 - y % 2], runs[y], runs[y - 1]
+        here[1:], differs[:] = False, y == 0
         for scale in range(len(maps)):
             labels = maps[scale]  # indexed, since iterating would hide that it is contiguous
-            _mark_changes(differs[0, 1:], labels[y, 1:], labels[y])
-            _mark_changes(differs[1], labels[y], labels[y - 1])
-        join_row(parent, y, differs)
-    pieces = np.empty(height * width, np.int32)
-    first = np.empty(height * width, np.int32)
-    count, flat = 0, maps[0].ravel()
-    for i in range(height * width):
-        if flat[i] < 0:
-            pieces[i] = -1
-        elif parent[i] == i:
-            pieces[i], first[count] = count, i
-            count += 1
+            _mark_changes(here[1:], labels[y, 1:], labels[y])
+            _mark_changes(differs, labels[y], labels[y - 1])
+        for x in range(width):
+            if here[x] | above[x]:  # two runs that lie one over the other meet where one begins
+                if here[x]:
+                    parent[count], first[count] = count, y * width + x
+                    count += 1
+                if not differs[x]:
+                    join(parent, count - 1, upper[x])
+            row[x] = count - 1
+    pieces, n_pieces, flat = np.empty(count, np.int32), 0, maps[0].ravel()
+    for run in range(count):
+        if flat[first[run]] < 0:
+            pieces[run] = -1
+        elif parent[run] == run:
+            pieces[run], first[n_pieces] = n_pieces, first[run]
+            n_pieces += 1
         else:
-            pieces[i] = pieces[parent[i]]  # a parent always comes earlier
-    return pieces.reshape(height, width), first[:count].copy()
+            pieces[run] = pieces[parent[run]]  # a parent always comes earlier
+    renumber(runs.ravel(), pieces)
+    return runs, first[:n_pieces].copy()
 
 
 @kernel
@@ -184,19 +193,46 @@ def colour_sums(labels: np.ndarray, planes: np.ndarray, count: int) -> np.ndarra
 
 
 @kernel
+def byte_sums(planes: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
+    """`(count, 3)`: each region's sums of `(1 or 3, H, W)` uint8 planes, read as float32 shares."""
+    shares = (np.arange(256).astype(np.float32) / np.float32(255)).astype(np.float64)
+    red, green, blue = planes[0].ravel(), planes[len(planes) // 2].ravel(), planes[-1].ravel()
+    out, flat = np.zeros((count + 1, 3)), labels.ravel()  # the last row takes what is left out
+    label, r, g, b = flat[0], 0.0, 0.0, 0.0
+    for i in range(len(flat) + 1):
+        if i == len(flat) or flat[i] != label:
+            out[label, 0] += r
+            out[label, 1] += g
+            out[label, 2] += b
+            if i == len(flat):
+                break
+            label, r, g, b = flat[i], 0.0, 0.0, 0.0
+        r, g, b = r + shares[red[i]], g + shares[green[i]], b + shares[blue[i]]
+    return out[:count]
+
+
+@kernel
 def tally(labels: np.ndarray, count: int) -> np.ndarray:
-    """How often each label occurs."""
-    out = np.zeros(count, np.int32)
-    for label in labels:
-        if label >= 0:
-            out[label] += 1
+    """How often each label occurs. It is quickest on long runs."""
+    out, start = np.zeros(count, np.int32), 0
+    for i in range(1, len(labels) + 1):
+        if i == len(labels) or labels[i] != labels[i - 1]:
+            if labels[start] >= 0:
+                out[labels[start]] += i - start
+            start = i
     return out
 
 
 @kernel
 def relabel(labels: np.ndarray, table: np.ndarray) -> np.ndarray:
     """`table[labels]` for a flat array, leaving -1 alone."""
-    out = np.empty(len(labels), np.int32)
+    return renumber(labels.astype(np.int32), table)
+
+
+@kernel
+def renumber(labels: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """As `relabel`, in place."""
     for i in range(len(labels)):
-        out[i] = table[np.uint32(labels[i])] if labels[i] >= 0 else -1
-    return out
+        if labels[i] >= 0:
+            labels[i] = table[np.uint32(labels[i])]
+    return labels

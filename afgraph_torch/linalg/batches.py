@@ -4,6 +4,7 @@ A batch holds problems of different sizes, padded with zeros at the end. Sizes a
 host, so that asking for one never waits for the device.
 """
 
+import math
 import warnings
 from collections.abc import Sequence
 from functools import lru_cache
@@ -33,12 +34,19 @@ def size_mask(sizes: Sequence[int], width: int, device: torch.device) -> Tensor:
 
 def uniform(shape: tuple[int, ...], seed: int, like: Tensor) -> Tensor:
     """Numbers in (0, 1), the same on every device. More rows leave the earlier ones unchanged."""
-    return upload(_draw(shape, seed), like.device, like.dtype)
+    count = math.prod(shape)
+    numbers = _draw(count.bit_length(), seed)[:count].reshape(shape)
+    return upload(numbers, like.device, like.dtype)
 
 
-@lru_cache(maxsize=8)
-def _draw(shape: tuple[int, ...], seed: int) -> np.ndarray:
-    return np.random.default_rng(seed).random(shape, np.float32) + np.float32(1e-8)
+@lru_cache(maxsize=32)
+def _draw(bits: int, seed: int) -> np.ndarray:
+    return np.random.default_rng(seed).random(2**bits, np.float32) + np.float32(1e-8)
+
+
+def thin_product(matrices: Tensor, columns: Tensor) -> Tensor:
+    """`(B, n, N)` times a few columns. A CPU is three times as quick if each is contiguous."""
+    return matrices.bmm(columns.mT.contiguous().mT if columns.is_cpu else columns)
 
 
 def precise(values: Tensor) -> Tensor:

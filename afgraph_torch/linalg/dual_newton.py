@@ -67,13 +67,14 @@ def _minimise(
     tolerance: float,
 ) -> tuple[Tensor, bool, int]:
     """Rows drop out as they converge, so the last steps are made on a handful."""
-    result, dual, across = start.clone(), start, atoms.mT.contiguous()
+    result, dual, across = start.clone(), start, atoms.mT
+    by_columns = across.contiguous().mT  # see `thin_product`
     rows = torch.arange(start.shape[1], device=start.device).expand(len(start), -1)
     check_every = 2 if start.device.type == "cpu" else 4  # only an accelerator waits to check
     for step in range(_MAX_STEPS):
         levels = dual.bmm(across).sub_(penalty)
         primal = levels.relu()
-        gradient = primal.bmm(atoms).sub_(targets).addcmul_(ridge, dual)
+        gradient = primal.bmm(by_columns).sub_(targets).addcmul_(ridge, dual)
         unfinished = (gradient * gradient).sum(-1, keepdim=True) > tolerance**2
         if step % check_every == 1:
             put_rows(result, rows, dual)

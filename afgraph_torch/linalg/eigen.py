@@ -89,8 +89,14 @@ def top_eigenpairs(
                 )
         flipped = noise[:, 0] @ pairs.vectors < 0  # signs would otherwise vary by device
         values, vectors = pairs.values, pairs.vectors * (1 - 2 * flipped[:, None].to(like.dtype))
-    if torch.is_grad_enabled() and (product := apply(vectors)).requires_grad:
-        values, vectors = _Implicit.apply(product, values, vectors, apply)
+    return with_gradients(pairs._replace(values=values, vectors=vectors), apply)
+
+
+def with_gradients(pairs: Eigenpairs, apply: Operator) -> Eigenpairs:
+    """Tie a solution, for autograd, to whatever its operator closes over."""
+    if not (torch.is_grad_enabled() and (product := apply(pairs.vectors)).requires_grad):
+        return pairs
+    values, vectors = _Implicit.apply(product, pairs.values, pairs.vectors, apply)
     return pairs._replace(values=values, vectors=vectors)
 
 

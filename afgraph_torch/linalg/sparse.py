@@ -1,6 +1,5 @@
 """A batch of sparse matrices, multiplied by `embedding_bag`: quick, and on every device."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -51,10 +50,10 @@ class SparseMatrix:
 
 def product_plus(
     outer: SparseMatrix, inner: SparseMatrix, added: SparseMatrix
-) -> Callable[[Tensor], Tensor]:
-    """Multiplication by `outer inner + added`, in two calls, where `added` may have long rows.
+) -> tuple[SparseMatrix, SparseMatrix]:
+    """`outer inner + added` as the product of two matrices, where `added` may have long rows.
 
-    The first call makes the inner product, and sums those rows in short pieces. The second makes
+    The right one makes the inner product, and sums those rows in short pieces. The left one makes
     the outer product, and adds the pieces to it.
     """
     size, device = len(added.starts), added.starts.device
@@ -77,4 +76,4 @@ def product_plus(
         torch.cat([outer.values, outer.values.new_ones(n_pieces)]),
         size,
     )
-    return lambda block: second @ (first @ block)
+    return second, first

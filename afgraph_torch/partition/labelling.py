@@ -23,8 +23,9 @@ def paint(values: Tensor, cells: CellBatch, fill: float) -> Sequence[Tensor]:
     """`(B, ..., C)` values to one `(..., H, W)` map a picture; left-out pixels get `fill`."""
     tables = pad(values, (1, 0), value=fill)
     maps = []
-    for table, pixels in zip(tables, cells.pixels, strict=True):
-        index = pixels.flatten() + 1
+    for table, pixels, picture in zip(tables, cells.pixels, cells.pictures, strict=True):
+        index = pixels.flatten()
+        table, index = (table, index + 1) if picture.masked else (table[..., 1:], index)
         flat = (
             table.index_select(0, index)
             if table.ndim == 1

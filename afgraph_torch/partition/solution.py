@@ -7,10 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..engine.threads import lazy
 from ..cells.batch import CellBatch
 from ..engine.jobs import Chore
-from ..engine.threads import thread_pool
+from ..engine.threads import lazy, thread_pool
 from ..graphs.scene import Evidence
 from ..linalg.batches import unit_rows
 from ..linalg.sparse import SparseMatrix
@@ -26,20 +25,26 @@ from .hierarchy import (
     start_merging,
 )
 from .labelling import by_falling_area, paint
+from .tcut import FEW_VECTORS, N_VECTORS, TransferCut
 
 _MAX_SCORES = 250_000_000  # k times cells: the 1 GB table of one k-means step
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Tcut's `(B, K)` eigenvalues and `(B, C, K)` vectors on the cells, of a fused `graph`."""
+    """A batch's fused graph, with its eigenproblem and the evidence of boundaries."""
 
     cells: CellBatch
     graph: SparseMatrix
-    eigenvalues: Tensor
-    vectors: Tensor
+    tcut: TransferCut
     evidence: Evidence
     options: Options
+
+    def ready(self) -> "Solution":
+        """Solve now for the eigenvectors that the usual cuts need."""
+        with torch.no_grad():
+            self.tcut.spectrum(N_VECTORS if self.options.partition == "hierarchy" else FEW_VECTORS)
+        return self
 
     @lazy
     def mergings(self) -> list[Merging]:
@@ -67,20 +72,26 @@ class Solution:
         return boundary_maps(self.cells.upload(strengths), self.cells)
 
     def cut_points(self, counts: Sequence[int]) -> Tensor:
-        return on_sphere(self.eigenvalues, self.vectors, counts, self.options.taper)
+        taper = self.options.taper
+        return on_sphere(*self.tcut.spectrum(max(counts) * (1 + taper)), counts, taper)
 
     def merge_points(self) -> Tensor:
-        return diffusion_points(self.eigenvalues, self.vectors, self.cells.areas)
+        return diffusion_points(*self.tcut.spectrum(), self.cells.areas)
 
+    @torch.no_grad()
     def counts(self, n_segments: int | None, detail: float | None = None) -> list[int]:
         """Each picture's k: the given or the automatic one, and no more than its cells."""
         detail = detail or self.options.detail
         if n_segments is not None:
-            wanted = [n_segments] * len(self.vectors)
+            wanted = [n_segments] * len(self.cells.pictures)
         elif self.options.partition == "hierarchy" and self.evidence.judge is not None:
             wanted = [tree.count_above(detailed(THRESHOLD, detail)) for tree in self.trees]
         else:
-            wanted = count_segments(self.eigenvalues, self.options.pixel_weight, detail)
+            for needed in (FEW_VECTORS, N_VECTORS):
+                eigenvalues = self.tcut.spectrum(needed).eigenvalues
+                wanted = count_segments(eigenvalues, self.options.pixel_weight, detail)
+                if max(wanted) < needed:  # further eigenvalues could not raise any count
+                    break
         return list(map(min, wanted, self.cells.n_cells))
 
     @torch.no_grad()
@@ -99,8 +110,10 @@ class Solution:
         return by_falling_area(labels, self.cells.areas, max(counts))
 
     def labels(self, counts: Sequence[int], nested: bool = False) -> Sequence[Tensor]:
-        """One `(H, W)` map a picture."""
-        return paint(self.cell_labels(counts, nested), self.cells, -1)
+        """One `(H, W)` map a picture, which autograd may use even if made in inference mode."""
+        labels = self.cell_labels(counts, nested)
+        with torch.inference_mode(False):
+            return paint(labels, self.cells, -1)
 
     def soft(self, counts: Sequence[int], channels: int, temperature: float) -> Sequence[Tensor]:
         """One `(channels, H, W)` map of memberships a picture."""

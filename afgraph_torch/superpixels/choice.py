@@ -11,7 +11,8 @@ from ..images.picture import Picture
 from ..images.working import Window
 from ..presets import Options
 from . import paper
-from .parallel import device, host, recipe
+from .parallel import host, recipe
+from .parallel.device import oversegment as parallel_on_device
 
 
 class Oversegmenter(NamedTuple):
@@ -43,7 +44,7 @@ OVERSEGMENTERS = {
     ),
     "parallel": Oversegmenter(
         lambda picture, window, _, each: host.oversegment(picture, window, each),
-        device.oversegment,
+        parallel_on_device,
         lambda o, size: ("parallel", recipe.VERSION, size, o.working_pixels),
         fills_holes=True,
     ),

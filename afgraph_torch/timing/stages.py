@@ -41,6 +41,8 @@ def time_stages(model: AFGraph, image: np.ndarray, n_segments: int) -> Laps:
         return sample
 
     def cut(solved: Solution) -> Any:
+        solved.ready()
+        lap("eigenvectors")
         labels = solved.labels(solved.counts(n_segments))
         lap("cut")
         return labels

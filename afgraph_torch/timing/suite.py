@@ -23,7 +23,6 @@ from ..inputs import Inputs
 from ..metrics import evaluate
 from ..model import AFGraph, engine_for
 from ..partition.solution import Solution
-from ..partition.tcut import transfer_operator
 from ..superpixels.single import felzenszwalb
 from .stages import solved, time_stages
 from .stopwatch import Stopwatch, devices, hardware
@@ -160,7 +159,7 @@ def _peers(watch: Stopwatch, images: Images, device: torch.device) -> None:
     matrices = [solved(AFGraph(device=device), image, _tcut_matrix) for image in images[:3]]
     time("eigensolver: dense eigh", jobs=_each(torch.linalg.eigh, matrices))
     for name, stage, options in (
-        ("eigensolver: ours", "fusion and Tcut", {}),
+        ("eigensolver: ours", "eigenvectors", {}),
         ("k-means: ours", "cut", {}),
         ("k-means: fast-pytorch-kmeans", "cut", {"kmeans": "fast-pytorch-kmeans"}),
         ("KSC graph: qp=newton", "affinity graph", {}),
@@ -175,8 +174,8 @@ def _one_stage(image: np.ndarray, model: AFGraph, stage: str, name: str) -> dict
 
 
 def _tcut_matrix(solution: Solution) -> torch.Tensor:
-    operator, _ = transfer_operator(solution.graph, solution.cells, solution.options.pixel_weight)
-    return operator(torch.eye(solution.cells.width, device=solution.cells.device)[None])
+    identity = torch.eye(solution.cells.width, device=solution.cells.device)
+    return solution.tcut.apply(identity[None])
 
 
 def _gradients(watch: Stopwatch, images: Images, device: torch.device) -> None:

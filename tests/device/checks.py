@@ -23,7 +23,7 @@ from ..pictures import agreement, photo, shapes, tensor
 from . import simulated
 
 NAMES = ("coffee", "astronaut", "chelsea", "rocket")
-PRESETS = pytest.mark.parametrize("preset", ["paper", "contour"])
+PRESETS = pytest.mark.parametrize("preset", ["paper", "parallel", "contour"])
 
 
 @pytest.fixture(autouse=True)

@@ -15,6 +15,7 @@ from afgraph_torch.graphs.l2 import ridge_code
 from afgraph_torch.graphs.low_rank import low_rank_code
 from afgraph_torch.graphs.registry import GRAPHS
 from afgraph_torch.graphs.scene import Scene
+from afgraph_torch.images.picture import Picture
 from afgraph_torch.linalg.batches import size_mask, squared_distances, unit_rows
 from afgraph_torch.linalg.simplex_qp import SimplexQP
 
@@ -141,8 +142,8 @@ def grid():
     superpixels = af.Superpixels.from_labels(blocks(24, 32, 8))
     cells = CellBatch(superpixels._cells, torch.device("cpu"), torch.float64)
     rgb = tensor(photo(size=(32, 24)), torch.float64)
-    colours = cell_colours([rgb], cells)
-    return Scene([rgb], [], cells, colours, describe_nodes(colours, cells, 0))
+    colours = cell_colours([Picture(rgb)], cells)
+    return Scene([Picture(rgb)], [], cells, colours, describe_nodes(colours, cells, 0))
 
 
 def test_gaussian_adjacency(grid):

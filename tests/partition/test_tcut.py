@@ -7,7 +7,7 @@ import afgraph_torch as af
 from afgraph_torch.cells.batch import CellBatch
 from afgraph_torch.graphs.fusion import Edges, fuse, prune, without_chosen
 from afgraph_torch.partition.labelling import paint
-from afgraph_torch.partition.tcut import transfer_cut
+from afgraph_torch.partition.tcut import TransferCut
 
 from ..pictures import blocks
 
@@ -17,7 +17,7 @@ def test_tcut_on_cells_equals_a_plain_tcut_on_pixels(device, generator):
     cells = CellBatch(superpixels._cells, device, torch.float64)
     weights = torch.rand(cells.edges.shape[1], generator=generator).double()
     graph = fuse([Edges(cells.edges, weights.to(device))], cells)
-    values, vectors = transfer_cut(graph, cells, 1e-3, 5)
+    values, vectors = (each[..., :5] for each in TransferCut(graph, cells, 1e-3).spectrum(5))
 
     within = np.eye(cells.n_nodes[0])
     one, other = cells.edges.cpu().numpy()
@@ -37,11 +37,12 @@ def test_tcut_gradcheck(generator):
     superpixels = af.Superpixels.from_labels([blocks(20, 24, 4, 7), blocks(9, 9, 3)])
     cells = CellBatch(superpixels._cells, torch.device("cpu"), torch.float64)
     weights = torch.rand(cells.edges.shape[1], generator=generator).double().requires_grad_()
-    assert torch.autograd.gradcheck(
-        lambda w: transfer_cut(fuse([Edges(cells.edges, w)], cells), cells, 1e-3, 3),
-        weights,
-        fast_mode=True,
-    )
+
+    def leading(weights):
+        tcut = TransferCut(fuse([Edges(cells.edges, weights)], cells), cells, 1e-3)
+        return [each[..., :3] for each in tcut.spectrum(3)]
+
+    assert torch.autograd.gradcheck(leading, weights, fast_mode=True)
 
 
 def test_replacing_and_pruning_edges():

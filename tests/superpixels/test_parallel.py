@@ -96,7 +96,7 @@ def test_superpixels_are_connected_large_enough_and_follow_edges():
     pixels, truth = shapes(321, 481)
     for scale in af.AFGraph("parallel").oversegment(pixels).labels().numpy():
         assert label(scale + 1, connectivity=1).max() == scale.max() + 1
-        assert np.bincount(scale.ravel()).min() >= 50
+        assert np.bincount(scale.ravel()).min() >= 150
         votes = np.bincount((scale * 4 + truth).ravel(), minlength=4 * scale.max() + 4)
         assert votes.reshape(-1, 4).max(1).sum() > 0.998 * truth.size
 

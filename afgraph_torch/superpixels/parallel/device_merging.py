@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 
 from ...images.grid import Grid
-from ...kernels.keys import scramble
+from ...kernels.keys import COLOUR, MAX_COST, NO_KEY, SALT_BITS, STRENGTH, WEAKEST, scramble
 from ...linalg.forests import distinct_pairs, number_trees, pick, reduced
-from .recipe import COLOUR, MAX_COST, SALT_BITS, STRENGTH, WEAKEST
 
 
 class Regions(NamedTuple):
@@ -30,7 +29,7 @@ class Regions(NamedTuple):
         )
 
     def means(self) -> Tensor:
-        return self.totals[:, :3].div(self.totals[:, 3:], rounding_mode="trunc").int()
+        return self.totals[:, :3].div(self.totals[:, 3:], rounding_mode="trunc").short()
 
 
 class Borders(NamedTuple):
@@ -148,11 +147,14 @@ def _round(
 
 def _cheapest(ends: Tensor, costs: Tensor, salts: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Each region's least cost, and the neighbour across that border; itself if it has none."""
-    keys, flat = salts.add(costs, alpha=2**SALT_BITS), ends.flatten()
-    best = reduced(keys.repeat(2), flat, count, "amin")
-    steps = (ends.flip(0) - ends) * (pick(best, ends) == keys)
-    own = torch.arange(count, device=ends.device)
-    return best >> SALT_BITS, own.scatter_add_(0, flat, steps.flatten())
+    keys = torch.add(salts, costs, alpha=2**SALT_BITS)
+    best, picks = keys.new_full((count,), NO_KEY), torch.arange(count, device=ends.device)
+    for side in ends:
+        best.scatter_reduce_(0, side, keys, "amin")
+    apart = ends[1] - ends[0]
+    for side, sign in zip(ends, (1, -1), strict=True):  # only one border has a region's best key
+        picks.index_add_(0, side, apart * (pick(best, side) == keys), alpha=sign)
+    return best >> SALT_BITS, picks
 
 
 def _join(picks: Tensor, joins: Tensor) -> tuple[Tensor, int]:
@@ -165,7 +167,9 @@ def _salted_crossings(labels: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
 
 
 def _gaps(colours: Tensor, ends: Tensor) -> Tensor:
-    return pick(colours, ends[0]).sub_(pick(colours, ends[1])).square_().sum(1)
+    """From int16 colours, which are less to fetch."""
+    steps = pick(colours, ends[0]).sub_(pick(colours, ends[1])).int()
+    return steps.square_().sum(1)
 
 
 def _whole_root(numbers: Tensor) -> Tensor:

@@ -15,20 +15,21 @@ from .resizing import enlarging_axis
 
 
 def lab_rows(levels: Tensor) -> Tensor:
-    """`(3, P)` int32 levels to `(P, 3)` int32 Lab."""
+    """`(3, P)` int32 levels to `(P, 3)` int16 Lab."""
     tables = fixed_lab.LINEAR, fixed_lab.MATRIX, fixed_lab.RESPONSE, fixed_lab.GAINS
     linear, matrix, response, gains = move_all(list(map(torch.from_numpy, tables)), levels.device)
     r, g, b = pick(linear, levels)
     shares = matrix[:, :1] * r + matrix[:, 1:2] * g + matrix[:, 2:] * b
     x, y, z = pick(response, shares >> fixed_lab.MATRIX_BITS)
-    return (torch.stack([y, x - y, y - z], 1) * gains) >> fixed_lab.RESPONSE_BITS
+    return ((torch.stack([y, x - y, y - z], 1) * gains) >> fixed_lab.RESPONSE_BITS).short()
 
 
 def blur(colours: Tensor, grid: Grid, side: int, middle: int) -> Tensor:
     """`(P, 3)` by three taps each way, with the edges repeated."""
     for one, other in ((grid.up, grid.down), (grid.left, grid.right)):
-        colours = (colours * middle).add_(pick(colours, one).add_(pick(colours, other)), alpha=side)
-    return colours.add_(128) >> 8
+        sides = pick(colours, one).add_(pick(colours, other))
+        colours = (colours.int() * middle).add_(sides, alpha=side)
+    return (colours.add_(128) >> 8).short()
 
 
 class Reduction:

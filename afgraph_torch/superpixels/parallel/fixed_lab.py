@@ -14,7 +14,7 @@ MATRIX_BITS, RESPONSE_BITS = 12, 14
 SHARP, SOFT = (3, 10), (4, 8)  # side and middle taps, in 16ths: sigma 0.6, and then 0.95 in all
 
 _LINEAR_WHITE = 2**15 - 1
-_CHROMA_GAIN = 1.5
+_CHROMA_GAIN = 1.2
 
 
 def _whole(values: Tensor) -> np.ndarray:

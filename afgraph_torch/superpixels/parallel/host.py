@@ -11,13 +11,16 @@ from ...engine.threads import Map
 from ...images.grid import Grid
 from ...images.picture import Picture
 from ...images.working import Window
-from ...kernels.regions import connected_pieces, relabel, tally
+from ...kernels.regions import connected_pieces, renumber, tally
 from ...linalg.grouping import nearest_positions
 from .fixed_lab import SHARP, SOFT, STEP, to_levels
-from .host_merging import absorb_small, atom_borders, find_atoms, grow_scale
+from .host_atoms import absorb_small, find_atoms
 from .host_pixels import block_sums, blur, lab_planes, likest
+from .host_scales import atom_borders, grow_scale
 from .recipe import recipe_for, signature_shifts
 from .resizing import enlarging_axis, fill_holes
+
+_BANDS = 8  # of a large picture's rows, to share among threads
 
 
 def oversegment(picture: Picture, window: Window, each: Map = map) -> Cells:
@@ -36,11 +39,10 @@ def oversegment(picture: Picture, window: Window, each: Map = map) -> Cells:
     atoms, labels = _superpixels(lab, each)
     signatures = (labels.astype(np.int64) << signature_shifts()[:, None]).sum(0)
     _, first, kinds = np.unique(signatures, return_index=True, return_inverse=True)
-    pixels = relabel(atoms.ravel(), kinds.astype(np.int32)).reshape(atoms.shape)
+    pixels = renumber(atoms.ravel(), kinds.astype(np.int32)).reshape(atoms.shape)
     if full.shape != levels.shape:
-        axes = map(enlarging_axis, full.shape[1:], window.size)
         shallow = full if step == STEP else (full // STEP).astype(np.uint8)
-        pixels = likest(pixels, levels // STEP, shallow, *axes)
+        pixels = _enlarged(pixels, levels // STEP, shallow, each)
     if kept is not None:
         pixels[~kept] = -1
     pixels, cell_kinds = _cells(pixels, -(-pixels.size // atoms.size))
@@ -70,8 +72,16 @@ def _superpixels(lab: np.ndarray, each: Map) -> tuple[np.ndarray, np.ndarray]:
     """An `(h, w)` map of atoms, and their `(S, A)` labels."""
     recipe, sharp = recipe_for(lab[0].size), blur(lab, *SHARP)
     atoms, totals = find_atoms(lab, sharp, recipe.atom_area)
-    grow = partial(grow_scale, *atom_borders(atoms, totals, blur(sharp, *SOFT)), totals)
+    grow = partial(grow_scale, atom_borders(atoms, totals, blur(sharp, *SOFT)), totals)
     return atoms, np.stack(list(each(grow, recipe.rounds)))
+
+
+def _enlarged(labels: np.ndarray, reduced: np.ndarray, full: np.ndarray, each: Map) -> np.ndarray:
+    out = np.empty(full.shape[1:], np.int32)
+    down, across = map(enlarging_axis, out.shape, labels.shape)
+    bands = np.array_split(np.arange(len(labels)), _BANDS)
+    list(each(partial(likest, labels, reduced, full, down, across, out), bands))
+    return out
 
 
 def _cells(kinds: np.ndarray, least: int) -> tuple[np.ndarray, np.ndarray]:
@@ -88,4 +98,4 @@ def _cells(kinds: np.ndarray, least: int) -> tuple[np.ndarray, np.ndarray]:
     owners, _ = absorb_small(pieces, totals, least)
     order = np.lexsort((totals[:, 3], owners))
     largest = order[np.diff(owners[order], append=-1) != 0]
-    return relabel(pieces.ravel(), owners).reshape(pieces.shape), piece_kinds[largest]
+    return renumber(pieces.ravel(), owners).reshape(pieces.shape), piece_kinds[largest]

@@ -4,13 +4,15 @@ import numpy as np
 
 from ...kernels.jit import kernel
 from . import fixed_lab
+from .fixed_lab import MATRIX_BITS, RESPONSE_BITS
+
+_RUN = 512
 
 
 def lab_planes(levels: np.ndarray, step: int) -> np.ndarray:
     """`(3, H, W)` values, of `step` levels each, to int16 Lab."""
     tables = fixed_lab.LINEAR[::step].copy(), fixed_lab.MATRIX, fixed_lab.RESPONSE, fixed_lab.GAINS
-    bits = fixed_lab.MATRIX_BITS, fixed_lab.RESPONSE_BITS
-    return _lab(levels.reshape(3, -1), *tables, *bits).reshape(levels.shape)
+    return _lab(levels.reshape(3, -1), *tables).reshape(levels.shape)
 
 
 @kernel
@@ -20,21 +22,34 @@ def _lab(
     matrix: np.ndarray,
     response: np.ndarray,
     gains: np.ndarray,
-    matrix_bits: int,
-    response_bits: int,
 ) -> np.ndarray:
     out = np.empty(values.shape, np.int16)
     (xr, xg, xb), (yr, yg, yb), (zr, zg, zb) = matrix[0], matrix[1], matrix[2]
     light, red_green, yellow_blue = gains
-    for i in range(values.shape[1]):
-        r, g, b = linear[values[0, i]], linear[values[1, i]], linear[values[2, i]]
-        x = response[np.uint32((xr * r + xg * g + xb * b) >> matrix_bits)]
-        y = response[np.uint32((yr * r + yg * g + yb * b) >> matrix_bits)]
-        z = response[np.uint32((zr * r + zg * g + zb * b) >> matrix_bits)]
-        out[0, i] = (light * y) >> response_bits
-        out[1, i] = (red_green * (x - y)) >> response_bits
-        out[2, i] = (yellow_blue * (y - z)) >> response_bits
+    rows = np.empty((3, _RUN), np.int32)
+    for start in range(0, values.shape[1], _RUN):  # look-ups apart, so that the sums are vectors
+        count = min(_RUN, values.shape[1] - start)
+        for c in range(3):
+            _look_up(rows[c, :count], values[c, start:], linear)
+        for i in range(count):
+            r, g, b = rows[0, i], rows[1, i], rows[2, i]
+            rows[0, i] = np.int32(xr * r + xg * g + xb * b) >> MATRIX_BITS
+            rows[1, i] = np.int32(yr * r + yg * g + yb * b) >> MATRIX_BITS
+            rows[2, i] = np.int32(zr * r + zg * g + zb * b) >> MATRIX_BITS
+        for c in range(3):
+            _look_up(rows[c, :count], rows[c], response)
+        lightness, one, other = out[0, start:], out[1, start:], out[2, start:]
+        for i in range(count):
+            lightness[i] = np.int32(light * rows[1, i]) >> RESPONSE_BITS
+            one[i] = np.int32(red_green * (rows[0, i] - rows[1, i])) >> RESPONSE_BITS
+            other[i] = np.int32(yellow_blue * (rows[1, i] - rows[2, i])) >> RESPONSE_BITS
     return out
+
+
+@kernel
+def _look_up(out: np.ndarray, places: np.ndarray, table: np.ndarray) -> None:
+    for i in range(len(out)):
+        out[i] = table[np.uint32(places[i])]
 
 
 @kernel
@@ -42,7 +57,6 @@ def blur(planes: np.ndarray, side: int, middle: int) -> np.ndarray:
     """Three taps each way, with the edges repeated."""
     _, height, width = planes.shape
     out, line = np.empty_like(planes), np.empty(width + 2, np.int32)
-    side, middle = np.int32(side), np.int32(middle)
     for c in range(len(planes)):
         for y in range(height):
             up, row, down = (
@@ -77,8 +91,14 @@ def block_sums(planes: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.
 
 @kernel
 def likest(
-    labels: np.ndarray, reduced: np.ndarray, full: np.ndarray, down: np.ndarray, across: np.ndarray
-) -> np.ndarray:
+    labels: np.ndarray,
+    reduced: np.ndarray,
+    full: np.ndarray,
+    down: np.ndarray,
+    across: np.ndarray,
+    out: np.ndarray,
+    band: np.ndarray,
+) -> None:
     """Give each full-size pixel the label of the likest of the nine reduced pixels around it.
 
     Args:
@@ -86,37 +106,37 @@ def likest(
         reduced: `(3, h, w)` 8-bit colours.
         full: `(3, H, W)` 8-bit colours.
         down: `(4, H)` from `enlarging_axis`, as is `across`.
+        out: `(H, W)`.
+        band: the reduced rows whose pixels to fill.
     """
-    (_, height, width), (rows, columns) = full.shape, labels.shape
-    out, best = np.empty((height, width), np.int32), np.empty(width, np.int32)
-    # Reduced rows, stretched to full width at three shifts: the inner loop is then linear.
-    stretched, ready = np.empty((3, 3, 5, width), np.int32), 0
-    for y in range(height):
-        while ready < min(down[0, y] + 2, rows):
-            for shift in range(3):
-                near = stretched[ready % 3, shift]
-                for x in range(width):
-                    column = min(max(across[0, x] + shift - 1, 0), columns - 1)
-                    for c in range(3):
-                        near[c, x] = reduced[c, ready, column]
-                    near[3, x], near[4, x] = across[1 + shift, x], labels[ready, column]
-            ready += 1
-        best[:] = 2**30
-        for rise in range(3):
-            row = min(max(down[0, y] + rise - 1, 0), rows - 1)
-            for shift in range(3):
-                _keep_likest(out[y], best, full, y, stretched[row % 3, shift], down[1 + rise, y])
-    return out
-
-
-@kernel
-def _keep_likest(
-    labels: np.ndarray, best: np.ndarray, full: np.ndarray, y: int, near: np.ndarray, far: np.int32
-) -> None:
-    red, green, blue = full[0, y], full[1, y], full[2, y]
-    for x in range(len(labels)):
-        r, g = np.int32(red[x] - near[0, x]), np.int32(green[x] - near[1, x])
-        b = np.int32(blue[x] - near[2, x])
-        cost = np.int32(r * r + g * g + b * b + near[3, x] + far)
-        labels[x] = near[4, x] if cost < best[x] else labels[x]
-        best[x] = min(cost, best[x])
+    (rows, columns), near = labels.shape, np.empty((9, 4), np.int32)
+    tops, lefts = (
+        np.searchsorted(down[0], np.arange(rows + 1)),
+        np.searchsorted(across[0], np.arange(columns + 1)),
+    )
+    for row in band:
+        for column in range(columns):
+            mixed = False
+            for n in range(9):
+                y, x = (
+                    min(max(row + n // 3 - 1, 0), rows - 1),
+                    min(max(column + n % 3 - 1, 0), columns - 1),
+                )
+                near[n, 0], near[n, 1], near[n, 2] = (
+                    reduced[0, y, x],
+                    reduced[1, y, x],
+                    reduced[2, y, x],
+                )
+                near[n, 3] = labels[y, x]
+                mixed |= labels[y, x] != labels[row, column]
+            for y in range(np.uint32(tops[row]), np.uint32(tops[row + 1])):
+                for x in range(np.uint32(lefts[column]), np.uint32(lefts[column + 1])):
+                    best = 0
+                    if mixed:  # most blocks lie inside one region, and have nothing to choose
+                        best = 2**62
+                        for n in range(9):
+                            cost = down[1 + n // 3, y] + across[1 + n % 3, x]
+                            for c in range(3):
+                                cost += (full[c, y, x] - near[n, c]) ** 2
+                            best = min(best, 16 * cost + n)
+                    out[y, x] = near[best & 15, 3]

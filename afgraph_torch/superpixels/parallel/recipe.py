@@ -6,24 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...kernels.keys import COLOUR, MAX_COST, STRENGTH, WARD, WEAKEST
+
 VERSION = 1  # part of every cache key: raise it when these superpixels change
 
 UNIT = 16  # integer steps to one unit of Lab
 
-# What a round compares.
-STRENGTH = 0  # the mean difference across a border
-COLOUR = 1  # the squared distance between mean colours
-WARD = 2  # that, times ab / (a + b) for areas a and b, over the border's length
-WEAKEST = 3  # the least distance between atoms across a border, under FH's rule
-
-# A key is a cost and then a border's salt: a number that no other border of its picture has.
-SALT_BITS = 31
-MAX_COST = 2**30
-
 LABEL_BITS = 12  # the least areas leave a scale fewer than 2^12 superpixels
 
 _USUAL_PIXELS = 481 * 321
-_ATOM_AREA = 10
+_ATOM_AREA = 24
 
 
 class Round(NamedTuple):
@@ -48,37 +40,41 @@ class Recipe(NamedTuple):
 
 def _like_mean_shift(radius: float) -> list[Round]:
     """Weak borders go first, which keeps a sky whole."""
-    smooth = [Round(STRENGTH, UNIT * 0.12 * radius * share) for share in (0.5, 1, 1, 1)]
-    return smooth + [Round(COLOUR, (UNIT * radius * share) ** 2) for share in (0.35, 0.5, 0.7, 1)]
+    smooth = [Round(STRENGTH, UNIT * 0.12 * radius * share) for share in (0.7, 1, 1)]
+    return smooth + [Round(COLOUR, (UNIT * radius * share) ** 2) for share in (0.5, 0.75, 1)]
 
 
 def _ward(limit: float) -> list[Round]:
-    return [Round(WARD, UNIT**2 * limit * share) for share in (1/32, 1/16, 1/8, 1/4, 1/2, 1, 1, 1)]  # fmt: skip
+    return [Round(WARD, UNIT**2 * limit / divisor) for divisor in (16, 8, 4, 2, 1, 1)]
 
 
 def _like_felzenszwalb(scale: float) -> list[Round]:
     """A ceiling that rises from round to round stands in for FH's sorted order."""
-    ceilings = (0.15, 0.25, 0.35, 0.5, 0.7, 0.95, 1.3, 1.8)
+    ceilings = (0.25, 0.4, 0.6, 0.9, 1.3, 1.8)
     return [Round(WEAKEST, 256 * ceiling, slack=UNIT * scale) for ceiling in ceilings]
 
 
 def _scales(grain: float) -> list[list[Round]]:
+    """Mixed families beat any one, since they draw different borders."""
     side = math.sqrt(grain)
     scales = [
-        _like_mean_shift(5),
-        _like_mean_shift(8),
-        _ward(300 * side),
-        _like_felzenszwalb(120 * side),
-        _like_felzenszwalb(300 * side),
+        (_like_mean_shift(5), 150),
+        (_like_mean_shift(8), 200),
+        (_ward(300 * side), 200),
+        (_like_felzenszwalb(120 * side), 250),
+        (_like_felzenszwalb(300 * side), 150),
     ]
-    absorbing = [Round(COLOUR, 0, area * grain) for area in (50, 50, 100)]
-    return [rounds + absorbing for rounds in scales]
+    return [
+        [*rounds, *(Round(COLOUR, 0, area * grain * share) for share in (0.5, 1))]
+        for rounds, area in scales
+    ]
 
 
 @lru_cache(maxsize=256)
 def recipe_for(pixels: int) -> Recipe:
-    """Above the usual size the graphs keep their size. Below it they shrink with the side."""
-    grain = max(pixels / _USUAL_PIXELS, math.sqrt(pixels / _USUAL_PIXELS))
+    """Above the usual size the graphs keep their size. Below it they shrink, but slowly."""
+    grain = max(pixels / _USUAL_PIXELS, (pixels / _USUAL_PIXELS) ** 0.38)
+    grain = min(grain, pixels / 4000)  # a picture of a few pixels still has several parts
     rounds = np.ceil(np.array(_scales(grain))).clip(max=MAX_COST).astype(np.int64)
     return Recipe(math.ceil(_ATOM_AREA * grain), rounds)
 

@@ -1,0 +1,77 @@
+"""An adjacency graph that also sees how rough each superpixel is, and how long each border."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..cells.batch import CellBatch
+from ..images.picture import as_float
+from ..linalg.grouping import end_to_end, label_means, outer_sums
+from .adjacency import GaussianAdjacency
+from .features import by_id
+from .scene import Scene, Ties
+
+_ROUGHNESS_WEIGHT = 2.0  # beside standardised colours
+_FAINTEST = 0.005  # a step in brightness below which all is equally smooth
+_LEAST_TIE = 5e-4  # so that a small, vivid spot does not use up an eigenvector
+_USUAL_BORDER = 20  # pixels
+_SPACING = 3  # between the places that are sampled, in pixels of the working copy
+
+
+class TextureAdjacency(GaussianAdjacency):
+    """(exp(-s d) + 0.0005) x border length / 20, with roughness as one more feature in d."""
+
+    def forward(self, scene: Scene) -> Ties:
+        cells = scene.cells
+        features = by_id(scene.nodes.features, scene.nodes, cells.size)
+        if not scene.features_given:
+            features = torch.cat([features, _ROUGHNESS_WEIGHT * roughness(scene)], 1)
+        likeness = self.likeness(features, cells)
+        lengths = cells.sum_into_edges(cells.border_lengths[:, None])[:, 0]
+        weights = (likeness + _LEAST_TIE) * lengths / _USUAL_BORDER
+        return Ties(weights, Ties.plain(likeness).evidence)
+
+
+def roughness(scene: Scene) -> Tensor:
+    """`(B * N, 1)`: each superpixel's mean log step in brightness between neighbouring pixels.
+
+    Steps from one cell to another are left out, so neither an edge nor a mask counts as texture.
+    """
+    cells, places = scene.cells, _sample_places(scene)
+    values = [each.values for each in scene.pictures]
+    if len({each.dtype for each in values}) > 1:
+        values = [as_float(each).to(cells.dtype) for each in values]
+    flat = end_to_end([each.expand(3, -1, -1) for each in values])
+    flat = flat.int() if flat.dtype == torch.uint16 else flat  # which torch cannot gather
+    sampled = flat.gather(1, places.flatten().expand(3, -1))
+    brightness = as_float(sampled, values[0].dtype).to(cells.dtype).mean(0).view_as(places)
+    steps = (brightness[1:] - brightness[0]).square() / _FAINTEST**2
+
+    slots = cells.slots_at(places)
+    inside = (slots[1:] == slots[0]) & (places[1:] != places[0])
+    sums = torch.stack([(steps.log1p() / 2 * inside).sum(0), inside.sum(0).to(cells.dtype)])
+    return _node_means(sums, slots[0], cells)
+
+
+def _node_means(sums: Tensor, slots: Tensor, cells: CellBatch) -> Tensor:
+    """From `(2, n)` totals and counts at some pixels; zero for a node that has none."""
+    ones = slots.new_ones(cells.areas.numel() + len(cells.areas))
+    by_cell = cells.by_cell(label_means(sums, slots, ones, cells.dtype))
+    totals, counts = cells.sum_into_nodes(by_cell).split(1, 1)
+    return totals / counts.clamp(min=1)
+
+
+def _sample_places(scene: Scene) -> Tensor:
+    """`(3, n)` places among the batch's pixels: a lattice, and its right and lower neighbours."""
+    here, right, below, first = [], [], [], 0
+    for window, (height, width) in zip(scene.windows, scene.cells.shapes, strict=True):
+        step = max(round((window.box[0].stop - window.box[0].start) / window.size[0]), 1)
+        y, x = (np.arange(span.start, span.stop, _SPACING * step) for span in window.box)
+        lower, beside = (
+            np.minimum(z + step, span.stop - 1) for z, span in zip((y, x), window.box, strict=True)
+        )
+        here.append((first + y * width, x))
+        right.append((first + y * width, beside))
+        below.append((first + lower * width, x))
+        first += height * width
+    return outer_sums(here + right + below, scene.cells.device).view(3, -1)
