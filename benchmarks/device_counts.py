@@ -7,12 +7,13 @@ These are counts, not times. Run from the checkout:
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 import afgraph_torch as af
-from afgraph_torch.timing.suite import load_images
+from afgraph_torch.timing.pictures import load_images, stacked
 from tests.device import simulated
 
 from .study import markdown
@@ -20,34 +21,46 @@ from .study import markdown
 K = 10
 
 
-def counted(model: af.AFGraph, images: list[np.ndarray]) -> tuple[list[torch.Tensor], list[str]]:
-    """The labels, and the counts from the host's pixels to the device's labels."""
+def counted(model: af.AFGraph, images: Any) -> tuple[list[torch.Tensor], list[str]]:
+    """The labels, and the counts from the pixels to the device's labels."""
     simulated.reset()
     labels = model(images, K)
     blocking = simulated.uploads.total() - simulated.uploads["non_blocking"]
     counts = simulated.ops.total(), simulated.syncs.total() + blocking, simulated.moved["serial"]
     traffic = simulated.moved["memory"] / len(images) / 1e9
-    return [each.cpu() for each in labels], [*(f"{n:,}" for n in counts), f"{traffic:.2f}"]
+    return [each.cpu() for each in labels], [
+        *(f"{n:,}" for n in (*counts, simulated.moved["down"] // 1000)),
+        f"{traffic:.2f}",
+    ]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("images", nargs="?", type=Path)
-    parser.add_argument("--presets", nargs="+", default=["paper", "fast", "contour"])
+    parser.add_argument("--presets", nargs="+", default=["paper", "parallel", "contour"])
     arguments = parser.parse_args()
     images = load_images(arguments.images, 16)
     cropped = [each[3 * n :, 5 * n :] for n, each in enumerate(images)]
     costs, checks = [], []
     for preset in arguments.presets:
         model = af.AFGraph(preset, device="sim")
-        for name, batch in {"1": images[:1], "16 sizes": cropped, "16": images}.items():
+        batches = {"1": images[:1], "16 sizes": cropped, "16": images}
+        if model.options.oversegmenter == "parallel":
+            stack = stacked(load_images(arguments.images, 32)).to("sim")
+            batches = {"32 on the device": stack, **batches}
+        for name, batch in batches.items():
             labels, counts = counted(model, batch)
             costs.append([f"`{preset}`", name, *counts])
         on_cpu, again = af.AFGraph(preset)(images, K), counted(model, images)[0]
         rand = [af.metrics.evaluate(*pair)["pri"] for pair in zip(labels, on_cpu, strict=True)]
         repeats = sum(map(torch.equal, labels, again))
         checks.append([f"`{preset}`", f"{np.median(rand):.4f}", f"{min(rand):.4f}", f"{repeats}"])
-    print(markdown(["", "batch", "operations", "waits", "serial steps", "GB an image"], costs))
+    print(
+        markdown(
+            ["", "batch", "operations", "waits", "serial steps", "kB to the host", "GB an image"],
+            costs,
+        )
+    )
     print()
     print(markdown(["", "Rand index to the CPU: median", "least", "equal in two runs"], checks))
 

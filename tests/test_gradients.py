@@ -29,7 +29,9 @@ def test_memberships_sum_to_one_and_peak_at_the_cut(preset, temperature, device)
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"kernel": "gaussian"}, {"preset": "contour"}, {"preset": "gl"}], ids=str
+    "options",
+    [{}, {"kernel": "gaussian"}, {"preset": "contour"}, {"preset": "gl"}, {"preset": "parallel"}],
+    ids=str,
 )
 def test_gradcheck_of_the_whole(options, generator):
     image = 0.1 + 0.8 * tensor(photo(size=(36, 30)), torch.float64)

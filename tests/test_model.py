@@ -6,6 +6,7 @@ import torch
 from PIL import Image
 
 import afgraph_torch as af
+from afgraph_torch.partition import tcut
 from afgraph_torch.presets import CHOICES, PRESETS
 
 from .pictures import agreement, photo, shapes, tensor
@@ -166,3 +167,24 @@ def test_projected_gradient_alone_gives_the_default_labels(device):
     alone = af.segment(images, 6, device=device, qp="projected-gradient", batch_size=2)
     for one, other in zip(alone, af.segment(images, 6, device=device), strict=True):
         assert agreement(one, other) > 0.98
+
+
+@pytest.mark.parametrize("preset", ["paper", "parallel"])
+def test_a_cut_solves_only_what_it_needs_and_ignores_earlier_cuts(preset, monkeypatch):
+    solved, real = [], tcut.top_eigenpairs
+    monkeypatch.setattr(
+        tcut, "top_eigenpairs", lambda *a, **k: solved.append(a[2]) or real(*a, **k)
+    )
+    model, image = af.AFGraph(preset), photo(size=(240, 160))
+    alone = {k: model(image, k) for k in (25, 6, None)}
+    assert solved == [40, 20, 20]
+    embedding = model.embed(image)
+    assert all(embedding.cut(k).equal(labels) for k, labels in [*alone.items()] * 2)
+    assert solved[3:] == [20, 40]
+
+
+def test_small_pictures_are_batched_on_a_cpu():
+    model, sizes = af.AFGraph("parallel", workers=2), []
+    model.adjacency.register_forward_pre_hook(lambda _, x: sizes.append(len(x[0].pictures)))
+    model([photo(size=(32, 32))] * 12, 3)
+    assert sizes == [6, 6]

@@ -32,7 +32,7 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     )
     machine = parser.add_argument_group("machine")
     machine.add_argument("--device", help="cpu, cuda or cuda:N; default: a GPU if there is one")
-    machine.add_argument("--batch-size", type=count, help="default: 16 on a GPU, 1 on a CPU")
+    machine.add_argument("--batch-size", type=count, help="default: by the device and the pictures")
     machine.add_argument("--workers", type=count, help="CPU threads; default: this rank's cores")
 
 

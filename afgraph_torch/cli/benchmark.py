@@ -1,11 +1,12 @@
-"""Time each stage and the whole on every device, and compare a GPU with the CPU."""
+"""Compare the CPU with every GPU, in about two minutes."""
 
 import argparse
 from pathlib import Path
 
 from .arguments import count, require_demo_extra
 
-SECTIONS = ("whole", "stages", "batches", "sizes", "peers", "gradients", "sweep")
+QUICK = ("presets", "stages", "batches")
+SECTIONS = (*QUICK, "whole", "parallel", "sizes", "peers", "gradients", "sweep")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,11 +18,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--count", type=count, default=32, help="images in a batch: 32")
     parser.add_argument("--repeats", type=count, default=3, help="default: 3")
+    parser.add_argument("--full", action="store_true", help="all sections; about ten minutes")
     parser.add_argument(
         "--only",
         nargs="+",
         choices=SECTIONS,
-        default=SECTIONS,
         metavar="SECTION",
         help=", ".join(SECTIONS),
     )
@@ -32,6 +33,7 @@ def run(arguments: argparse.Namespace) -> int:
     from ..timing.report import write_report
     from ..timing.suite import run_suite
 
-    results = run_suite(arguments.images, arguments.count, arguments.repeats, arguments.only)
+    sections = arguments.only or (SECTIONS if arguments.full else QUICK)
+    results = run_suite(arguments.images, arguments.count, arguments.repeats, sections)
     print(write_report(results, arguments.output))
     return 0 if all(check["agrees"] for check in results["agreement"]) else 1

@@ -63,15 +63,27 @@ def _node_means(sums: Tensor, slots: Tensor, cells: CellBatch) -> Tensor:
 
 def _sample_places(scene: Scene) -> Tensor:
     """`(3, n)` places among the batch's pixels: a lattice, and its right and lower neighbours."""
-    here, right, below, first = [], [], [], 0
-    for window, (height, width) in zip(scene.windows, scene.cells.shapes, strict=True):
-        step = max(round((window.box[0].stop - window.box[0].start) / window.size[0]), 1)
-        y, x = (np.arange(span.start, span.stop, _SPACING * step) for span in window.box)
-        lower, beside = (
-            np.minimum(z + step, span.stop - 1) for z, span in zip((y, x), window.box, strict=True)
+    cells, lattices, steps, first = scene.cells, [], [], 0
+    for window, (height, width) in zip(scene.windows, cells.shapes, strict=True):
+        rows, columns = window.box
+        stride = max(round((rows.stop - rows.start) / window.size[0]), 1)
+        y, x = (_lattice(span, stride) for span in window.box)
+        lattices.append((first + y * width, x))
+        steps.append(
+            [
+                stride * (x[-1] + stride < columns.stop),
+                stride * width * (y[-1] + stride < rows.stop),
+            ]
         )
-        here.append((first + y * width, x))
-        right.append((first + y * width, beside))
-        below.append((first + lower * width, x))
         first += height * width
-    return outer_sums(here + right + below, scene.cells.device).view(3, -1)
+    here = outer_sums(lattices, cells.device)
+    counts = cells.upload([len(y) * len(x) for y, x in lattices])
+    offsets = cells.upload([[0, *each] for each in steps])
+    return (
+        offsets.repeat_interleave(counts, 0, output_size=len(here)) + here[:, None]
+    ).T.contiguous()
+
+
+def _lattice(span: slice, stride: int) -> np.ndarray:
+    """Places that have a neighbour `stride` further on; or the first alone, if none has."""
+    return np.arange(span.start, max(span.stop - stride, span.start + 1), _SPACING * stride)

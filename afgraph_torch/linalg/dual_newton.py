@@ -70,7 +70,7 @@ def _minimise(
     result, dual, across = start.clone(), start, atoms.mT
     by_columns = across.contiguous().mT  # see `thin_product`
     rows = torch.arange(start.shape[1], device=start.device).expand(len(start), -1)
-    check_every = 2 if start.device.type == "cpu" else 4  # only an accelerator waits to check
+    check_every = 2 if start.device.type == "cpu" else 3  # only an accelerator waits to check
     for step in range(_MAX_STEPS):
         levels = dual.bmm(across).sub_(penalty)
         primal = levels.relu()

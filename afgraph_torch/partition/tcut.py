@@ -13,6 +13,8 @@ from ..linalg.sparse import SparseMatrix, product_plus
 FEW_VECTORS = 20
 N_VECTORS = 40
 
+_TOLERANCES = {FEW_VECTORS: 1e-4, N_VECTORS: 3e-4}  # of the last vector; the first reach far less
+
 
 class Spectrum(NamedTuple):
     """The top `(B, K)` eigenvalues, and `(B, C, K)` eigenvectors transferred to the cells."""
@@ -71,8 +73,7 @@ class TransferCut:
 
     def _solve(self, count: int) -> Eigenpairs:
         cells = self._cells
-        # This holds for the last vector. The leading ones reach far less.
-        tolerance = None if cells.dtype == torch.float64 else 3e-4
+        tolerance = None if cells.dtype == torch.float64 else _TOLERANCES[count]
         like = self._scale.view(-1, cells.width)
         pairs = top_eigenpairs(self.apply, cells.n_nodes, count, like, tolerance=tolerance)
         warn_unless(pairs.converged, "the eigensolver of Tcut")

@@ -11,8 +11,7 @@ from ..images.picture import Picture
 from ..images.working import Window
 from ..presets import Options
 from . import paper
-from .parallel import host, recipe
-from .parallel.device import oversegment as parallel_on_device
+from .parallel import device, host, recipe
 
 
 class Oversegmenter(NamedTuple):
@@ -44,7 +43,7 @@ OVERSEGMENTERS = {
     ),
     "parallel": Oversegmenter(
         lambda picture, window, _, each: host.oversegment(picture, window, each),
-        parallel_on_device,
+        device.oversegment,
         lambda o, size: ("parallel", recipe.VERSION, size, o.working_pixels),
         fills_holes=True,
     ),

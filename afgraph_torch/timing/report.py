@@ -1,22 +1,26 @@
-"""A benchmark's results as a table, JSON and a plot."""
+"""A benchmark's results as a table, JSON and plots."""
 
 import json
 from pathlib import Path
 from typing import Any
 
-from matplotlib.figure import Figure
-
 from ..images.writing import atomic
+from .plots import plot_section
 
 
 def write_report(results: dict[str, Any], folder: Path) -> str:
-    """Write `benchmark.md`, `.json` and `.png`, and return the table."""
+    """Write `benchmark.md` and `.json`, and a plot a section; return the table.
+
+    The first section's plot is `benchmark.png`, and the others have their section's name.
+    """
     table = _table(results)
     for suffix, text in ((".md", table), (".json", json.dumps(results, indent=1))):
         with atomic(folder / f"benchmark{suffix}") as file:
             file.write(text.encode())
-    with atomic(folder / "benchmark.png") as file:
-        _plot(results).savefig(file, format="png", dpi=110)
+    for place, section in enumerate(dict.fromkeys(row["section"] for row in results["rows"])):
+        rows = [row for row in results["rows"] if row["section"] == section]
+        with atomic(folder / f"{section if place else 'benchmark'}.png") as file:
+            plot_section(section, rows, results["hardware"]).savefig(file, format="png", dpi=110)
     return table
 
 
@@ -38,26 +42,11 @@ def _table(results: dict[str, Any]) -> str:
             f"| {row['peak_mb']:.0f} | {gain:.1f} |"
         )
     checks = [
-        f"{check['device']} {'agrees' if check['agrees'] else 'DISAGREES'} with the CPU: "
-        f"Rand index {check['median']:.4f} (median), {check['least']:.4f} (least)."
+        f"{check['device']} {'agrees' if check['agrees'] else 'DISAGREES'} with the CPU "
+        f"on {check['preset']}: Rand index {check['median']:.4f} (median), "
+        f"{check['least']:.4f} (least)."
         for check in results["agreement"]
     ]
     return "\n".join(
-        [*lines, "", *(checks or ["No CUDA device was found, so there is no GPU comparison."]), ""]
+        [*lines, "", *(checks or ["No working GPU was found, so there is no GPU comparison."]), ""]
     )
-
-
-def _plot(results: dict[str, Any]) -> Figure:
-    names = list(dict.fromkeys(f"{row['section']}: {row['name']}" for row in results["rows"]))
-    figure = Figure(figsize=(9, 1.5 + 0.25 * len(names)), layout="constrained")
-    axes = figure.subplots()
-    for device, hardware in results["hardware"].items():
-        rows = [row for row in results["rows"] if row["device"] == device]
-        places = [names.index(f"{row['section']}: {row['name']}") for row in rows]
-        spread = [[abs(row[end] - row["ms"]) for row in rows] for end in ("ms_low", "ms_high")]
-        axes.errorbar([row["ms"] for row in rows], places, xerr=spread, fmt="o", label=hardware)
-    axes.set_yticks(range(len(names)), names)
-    axes.set(xscale="log", xlabel="ms an image (median and quartiles)", ylim=(len(names), -1))
-    axes.grid(alpha=0.3)
-    figure.legend(loc="outside upper right")
-    return figure

@@ -1,7 +1,8 @@
 """The stages of the real algorithm, timed as it runs."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,12 @@ import torch
 
 from ..algorithm import solve
 from ..engine.jobs import Plan
-from ..engine.threads import Map
-from ..inputs import Entry, Inputs
+from ..engine.stream import Engine
+from ..inputs import Inputs
 from ..model import AFGraph, engine_for
 from ..partition.solution import Solution
 from ..samples import Sample
+from .pictures import Images
 from .stopwatch import wait_for
 
 
@@ -21,39 +23,45 @@ class Laps(dict[str, float]):
     """Seconds by stage. Call it with a stage's name as that stage ends."""
 
     def __init__(self, device: torch.device) -> None:
-        self._device, self._mark = device, time.perf_counter()
+        self._device = device
+        self.restart()
+
+    def restart(self) -> None:
+        self._mark = time.perf_counter()
 
     def __call__(self, stage: str) -> None:
         wait_for(self._device)
-        started, self._mark = self._mark, time.perf_counter()
-        self[stage] = self.get(stage, 0) + self._mark - started
+        self[stage] = self.get(stage, 0) + time.perf_counter() - self._mark
+        self.restart()
 
 
-def time_stages(model: AFGraph, image: np.ndarray, n_segments: int) -> Laps:
-    """One image from its pixels to its labels."""
-    engine = engine_for(model)
-    inputs = Inputs(model.options, engine.device, image)
-    lap = Laps(engine.device)
+def time_stages(model: AFGraph, images: Images, n_segments: int) -> dict[str, float]:
+    """Seconds an image in each stage, in the usual batches, with no two stages overlapping."""
+    device = engine_for(model).device
+    inputs, lap = Inputs(model.options, device, list(images)), Laps(device)
+    samples = [inputs.prepare(entry, map) for entry in inputs]
+    lap("superpixels")
 
-    def prepare(entry: Entry, each: Map) -> Sample:
-        sample = inputs.prepare(entry, each)
-        lap("superpixels")
-        return sample
-
-    def cut(solved: Solution) -> Any:
-        solved.ready()
+    def solve_in_laps(batch: Sequence[Sample], device: torch.device) -> Solution:
+        lap.restart()
+        solution = solve(model, batch, device, lap).ready()
         lap("eigenvectors")
-        labels = solved.labels(solved.counts(n_segments))
+        return solution
+
+    def cut(solution: Solution) -> Sequence[torch.Tensor]:
+        labels = solution.labels(solution.counts(n_segments))
         lap("cut")
         return labels
 
-    list(engine.run(inputs, Plan(prepare, lambda work, on: solve(model, work, on, lap), cut)))
-    return lap
+    plan = Plan(lambda sample, _: sample, solve_in_laps, cut)
+    list(Engine(device, 1, model.options.batch_size).run(samples, plan))
+    return {stage: seconds / len(images) for stage, seconds in lap.items()}
 
 
 def solved(model: AFGraph, image: np.ndarray, then: Callable[[Solution], Any]) -> Any:
     """What `then` makes of one image's solution."""
-    inputs = Inputs(model.options, engine_for(model).device, image)
-    plan = Plan(inputs.prepare, lambda work, on: solve(model, work, on), lambda s: [then(s)])
-    (result,) = engine_for(model).results(inputs, plan)
+    engine = engine_for(model)
+    inputs = Inputs(model.options, engine.device, image)
+    plan = Plan(inputs.prepare, partial(solve, model), lambda solution: [then(solution)])
+    (result,) = engine.results(inputs, plan)
     return result

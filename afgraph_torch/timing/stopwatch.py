@@ -4,11 +4,12 @@ import platform
 import sys
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
@@ -23,9 +24,10 @@ Row = dict[str, Any]
 def devices() -> list[torch.device]:
     """The CPU, and every GPU that works."""
     found = [CPU]
-    for index in range(torch.cuda.device_count()):
+    names = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
+    for name in names + ["mps"] * torch.backends.mps.is_available():
         try:
-            found.append(check_device(f"cuda:{index}"))
+            found.append(check_device(name))
         except DeviceError as error:
             print(f"afgraph: {error}", file=sys.stderr)
     return found
@@ -34,6 +36,8 @@ def devices() -> list[torch.device]:
 def hardware(device: torch.device) -> str:
     if device.type == "cuda":
         return torch.cuda.get_device_name(device)
+    if device.type != "cpu":
+        return str(device)
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
@@ -52,6 +56,8 @@ def seconds(job: Callable[[], Any], device: torch.device) -> float:
 def wait_for(device: torch.device) -> None:
     if device.type == "cuda":
         torch.cuda.synchronize(device)
+    elif device.type == "mps":
+        torch.mps.synchronize()
 
 
 @contextmanager
@@ -77,73 +83,58 @@ def peak_memory(device: torch.device) -> Iterator[list[float]]:
         watcher.join()
 
 
+class Case(NamedTuple):
+    """One thing to time.
+
+    Attributes:
+        jobs: each is timed alone, and handles `per_job` images.
+        repeats: of all the jobs, if not as many as the user asks for.
+        warm_up: by default, the first job.
+        in_parts: whether the jobs time themselves, and return seconds an image by part.
+    """
+
+    name: str
+    jobs: Sequence[Callable[[], Any]]
+    per_job: int = 1
+    repeats: int | None = None
+    warm_up: Callable[[], Any] | None = None
+    in_parts: bool = False
+
+
 class Stopwatch:
     """Collects rows, each against the yardstick Y: scikit-image's FH on the same images.
 
     Y is timed before and after every measurement, so that a machine's drift cancels.
     """
 
-    def __init__(self, repeats: int) -> None:
-        self.repeats = repeats
+    def __init__(self, repeats: int, images: Sequence[np.ndarray]) -> None:
+        self.repeats, self._probes = repeats, images[:: max(len(images) // 3, 1)][:3]
         self.rows: list[Row] = []
 
-    def yardstick(self, images: Sequence[np.ndarray]) -> float:
-        cpu = torch.device("cpu")
-        times = [seconds(partial(felzenszwalb, each, 200, 0.8, 100), cpu) for each in images]
+    def yardstick(self) -> float:
+        times = [seconds(partial(felzenszwalb, each, 200, 0.8, 100), CPU) for each in self._probes]
         return float(np.mean(times))
 
-    def time(
-        self,
-        section: str,
-        name: str,
-        device: torch.device,
-        jobs: Sequence[Callable[[], Any]],
-        images: Sequence[np.ndarray],
-        per_job: int = 1,
-        repeats: int | None = None,
-    ) -> None:
-        """Time each of `jobs`, which handles `per_job` images, once warm."""
-        if per_job == 1:  # a list is warm after its first image
-            jobs[0]()
-        times, ratios = [], []
-        probes = images[:: max(len(images) // 3, 1)][:3]
+    def time(self, section: str, case: Case, device: torch.device) -> None:
+        """Add the case's row, or a row for each of its parts."""
+        (case.warm_up or case.jobs[0])()
+        times, ratios = defaultdict(list), defaultdict(list)
         with peak_memory(device) as peak:
-            before = self.yardstick(probes)
-            for _ in range(repeats or self.repeats):
-                batch = [seconds(job, device) / per_job for job in jobs]
-                after = self.yardstick(probes)
-                times += batch
-                ratios += [2 * each / (before + after) for each in batch]
+            before = self.yardstick()
+            for _ in range(case.repeats or self.repeats):
+                runs = [
+                    job() if case.in_parts else {"": seconds(job, device) / case.per_job}
+                    for job in case.jobs
+                ]
+                after = self.yardstick()
+                for part, spent in (item for run in runs for item in run.items()):
+                    times[part].append(spent)
+                    ratios[part].append(2 * spent / (before + after))
                 before = after
-        self._add(section, name, device, times, ratios, peak[0])
-
-    def laps(
-        self,
-        section: str,
-        device: torch.device,
-        jobs: Sequence[Callable[[], dict[str, float]]],
-        images: Sequence[np.ndarray],
-    ) -> None:
-        """Add a row for each part of `jobs`, which report their own seconds by name."""
-        with peak_memory(device) as peak:
-            before = self.yardstick(images[:3])
-            runs = [job() for job in jobs]
-            yardstick = (before + self.yardstick(images[:3])) / 2
-        for name in runs[0]:
-            times = [run[name] for run in runs]
-            self._add(section, name, device, times, [each / yardstick for each in times], peak[0])
-
-    def _add(
-        self,
-        section: str,
-        name: str,
-        device: torch.device,
-        times: Sequence[float],
-        ratios: Sequence[float],
-        peak: float,
-    ) -> None:
-        low, median, high = np.percentile(times, [25, 50, 75]) * 1e3
-        self.rows.append({
-            "section": section, "name": name, "device": str(device), "ms": median, "ms_low": low,
-            "ms_high": high, "y": float(np.median(ratios)), "peak_mb": peak,
-        })  # fmt: skip
+        for part in times:
+            low, median, high = np.percentile(times[part], [25, 50, 75]) * 1e3
+            self.rows.append({
+                "section": section, "name": f"{case.name}: {part}" if part else case.name,
+                "device": str(device), "ms": median, "ms_low": low, "ms_high": high,
+                "y": float(np.median(ratios[part])), "peak_mb": peak[0],
+            })  # fmt: skip

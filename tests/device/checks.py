@@ -17,6 +17,7 @@ from afgraph_torch.partition.hierarchy import Merging
 from afgraph_torch.runs import team
 from afgraph_torch.runs.journal import Journal
 from afgraph_torch.runs.outputs import Outputs
+from afgraph_torch.superpixels.parallel import host
 from afgraph_torch.timing.suite import agreement as device_agreement
 
 from ..pictures import agreement, photo, shapes, tensor
@@ -272,3 +273,31 @@ def test_an_unnamed_gpu_that_faults_hands_over_to_the_cpu(files, monkeypatch, ca
 
 def test_the_benchmarks_agreement_check():
     assert device_agreement([photo(size=(36, 24))], simulated.DEVICE)["agrees"]
+
+
+def test_parallel_keeps_a_stack_on_the_device_from_pixels_to_labels():
+    images, model = sixteen((120, 90)).to("sim"), af.AFGraph("parallel", working_pixels=5000)
+    mask = torch.ones(16, 90, 120, dtype=torch.bool)
+    mask[:, 20:50, 30:60] = False
+    mask = mask.to("sim")
+    operations, waits = count(lambda: model(images, 10, mask=mask))
+    assert operations < 7000
+    assert waits < 200
+    assert simulated.moved["down"] < 16 * 90 * 120 / 4
+    assert model.oversegment(images[:2]).device.type == "sim"
+
+
+def test_files_and_arrays_go_up_in_their_own_bits():
+    model = af.AFGraph("parallel", device="sim", graph=None)
+    for dtype in (np.uint8, np.uint16):
+        pixels = photo(size=(900, 600)).astype(dtype) * (np.iinfo(dtype).max // 255)
+        count(lambda pixels=pixels: model(pixels, 3))
+        assert pixels.nbytes < simulated.moved["up"] < pixels.nbytes + 1_000_000
+
+
+def test_the_command_caches_superpixels_that_the_device_made(files, monkeypatch):
+    flags = [*files, "--preset", "parallel", "--cache", "kept", "--overlay", "ucm"]
+    assert main([*flags, "--device", "sim"]) == 0
+    monkeypatch.setattr(host, "oversegment", None)
+    assert main([*flags, "-o", "again", "--device", "cpu"]) == 0
+    assert agreement(*(np.array(Image.open(f"{x}/labels/5.png")) for x in ("out", "again"))) > 0.99

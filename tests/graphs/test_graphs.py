@@ -15,6 +15,8 @@ from afgraph_torch.graphs.l2 import ridge_code
 from afgraph_torch.graphs.low_rank import low_rank_code
 from afgraph_torch.graphs.registry import GRAPHS
 from afgraph_torch.graphs.scene import Scene
+from afgraph_torch.graphs.texture import roughness
+from afgraph_torch.images.working import find_window
 from afgraph_torch.images.picture import Picture
 from afgraph_torch.linalg.batches import size_mask, squared_distances, unit_rows
 from afgraph_torch.linalg.simplex_qp import SimplexQP
@@ -179,3 +181,14 @@ def test_a_users_graph_and_selector_are_used():
         af.segment(photo(), graph=lambda nodes: nodes.mask)
     with pytest.raises(ValueError, match="NaN"):
         af.segment(photo(), graph=lambda nodes: by_parity(nodes) * torch.nan)
+
+
+def test_roughness_is_the_step_within_a_superpixel_and_not_across_its_edge():
+    columns = torch.arange(40.0)
+    row = torch.where(columns < 19, 0.01 * columns, 0.9)
+    cells = af.Superpixels.from_labels((columns >= 19).long().expand(30, 40))._cells
+    batch = CellBatch(cells, torch.device("cpu"), torch.float32)
+    picture = Picture(row.expand(1, 30, 40))
+    found = roughness(Scene([picture], [find_window(picture, None)], batch, None, None))
+    across = np.log(1 + (0.01 / 0.005) ** 2) / 2  # and nothing downwards
+    assert found[:2, 0].tolist() == pytest.approx([across / 2, 0], abs=1e-5)

@@ -1,21 +1,40 @@
 import json
 
 import numpy as np
-import torch
+import pytest
 from PIL import Image
 
 from afgraph_torch.cli import main
-from afgraph_torch.timing import suite
+from afgraph_torch.timing import pictures
 
 
-def test_benchmark_writes_its_three_files(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(suite, "SIZE", (60, 40))
-    flags = "--count 2 --repeats 1 --only stages"
+@pytest.fixture
+def small_pictures(monkeypatch):
+    monkeypatch.setattr(pictures, "SIZE", (48, 32))
+    monkeypatch.setattr(pictures, "TWELVE_MEGAPIXELS", (96, 64))
+
+
+@pytest.mark.usefixtures("small_pictures")
+def test_the_default_benchmark_draws_a_plot_a_question(tmp_path, capsys):
+    assert main(["benchmark", "-o", str(tmp_path), "--count", "2", "--repeats", "1"]) == 0
+    rows = json.loads((tmp_path / "benchmark.json").read_text())["rows"]
+    assert {"parallel", "paper: affinity graph", "batch_size=2"} <= {row["name"] for row in rows}
+    assert sorted(path.stem for path in tmp_path.glob("*.png")) == [
+        "batches",
+        "benchmark",
+        "stages",
+    ]
+    output = capsys.readouterr()
+    assert "100%" in output.err
+    assert ("No working GPU" in output.out) == ({row["device"] for row in rows} == {"cpu"})
+
+
+@pytest.mark.usefixtures("small_pictures")
+def test_the_long_suite_by_sections(tmp_path):
+    flags = "--count 1 --repeats 1 --only whole parallel sweep"
     assert main(["benchmark", "-o", str(tmp_path), *flags.split()]) == 0
     rows = json.loads((tmp_path / "benchmark.json").read_text())["rows"]
-    assert {"superpixels", "affinity graph", "cut"} <= {row["name"] for row in rows}
-    assert Image.open(tmp_path / "benchmark.png").width > 500
-    assert ("No CUDA device" in capsys.readouterr().out) != torch.cuda.is_available()
+    assert {row["section"] for row in rows if row["ms"] > 0} == {"whole", "parallel", "sweep"}
 
 
 def test_demo_draws_boundaries(tmp_path):

@@ -22,7 +22,6 @@ from .recipe import LABEL_BITS, recipe_for, signature_shifts
 from .resizing import fill_holes
 
 
-@torch.no_grad()
 def oversegment(pictures: Sequence[Picture], windows: Sequence[Window]) -> list[Cells]:
     """The cells of pictures that are on one device, made there and left there."""
     device = pictures[0].values.device

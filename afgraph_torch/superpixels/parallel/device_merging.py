@@ -67,7 +67,8 @@ def absorb_small(
         kept = ((ends[0] != ends[1]) & pick(small, ends).any(0)).nonzero()[:, 0]
         if not len(kept):
             return regions
-        ends, salts = ends.index_select(1, kept), pick(salts, kept)
+        if len(kept) < len(salts):
+            ends, salts = ends.index_select(1, kept), pick(salts, kept)
         means, first_means = regions.means() if first_means is None else first_means, None
         _, picks = _cheapest(ends, _gaps(means, ends), salts, len(small))
         numbers, count = _join(picks, small)
