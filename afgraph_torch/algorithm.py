@@ -6,6 +6,7 @@ from typing import Protocol
 import torch
 
 from .cells.batch import CellBatch
+from .cells.specks import without_specks
 from .engine.precision import full_precision
 from .graphs.adjacency import no_adjacency
 from .graphs.features import cell_colours, cell_features, describe_nodes
@@ -71,7 +72,7 @@ def describe(
     tensors = [*given, *(each.picture.values for each in samples)]
     dtype = torch.float64 if any(x.dtype == torch.float64 for x in tensors) else torch.float32
     pictures = move_pictures([each.picture for each in samples], device)
-    cells = CellBatch(cells_of(samples, pictures, options), device, dtype)
+    cells = CellBatch(without_specks(cells_of(samples, pictures, options)), device, dtype)
     lap("superpixels")
     colours = cell_colours(pictures, cells)
     nodes = describe_nodes(cell_features(given, cells) if given else colours, cells, options.seed)

@@ -1,5 +1,7 @@
 """A call's images, masks, features and superpixels, checked and lined up picture by picture."""
 
+import itertools
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
@@ -10,8 +12,10 @@ from torch import Tensor
 from .cells.container import Superpixels
 from .engine.devices import CPU
 from .engine.threads import Map
+from .engine.transfers import move_all
+from .images.arrays import as_tensor
 from .images.layout import Layout
-from .images.picture import Picture, as_mask, as_tensor, load_picture, load_stack, on_host
+from .images.picture import Picture, load_picture, load_stack, on_host, unread_message
 from .presets import Options
 from .samples import Sample, needs_host, prepare_sample
 
@@ -45,6 +49,7 @@ class Inputs:
     ) -> None:
         self.options, self.layout = options, Layout.of(images)
         self._images: Any = [images] if self.layout is Layout.SINGLE else images
+        self._unread = itertools.count()
         count = len(self._images)
         if self.layout is Layout.STACKED and not count:
             raise ValueError("the batch is empty; it needs at least one image")
@@ -107,26 +112,37 @@ class Inputs:
         return map(Entry, places, pictures, copies, map(self._read_features, places))
 
     def _read(self, place: int) -> Picture:
+        image, cells = self._images[place], self._cells[place]
         with self._named(place):
-            picture = load_picture(self._images[place], self._mask(place))
+            upright = cells is None or cells.upright
+            picture = load_picture(image, self._mask(place), self.options, upright)
             self._check_size(place, picture.size)
-            return picture
+            self._check_masks([place], [picture])
+        if picture.origin.unread_frames and next(self._unread) == 0:
+            warnings.warn(unread_message(image, picture), stacklevel=2)
+        return picture
 
     def _read_stack(self, places: Sequence[int], stack: Tensor) -> list[Picture]:
         with suppress(TypeError, ValueError):
             for place in places:
                 self._check_size(place, tuple(stack.shape[2:]))
-            return load_stack(stack, [self._mask(place) for place in places])
+            pictures = load_stack(stack, [self._mask(place) for place in places], self.options)
+            self._check_masks(places, pictures)
+            return pictures
         return [self._read(place) for place in places]  # which names the picture at fault
 
     def _mask(self, place: int) -> Any:
         """Superpixels remember the mask that they were made with."""
         mask, cells = self._masks[place], self._cells[place]
-        if cells is not None and mask is not None:
-            kept = as_mask(mask, cells.pixels.shape).to(cells.pixels.device)
-            if not kept.equal(cells.pixels >= 0):
+        return cells.pixels >= 0 if mask is None and cells is not None and cells.masked else mask
+
+    def _check_masks(self, places: Sequence[int], pictures: Sequence[Picture]) -> None:
+        pairs = [(self._cells[n], each.mask) for n, each in zip(places, pictures, strict=True)]
+        masked = [(cells.pixels, mask) for cells, mask in pairs if cells and mask is not None]
+        if masked:
+            maps = move_all([pixels for pixels, _ in masked], masked[0][1].device)
+            if not (torch.stack(maps) >= 0).equal(torch.stack([mask for _, mask in masked])):
                 raise ValueError("the superpixels have another mask; pass it to oversegment() too")
-        return cells.pixels >= 0 if cells is not None and cells.masked else mask
 
     def _check_size(self, place: int, size: tuple[int, ...]) -> None:
         cells = self._cells[place]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 from .engine.threads import lazy
-from .images.picture import as_tensor
+from .images.arrays import as_tensor
 from .kernels.distance import column_distances, mean_distance
 
 __all__ = ["evaluate"]

@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from .engine.precision import full_precision
 from .engine.transfers import upload
-from .images.picture import as_tensor
+from .images.arrays import as_tensor
 from .linalg.grouping import group_sums, map_means, nearest_positions
 from .presets import check_count
 

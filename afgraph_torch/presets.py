@@ -5,10 +5,12 @@ import math
 import numbers
 import os
 from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 CHOICES: dict[str, tuple[str | None, ...]] = {
+    "transparency": ("white", "mask"),
     "oversegmenter": ("paper", "parallel"),
     "adjacency": ("gaussian", "texture", "reconstruction", "contour", None),
     "selector": ("ssc-sp", "ssc-omp", "kmeans", "area", "affinity-propagation", "all"),
@@ -27,6 +29,10 @@ class Options:
 
     The table in docs/options.md explains each.
     """
+
+    value_range: str | Sequence[float] = "auto"
+    bands: Sequence[int] | None = None
+    transparency: str = "white"
 
     oversegmenter: str = "paper"
     mean_shift: Sequence[float] = (7, 9, 11)
@@ -76,6 +82,8 @@ class Options:
         for name in ("prune_adjacency", "taper", "learnable"):
             check_choice(name, getattr(self, name), (True, False))
         self._check_scales()
+        object.__setattr__(self, "value_range", _checked_range(self.value_range))
+        object.__setattr__(self, "bands", _checked_bands(self.bands))
         if self.adjacency is None and self.graph is None:
             raise ValueError("adjacency and graph are both None; keep at least one")
         if self.weights is not None and self.adjacency != "contour":
@@ -96,6 +104,27 @@ class Options:
             raise ValueError("mean_shift and felzenszwalb are both empty; keep at least one scale")
         object.__setattr__(self, "mean_shift", radii)
         object.__setattr__(self, "felzenszwalb", settings)
+
+
+def _checked_range(given: Any) -> str | tuple[float, float]:
+    if isinstance(given, str):
+        check_choice("value_range", given, ("auto", "full"))
+        return given
+    with suppress(TypeError, ValueError):
+        low, high = map(float, given)
+        if math.isfinite(low) and math.isfinite(high) and low < high:
+            return low, high
+    raise ValueError(f'value_range must be "auto", "full" or finite (low, high), got {given!r}')
+
+
+def _checked_bands(given: Any) -> tuple[int, ...] | None:
+    if given is None:
+        return None
+    with suppress(TypeError, ValueError):
+        listed = [given] if isinstance(given, numbers.Integral) else given
+        if bands := tuple(check_count("bands", band) for band in listed):
+            return bands
+    raise ValueError(f"bands must be whole numbers counted from 1, as (3, 2, 1); got {given!r}")
 
 
 def check_choice(name: str, value: Any, known: Collection[Any]) -> None:

@@ -1,12 +1,12 @@
 """torchvision v2 transforms that add a segmentation, or its superpixels, to a sample."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
-from PIL import Image
+from PIL import ExifTags, Image
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 from torch.utils.data import default_collate, get_worker_info
 from torchvision import tv_tensors
 from torchvision.transforms import v2
@@ -14,26 +14,31 @@ from torchvision.transforms import v2
 from .cells.container import Superpixels
 from .embedding import checked_cut
 from .model import AFGraph
+from .sample_images import find_image
 
 __all__ = ["AddSegments", "AddSuperpixels", "collate"]
+
+_PIXEL_FACTS = ("icc_profile", "transparency")
 
 
 class _Add(v2.Transform):
     """Adds to a dict under `key`, and to anything else at the end of a tuple."""
 
-    def __init__(self, preset: str, key: str, options: dict[str, Any]) -> None:
+    def __init__(self, preset: str, key: str, image_key: Any, options: dict[str, Any]) -> None:
         super().__init__()
-        self.model, self.key = AFGraph(preset, **options), key
+        self.model, self.key, self.image_key = AFGraph(preset, **options), key, image_key
 
     def _compute(self, image: Any) -> Any:
         raise NotImplementedError
 
     def forward(self, *inputs: Any) -> Any:
         sample = inputs if len(inputs) > 1 else inputs[0]
-        added = self._compute(_find_image(sample))
+        if isinstance(sample, Mapping) and self.key in sample:
+            raise ValueError(f"the sample already has {self.key!r}; choose another key=")
+        image = find_image(sample, self.image_key)
+        many = isinstance(image, list | tuple)
+        added = self._compute(list(map(_as_stored, image)) if many else _as_stored(image))
         if isinstance(sample, Mapping):
-            if self.key in sample:
-                raise ValueError(f"the sample already has {self.key!r}; choose another key=")
             return {**sample, self.key: added}
         return (*sample, added) if isinstance(sample, tuple | list) else (sample, added)
 
@@ -41,7 +46,12 @@ class _Add(v2.Transform):
 class AddSegments(_Add):
     """Add a `tv_tensors.Mask` of labels, which later crops and flips keep in step.
 
-    Place it before any normalisation. `options` are those of `AFGraph`.
+    Args:
+        n_segments: k; by default it is chosen for each image.
+        preset: as for `AFGraph`, as are `options`.
+        key: of the mask, in a sample that is a dict. A list of images there gets a list of masks.
+        image_key: where the sample's image is: a key, a place, or a tuple of them for a nested
+            sample. It is needed only where that is unclear.
     """
 
     def __init__(
@@ -50,26 +60,53 @@ class AddSegments(_Add):
         *,
         preset: str = "paper",
         key: str = "segments",
+        image_key: Any = None,
         **options: Any,
     ) -> None:
-        super().__init__(preset, key, options)
+        super().__init__(preset, key, image_key, options)
         self.n_segments, _ = checked_cut(n_segments)
 
-    def _compute(self, image: Any) -> tv_tensors.Mask:
-        return tv_tensors.Mask(self.model(image, self.n_segments))
+    def _compute(self, image: Any) -> tv_tensors.Mask | list[tv_tensors.Mask]:
+        labels = self.model(image, self.n_segments)
+        return (
+            list(map(tv_tensors.Mask, labels))
+            if isinstance(labels, list)
+            else tv_tensors.Mask(labels)
+        )
 
 
 class AddSuperpixels(_Add):
     """Add `Superpixels`, so that loader workers do the CPU part. Batch them with `collate`.
 
-    Place it after every crop, flip and resize: superpixels do not follow those.
+    Place it after every crop, flip and resize: superpixels do not follow those. The arguments are
+    those of `AddSegments`.
     """
 
-    def __init__(self, *, preset: str = "paper", key: str = "superpixels", **options: Any) -> None:
-        super().__init__(preset, key, options)
+    def __init__(
+        self,
+        *,
+        preset: str = "paper",
+        key: str = "superpixels",
+        image_key: Any = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(preset, key, image_key, options)
 
     def _compute(self, image: Any) -> Superpixels:
-        return self.model.oversegment(image)
+        made: Superpixels = self.model.oversegment(image)
+        return Superpixels((replace(each, upright=False) for each in made._cells), made._layout)
+
+
+def _as_stored(image: Any) -> Any:
+    """Torchvision ignores a PIL image's EXIF orientation, so what is added must ignore it too."""
+    if not isinstance(image, Image.Image):
+        return image
+    image.load()  # which turns a TIFF for good
+    if image.getexif().get(ExifTags.Base.Orientation, 1) == 1:
+        return image
+    plain = image.copy()
+    plain.info = {key: image.info[key] for key in _PIXEL_FACTS if key in image.info}
+    return plain
 
 
 def collate(samples: Sequence[Any]) -> Any:
@@ -102,13 +139,3 @@ def _in_one_buffer(items: Sequence[Any]) -> list[Any]:
         tv_tensors.wrap(view, like=each) if isinstance(each, tv_tensors.TVTensor) else view
         for view, each in zip(views, items, strict=True)
     ]
-
-
-def _find_image(sample: Any) -> Any:
-    """As v2 does: the first PIL image or `tv_tensors.Image`, else the first plain tensor."""
-    leaves = tree_leaves(sample)
-    marked = [leaf for leaf in leaves if isinstance(leaf, Image.Image | tv_tensors.Image)]
-    plain = [leaf for leaf in leaves if type(leaf) is Tensor and leaf.ndim >= 2]
-    if not marked + plain:
-        raise TypeError("the sample holds no image; give it a PIL image or a (C, H, W) tensor")
-    return (marked + plain)[0]

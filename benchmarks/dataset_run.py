@@ -16,7 +16,8 @@ from pathlib import Path
 import psutil
 
 import afgraph_torch as af
-from afgraph_torch.images.decoding import is_picture_name, read_image
+from afgraph_torch.images.decoding import read_raster
+from afgraph_torch.images.names import is_picture_name
 
 
 def run_command(paths: list[Path], count: int, preset: str) -> tuple[float, float]:
@@ -61,7 +62,7 @@ def main() -> None:
     rate, peak = run_command(paths, count, arguments.preset)
     print(f"command, {count} images: {rate:.2f} a second, peak {peak:.0f} MB", flush=True)
     if arguments.only != "memory":
-        images, started = [read_image(path) for path in paths], time.perf_counter()
+        images, started = [read_raster(path).pixels for path in paths], time.perf_counter()
         model(images, 10)
         library = len(images) / (time.perf_counter() - started)
         print(f"library: {library:.2f} a second; the command reaches {rate / library:.0%}")

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from ..images.archives import read_archive, write_archive
+from ..images.arrays import as_tensor
 from ..images.layout import Layout
-from ..images.picture import as_tensor
 from .tables import Cells, move_cells
 
 FORMAT_VERSION = 1

@@ -36,6 +36,7 @@ class Cells:
         sizes: the number of nodes at each scale.
         frame: the area of the smallest rectangle that holds every cell.
         masked: whether any pixel is left out.
+        upright: False if they follow a PIL image's stored pixels, and not its EXIF orientation.
     """
 
     pixels: Tensor
@@ -49,6 +50,7 @@ class Cells:
     sizes: tuple[int, ...]
     frame: int
     masked: bool
+    upright: bool = True
 
     @classmethod
     def from_maps(cls, maps: np.ndarray) -> "Cells":

@@ -6,7 +6,7 @@ import importlib.util
 from pathlib import Path
 from typing import Any
 
-from ..presets import PRESETS, resolve
+from ..presets import CHOICES, PRESETS, resolve
 
 DATASETS = ("bsds500", "bsd300", "msrc", "folder")
 
@@ -15,6 +15,15 @@ def count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"expected a whole number of at least 1, got {text!r}")
     return int(text)
+
+
+def counts(text: str) -> list[int]:
+    return [count(part.strip()) for part in text.split(",")]
+
+
+def _value_range(text: str) -> str | list[str]:
+    """The numbers are checked with the other options."""
+    return text.split(",") if "," in text else text
 
 
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,6 +39,17 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="OPTION=VALUE",
         help="any option of AFGraph, such as kernel=gaussian or working_pixels=None",
     )
+    reading = parser.add_argument_group("reading")
+    reading.add_argument(
+        "--value-range",
+        type=_value_range,
+        metavar="RANGE",
+        help="auto (the default), full, or black and white as LOW,HIGH; write =-5,5 if LOW < 0",
+    )
+    reading.add_argument("--bands", type=counts, metavar="N[,N...]", help="counted from 1")
+    reading.add_argument(
+        "--transparency", choices=CHOICES["transparency"], help="lay it over white, or leave it out"
+    )
     machine = parser.add_argument_group("machine")
     machine.add_argument("--device", help="cpu, cuda or cuda:N; default: a GPU if there is one")
     machine.add_argument("--batch-size", type=count, help="default: by the device and the pictures")
@@ -38,7 +58,8 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
 
 def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keyword arguments for `AFGraph`, checked."""
-    names = ("detail", "seed", "weights", "batch_size", "workers")
+    names: tuple[str, ...] = ("detail", "seed", "weights", "batch_size", "workers")
+    names += ("value_range", "bands", "transparency")
     options = {name: value for name in names if (value := getattr(arguments, name)) is not None}
     for setting in arguments.set:
         name, equals, text = setting.partition("=")

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from .arguments import add_model_arguments, count, model_options
+from .arguments import add_model_arguments, count, counts, model_options
 
 OVERLAYS = ("boundaries", "mean", "ucm")
 
@@ -13,16 +13,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--list", type=Path, metavar="FILE", help="a text file of paths, one a line"
     )
+    parser.add_argument(
+        "--masks", type=Path, metavar="DIR", help="a mask for each picture; zero leaves a pixel out"
+    )
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT")
     parser.add_argument(
         "-k",
-        type=_counts,
+        type=counts,
         action="extend",
         metavar="N[,N...]",
         help="segments, or several counts from one solve; default: chosen for each image",
     )
     output = parser.add_argument_group("output")
-    output.add_argument("--format", choices=("png", "npy"), default="png", help="of the labels")
+    output.add_argument(
+        "--format", choices=("png", "npy", "tif"), default="png", help="of the labels"
+    )
     output.add_argument(
         "--overlay",
         type=_overlays,
@@ -59,17 +64,15 @@ def run(arguments: argparse.Namespace) -> int:
     )
     with Team.join() as team:
         runner = team.runner(arguments.preset, arguments.device, options, arguments.cache)
-        sources = team.decide(
-            lambda: find_sources(arguments.inputs, arguments.list, arguments.output)
+        found = team.decide(
+            lambda: find_sources(
+                arguments.inputs, arguments.list, arguments.output, arguments.masks
+            )
         )
         failures = segment_files(
-            runner, sources, arguments.output, outputs, team, arguments.overwrite
+            runner, found, arguments.output, outputs, team, arguments.overwrite
         )
     return 1 if failures else 0
-
-
-def _counts(text: str) -> list[int]:
-    return [count(part.strip()) for part in text.split(",")]
 
 
 def _overlays(text: str) -> list[str]:

@@ -12,7 +12,11 @@ from PIL import Image
 from torchvision import tv_tensors
 from torchvision.datasets import VisionDataset
 
-from ..images.decoding import is_picture_name, read_image
+from ..images.decoding import read_raster
+from ..images.names import is_picture_name
+from ..images.overlays import to_pixels
+from ..images.picture import load_picture
+from ..images.raster import usual_roles
 from .formats import LABEL_SUFFIXES, read_label_maps
 
 Root = str | os.PathLike[str]
@@ -57,11 +61,16 @@ class SegmentationDataset(VisionDataset):
         return len(self.names)
 
     def __getitem__(self, index: int) -> tuple[Any, Any]:
-        pixels = read_image(self.images[index])
-        if pixels.dtype != np.uint8:
-            white = 65535 if pixels.dtype == np.uint16 else 1
-            pixels = np.rint(pixels * (255 / white)).astype(np.uint8)
-        sample = Image.fromarray(pixels), tv_tensors.Mask(self.ground_truths(index))
+        raster = read_raster(self.images[index])
+        pixels, count = raster.pixels, raster.pixels.shape[2]
+        if (
+            pixels.dtype != np.uint8
+            or (raster.colours, raster.alpha) != usual_roles(count)
+            or count > 4
+        ):
+            pixels = to_pixels(load_picture(self.images[index]))[..., : 1 if count == 1 else 3]
+        image = Image.fromarray(pixels[..., 0] if count == 1 else pixels)
+        sample = image, tv_tensors.Mask(self.ground_truths(index))
         return sample if self.transforms is None else self.transforms(*sample)
 
     def ground_truths(self, index: int) -> torch.Tensor:

@@ -5,6 +5,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from ..images.labels import labels_of_grey, labels_of_tiff
+
 LABEL_SUFFIXES = (".png", ".npy", ".mat", ".seg", ".bmp", ".tif", ".tiff", ".pgm")
 
 
@@ -57,8 +59,11 @@ def _read_seg(path: Path) -> np.ndarray:
 
 
 def _read_picture(path: Path, black_is_void: bool) -> np.ndarray:
+    is_tiff = path.suffix.lower() in (".tif", ".tiff")
+    if is_tiff and not black_is_void and (labels := labels_of_tiff(path)) is not None:
+        return labels
     with Image.open(path) as image:
         if len(image.getbands()) == 1 and not black_is_void:
-            return np.asarray(image).astype(np.int64)
+            return labels_of_grey(image)
         colours = np.asarray(image.convert("RGB")) @ np.array([65536, 256, 1])
     return np.where(colours == 0, -1, colours) if black_is_void else colours

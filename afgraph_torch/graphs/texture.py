@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from ..cells.batch import CellBatch
-from ..images.picture import as_float
+from ..images.tones import as_float
 from ..linalg.grouping import end_to_end, label_means, outer_sums
 from .adjacency import GaussianAdjacency
 from .features import by_id

@@ -18,7 +18,11 @@ class Layout(Enum):
     def of(cls, images: Any) -> "Layout":
         if isinstance(images, list | tuple):
             return cls.LIST
-        return cls.STACKED if isinstance(images, Tensor) and images.ndim == 4 else cls.SINGLE
+        return (
+            cls.STACKED
+            if isinstance(images, Tensor | np.ndarray) and images.ndim == 4
+            else cls.SINGLE
+        )
 
     def arrange(self, results: Iterable[Tensor]) -> Any:
         """A tensor for one image, a stacked tensor for a stack, a list for a list."""

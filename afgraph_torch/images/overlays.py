@@ -25,7 +25,8 @@ def boundaries(pixels: np.ndarray, labels: np.ndarray) -> Image.Image:
 
 
 def mean_colour(pixels: np.ndarray, labels: np.ndarray) -> Image.Image:
-    """Each segment in its mean colour."""
+    """Each segment in its mean colour. Left-out pixels are black, as they are in `pixels`."""
+    labels = labels + 1
     flat = labels.ravel()
     totals = np.stack([np.bincount(flat, pixels[..., c].ravel()) for c in range(3)], 1)
     means = totals / np.bincount(flat).clip(1)[:, None]

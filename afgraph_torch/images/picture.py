@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,18 @@ from torch import Tensor
 from ..engine.devices import CPU
 from ..engine.transfers import download, move_all
 from ..linalg.grouping import end_to_end
-from .decoding import pil_to_array, read_image
+from ..presets import Options
+from .arrays import as_mask
+from .decoding import read_raster
+from .layers import Layers, layers_of_raster, layers_of_stack, raster_of_array
+from .pillow import from_pil
+from .ranges import WHITE, Box, Range
+from .raster import Origin, Raster
+from .tones import as_float, opacity, tones
 
 ImageLike = str | os.PathLike[str] | Image.Image | np.ndarray | Tensor
 
-Box = tuple[slice, slice]
-
-_WHITE = {torch.uint8: 255, torch.uint16: 65535, torch.bool: 1}
-_SLACK = 1e-5  # rounding in a user's own arithmetic is not an error
+_DEFAULTS = Options()
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +36,14 @@ class Picture:
             Integers stay so until they are on the device, since they are less to upload.
         mask: `(H, W)`, False where left out; None if nothing is.
         kept: the smallest rectangle that holds all of the mask.
+        ranges: the image's own values of black and white: one pair, or one a band.
     """
 
     values: Tensor
     mask: Tensor | None = None
     kept: Box | None = None
+    ranges: tuple[Range, ...] = ()
+    origin: Origin = field(default_factory=Origin)
 
     @property
     def size(self) -> tuple[int, int]:
@@ -50,6 +57,87 @@ class Picture:
     def rgb(self) -> Tensor:
         """`(3, H, W)` float in [0, 1]."""
         return as_float(self.values).expand(3, -1, -1)
+
+
+def load_picture(
+    image: ImageLike, mask: Any = None, options: Options = _DEFAULTS, upright: bool = True
+) -> Picture:
+    """Read and check one image. Only a float64 tensor is kept in double precision.
+
+    Args:
+        options: its `value_range`, `bands` and `transparency` count.
+        upright: whether a PIL image is turned by its EXIF orientation.
+    """
+    if isinstance(image, Tensor):
+        return load_stack(image[None], [mask], options)[0]
+    if isinstance(image, np.ndarray):
+        return _from_raster(raster_of_array(image, options.bands), mask, options)
+    if isinstance(image, Image.Image):
+        return _from_raster(from_pil(image, upright), mask, options)
+    if not isinstance(image, str | os.PathLike):
+        raise TypeError(
+            f"expected a path, a PIL image, a NumPy array or a tensor, got {type(image).__name__}"
+        )
+    raster = read_raster(image)
+    try:
+        return _from_raster(raster, mask, options)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{os.fspath(image)}: {error}") from None
+
+
+def load_stack(images: Tensor, masks: Sequence[Any], options: Options) -> list[Picture]:
+    """Check `(B, C, H, W)` in one go, so that a GPU's waits do not grow with B."""
+    return _pictures(layers_of_stack(images, options.bands), masks, options)
+
+
+def _from_raster(raster: Raster, mask: Any, options: Options) -> Picture:
+    (picture,) = _pictures(layers_of_raster(raster, options.bands), [mask], options)
+    values = picture.values.float() if picture.values.dtype == torch.float64 else picture.values
+    revised = raster.origin.revised or picture.origin.revised
+    return replace(picture, values=values, origin=raster.origin._replace(revised=revised))
+
+
+def _pictures(layers: Layers, masks: Sequence[Any], options: Options) -> list[Picture]:
+    kept = _joined(masks, layers.kept, layers.values)
+    alpha = opacity(layers, kept, options.value_range == "full")
+    if alpha is not None and options.transparency == "mask":
+        kept, alpha = (alpha[:, 0] >= 0.5) & (True if kept is None else kept), None
+    height, width = layers.values.shape[2:]
+    boxes = [(slice(0, height), slice(0, width))] * len(masks)
+    if kept is not None:
+        boxes = list(map(_box, *download(kept.any(2), kept.any(1))))
+    values, ranges, stretched = tones(layers, alpha, kept, boxes, options.value_range)
+    return [
+        Picture(each, mask, box, pairs, Origin(revised=changed or mask is not None))
+        for each, mask, box, pairs, changed in zip(
+            values,
+            [None] * len(masks) if kept is None else kept,
+            boxes,
+            ranges,
+            stretched,
+            strict=True,
+        )
+    ]
+
+
+def _joined(masks: Sequence[Any], own: Tensor | None, stack: Tensor) -> Tensor | None:
+    """`(B, H, W)`: the pixels that both the user's masks and the images' own keep."""
+    if all(mask is None for mask in masks):
+        return own
+    everything = torch.ones(stack.shape[2:], dtype=torch.bool)
+    given = [everything if mask is None else as_mask(mask, stack.shape[2:]) for mask in masks]
+    kept = torch.stack(move_all(given, stack.device))
+    return kept if own is None else kept & own
+
+
+def _box(rows: np.ndarray, columns: np.ndarray) -> Box:
+    if not rows.any():
+        raise ValueError(
+            "the mask, nodata or transparency leaves out every pixel; "
+            "in a mask, True marks the pixels to segment"
+        )
+    y, x = np.flatnonzero(rows).tolist(), np.flatnonzero(columns).tolist()
+    return slice(y[0], y[-1] + 1), slice(x[0], x[-1] + 1)
 
 
 def move_pictures(pictures: Sequence[Picture], device: torch.device) -> list[Picture]:
@@ -73,7 +161,7 @@ def on_host(pictures: Sequence[Picture]) -> list[Picture]:
 def rgb_on(device: torch.device, pictures: Sequence[Picture]) -> list[Tensor]:
     """Each picture's `rgb` on `device`, for one upload and one conversion of each dtype."""
     images = move_all([each.values for each in pictures], device)
-    for dtype in {each.dtype for each in images} & set(_WHITE):
+    for dtype in {each.dtype for each in images} & set(WHITE):
         places = [place for place, each in enumerate(images) if each.dtype == dtype]
         flat = as_float(end_to_end([images[place].flatten(0, 1) for place in places]))
         parts = flat.split([images[place].numel() for place in places])
@@ -82,122 +170,9 @@ def rgb_on(device: torch.device, pictures: Sequence[Picture]) -> list[Tensor]:
     return [each.expand(3, -1, -1) for each in images]
 
 
-def load_picture(image: ImageLike, mask: Any = None) -> Picture:
-    """Read and check one image. Only a float64 tensor is kept in double precision."""
-    if isinstance(image, str | os.PathLike):
-        pixels = read_image(image)
-        try:
-            return load_picture(pixels, mask)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{os.fspath(image)}: {error}") from None
-    channels = _channels_first(pil_to_array(image) if isinstance(image, Image.Image) else image)
-    return _pictures(channels[None], [mask])[0]
-
-
-def load_stack(images: Tensor, masks: Sequence[Any]) -> list[Picture]:
-    """Check `(B, C, H, W)` in one go, which on a GPU is one wait in place of B."""
-    _channels_first(images[0])
-    return _pictures(images, masks)
-
-
-def _pictures(stack: Tensor, masks: Sequence[Any]) -> list[Picture]:
-    if all(mask is None for mask in masks):
-        return [Picture(values) for values in _checked_values(stack, None)]
-    everything = torch.ones(stack.shape[2:], dtype=torch.bool)
-    given = [everything if mask is None else as_mask(mask, stack.shape[2:]) for mask in masks]
-    kept = torch.stack(move_all(given, stack.device))
-    boxes = map(_box, *download(kept.any(2), kept.any(1)))
-    return list(map(Picture, _checked_values(stack, kept[:, None]), kept, boxes))
-
-
-def _box(rows: np.ndarray, columns: np.ndarray) -> Box:
-    if not rows.any():
-        raise ValueError("mask leaves out every pixel; True marks the pixels to segment")
-    y, x = np.flatnonzero(rows).tolist(), np.flatnonzero(columns).tolist()
-    return slice(y[0], y[-1] + 1), slice(x[0], x[-1] + 1)
-
-
-def as_tensor(array: Any) -> Tensor:
-    """A plain tensor from any array: read-only, reversed or of foreign byte order."""
-    if isinstance(array, Tensor):
-        return array.as_subclass(Tensor) if type(array).__module__.startswith("torchv") else array
-    array = np.asarray(array)
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"expected an array of numbers, got dtype {array.dtype}")
-    return torch.from_numpy(np.array(array, array.dtype.newbyteorder("="), order="C"))
-
-
-def as_mask(mask: Any, size: tuple[int, ...]) -> Tensor:
-    kept = as_tensor(mask)
-    if kept.shape not in (size, (1, *size)):
-        raise ValueError(f"mask has shape {tuple(kept.shape)}; it must be {tuple(size)}, as (H, W)")
-    if kept.is_floating_point() and not ((kept == 0) | (kept == 1)).all():
-        raise ValueError("mask holds fractions; pass booleans, True for the pixels to segment")
-    return kept.reshape(size).bool()
-
-
-def _channels_first(image: Any) -> Tensor:
-    if not isinstance(image, np.ndarray | Tensor):
-        raise TypeError(
-            f"expected a path, a PIL image, a NumPy array or a tensor, got {type(image).__name__}"
-        )
-    shape, pixels = tuple(image.shape), as_tensor(image)
-    if 0 in shape:
-        raise ValueError(f"the image is empty, with shape {shape}; it needs at least one pixel")
-    if isinstance(image, np.ndarray):
-        pixels = pixels.float() if pixels.dtype == torch.float64 else pixels
-        if len(shape) == 3 and shape[2] <= 4 and (shape[2] != 2 or shape[0] not in (1, 3, 4)):
-            return pixels.permute(2, 0, 1)
-        expected = "a NumPy image must be (H, W) or (H, W, C) with up to 4 channels"
-        fix = "transpose(1, 2, 0) if its channels come first, and pass a batch as a list"
-    else:
-        if len(shape) == 3 and shape[0] in (1, 3, 4):
-            return pixels
-        expected = "an image tensor must be (H, W), (C, H, W) or (B, C, H, W) with C of 1, 3 or 4"
-        fix = "permute it if its channels come last, and pass other channels as features="
-    if len(shape) == 2:
-        return pixels[None]
-    raise ValueError(f"{expected}, got shape {shape}; {fix}")
-
-
-def _checked_values(stack: Tensor, kept: Tensor | None) -> Tensor:
-    if not (stack.is_floating_point() or stack.dtype in _WHITE):
-        raise TypeError(
-            f"an image of dtype {str(stack.dtype).removeprefix('torch.')} has no known range; "
-            "convert it to uint8, uint16 or float in [0, 1]"
-        )
-    has_alpha, values = stack.shape[1] in (2, 4), stack.contiguous()
-    if has_alpha or kept is not None or stack.dtype not in (torch.uint8, torch.uint16):
-        values = as_float(values)
-    if kept is not None:
-        values = values.where(kept, 0)
-    if stack.is_floating_point():
-        values = _check_range(values)
-    if has_alpha:  # transparency shows white, as on a page
-        values = values[:, :-1] * values[:, -1:] + (1 - values[:, -1:])
-        values = values if kept is None else values.where(kept, 0)
-    return values
-
-
-def as_float(values: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-    """A picture's values in [0, 1]. `dtype` is the one that they had, if they were widened."""
-    white = _WHITE.get(dtype or values.dtype)
-    if white is None:
-        return values if values.dtype == torch.float64 else values.float()
-    # CUDA would multiply by the inverse of a plain number, and so round unlike the CPU.
-    floats = values.float()
-    return floats.div_(floats.new_full((), white))
-
-
-def _check_range(values: Tensor) -> Tensor:
-    low, high = torch.stack(values.detach().aminmax()).tolist()
-    if not np.isfinite([low, high]).all():
-        raise ValueError(
-            "the image holds NaN or infinite values; replace them, or leave them out with mask="
-        )
-    if low < -_SLACK or high > 1 + _SLACK:
-        raise ValueError(
-            f"a float image must lie in [0, 1], found [{low:.4g}, {high:.4g}]; "
-            "rescale it (divide by 255, or undo its normalisation) or pass uint8"
-        )
-    return values.clamp(0, 1) if low < 0 or high > 1 else values
+def unread_message(path: object, picture: Picture) -> str:
+    count = picture.origin.unread_frames
+    return (
+        f"{path} has {count} more frame{'s' * (count > 1)} or slice{'s' * (count > 1)}; only the "
+        "first of each such file is segmented. Pass the others as arrays, or as files of their own"
+    )

@@ -1,4 +1,4 @@
-"""Label files, written whole or not at all."""
+"""Files that are written whole or not at all."""
 
 import os
 import tempfile
@@ -8,10 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-import numpy as np
-from PIL import Image, PngImagePlugin
+from PIL import Image
 
-LABELS_VERSION = 1
 PARTIAL_SUFFIX = ".afgraph-part"
 
 
@@ -22,7 +20,7 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_name(f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
     try:
-        with open(partial, "wb") as file:
+        with open(partial, "w+b") as file:
             yield file
         partial.replace(target)
     finally:
@@ -35,20 +33,6 @@ def check_writable(path: Path) -> None:
         raise IsADirectoryError(f"{path} is a folder; name a file")
     path.parent.mkdir(parents=True, exist_ok=True)
     tempfile.TemporaryFile(dir=path.parent).close()
-
-
-def write_labels(path: Path, labels: np.ndarray) -> None:
-    """As `.npy` (int32), or as a grey PNG of 8 bits, or 16 when needed, that stores the labels."""
-    with atomic(path) as file:
-        if path.suffix == ".npy":
-            np.save(file, labels.astype(np.int32))
-            return
-        if labels.max() > 65535:
-            raise ValueError("a PNG holds at most 65,536 labels; use --format npy")
-        notes = PngImagePlugin.PngInfo()
-        notes.add_text("afgraph-labels-version", str(LABELS_VERSION))
-        image = Image.fromarray(labels.astype(np.uint8 if labels.max() < 256 else np.uint16))
-        image.save(file, "PNG", pnginfo=notes, compress_level=3)
 
 
 def write_picture(path: Path, image: Image.Image) -> None:

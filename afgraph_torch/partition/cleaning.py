@@ -13,7 +13,7 @@ def clean(labels: np.ndarray, rgb: Tensor, connected: bool, min_size: int) -> np
     """Give each connected piece under `min_size` to its neighbour of nearest colour.
 
     Args:
-        labels: `(H, W)` int32.
+        labels: `(H, W)` int32; -1 stays as it is.
         rgb: `(3, H, W)`, on the CPU.
         connected: whether each remaining piece gets a label of its own.
     """
@@ -21,10 +21,10 @@ def clean(labels: np.ndarray, rgb: Tensor, connected: bool, min_size: int) -> np
     regions = RegionGraph(pieces, len(first), rgb.contiguous().numpy())
     regions.absorb_small(min_size)
     kept = labels.ravel()[first[regions.largest_parts()]]
-    pieces, first = connected_pieces(kept[regions.labels()][None])
+    pieces, first = connected_pieces(np.where(labels < 0, -1, kept[regions.labels()])[None])
     segments = np.arange(len(first)) if connected else kept[regions.labels().ravel()[first]]
     table, areas = (
         torch.from_numpy(x).long()[None] for x in (segments, tally(pieces.ravel(), len(first)))
     )
     numbers: np.ndarray = by_falling_area(table, areas, int(segments.max()) + 1)[0].int().numpy()
-    return numbers[pieces]
+    return np.where(pieces < 0, -1, numbers[pieces])

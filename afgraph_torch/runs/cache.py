@@ -19,6 +19,8 @@ class CacheEntry:
         settings = OVERSEGMENTERS[options.oversegmenter].settings(options, picture.size)
         digest = hashlib.sha256(repr(settings).encode())
         digest.update(picture.rgb.contiguous().numpy().data)
+        if picture.mask is not None:
+            digest.update(picture.mask.contiguous().numpy().data)
         key = digest.hexdigest()
         self._path, self._size = folder / key[:2] / f"{key}.npz", picture.size
 

@@ -17,7 +17,7 @@ from .. import __version__
 from ..images.writing import PARTIAL_SUFFIX, atomic
 from .sources import JOURNAL_FOLDER, RUN_FILE
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 2 adds settings for reading, and each record's range
 
 Record = dict[str, Any]
 
@@ -58,10 +58,9 @@ class Journal:
             partial.unlink(missing_ok=True)
         if difference:
             self._forget()
-        if difference or not (self.folder / RUN_FILE).exists():
-            run = {"format_version": FORMAT_VERSION, "version": __version__, "settings": settings}
-            with atomic(self.folder / RUN_FILE) as file:
-                file.write(json.dumps(run, indent=2).encode())
+        run = {"format_version": FORMAT_VERSION, "version": __version__, "settings": settings}
+        with atomic(self.folder / RUN_FILE) as file:
+            file.write(json.dumps(run, indent=2).encode())
 
     def _difference(self, settings: dict[str, Any], defaults: dict[str, Any]) -> str | None:
         try:

@@ -11,8 +11,9 @@ from PIL import Image
 
 from ..engine.transfers import download
 from ..images import overlays
+from ..images.labels import write_labels
 from ..images.picture import Picture
-from ..images.writing import write_labels, write_picture
+from ..images.writing import write_picture
 from ..partition.cleaning import clean
 from ..partition.solution import Solution
 
@@ -71,13 +72,13 @@ class Outputs:
 
     def write(self, folder: Path, name: str, picture: Picture, result: Result) -> list[int]:
         """Write all of one picture's files, and return how many segments each cut has."""
-        cuts = [labels[result.cells] for labels in result.labels]
+        cuts = [np.append(labels, np.int32(-1))[result.cells] for labels in result.labels]
         if self.connected or self.min_size:
             cuts = [clean(each, picture.rgb, self.connected, self.min_size or 0) for each in cuts]
         pixels = overlays.to_pixels(picture) if self.overlays or self.contact_sheet else np.empty(0)
         for (kind, place), path in self.files(name).items():
             if kind == "labels":
-                write_labels(folder / path, cuts[place])
+                write_labels(folder / path, cuts[place], picture.origin.georeference)
             elif result.strength is not None and kind == "ucm":
                 write_picture(folder / path, overlays.strength_map(result.strength))
             else:

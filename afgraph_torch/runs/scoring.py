@@ -10,6 +10,8 @@ from ..datasets.folder import SegmentationDataset
 from ..datasets.formats import LABEL_SUFFIXES, read_label_maps
 from ..engine.jobs import Job
 from ..evaluation import Cuts, Sweep, cut_at_every_k, sweep_cuts, sweep_maps
+from ..images.picture import Picture, load_picture
+from ..presets import Options
 from ..samples import Sample
 from .streaming import Runner, describe
 
@@ -29,8 +31,10 @@ def score_model(
             job.error = error
         return job.item, describe(dataset.images[job.item], job.error or ValueError())
 
-    cut = partial(cut_at_every_k, max_k=max_k)
-    return runner.run(indices, dataset.images.__getitem__, cut, score)
+    def read(index: int, options: Options) -> Picture:
+        return load_picture(dataset.images[index], None, options)
+
+    return runner.run(indices, read, partial(cut_at_every_k, max_k=max_k), score)
 
 
 def score_labels(
@@ -65,4 +69,4 @@ def _label_files(folder: Path, name: str) -> list[Path]:
             return sorted(
                 paths, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(12), str(path))
             )
-    raise ValueError(f"found no labels for it in {folder}; expected {name}.png, .npy or .mat")
+    raise ValueError(f"found no labels for it in {folder}; expected {name}.png, .tif, .npy or .mat")

@@ -9,18 +9,20 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from tqdm import tqdm
 
 from .. import __version__
 from ..engine.jobs import Job
+from ..images.picture import Picture
 from ..presets import Options
 from ..samples import Sample
-from .journal import Journal, Record, encode, fingerprint
+from .journal import Journal, Record, encode
 from .outputs import Outputs, Result
+from .planning import Task, pending_tasks, reading_of
 from .sheets import write_contact_sheet, write_records
-from .sources import Source, result_names
+from .sources import Found
 from .streaming import Runner, describe
 from .team import Team
 
@@ -28,32 +30,26 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
 _PACE_ONLY = ("batch_size", "workers", "learnable")
 
 
-class Task(NamedTuple):
-    path: str
-    name: str
-
-
 def segment_files(
-    runner: Runner,
-    sources: Sequence[Source],
-    folder: Path,
-    outputs: Outputs,
-    team: Team,
-    overwrite: bool,
+    runner: Runner, found: Found, folder: Path, outputs: Outputs, team: Team, overwrite: bool
 ) -> int:
     """Segment the sources that `folder` has no current results for. Returns how many failed."""
-    journal, started = Journal(folder), time.perf_counter()
+    journal, options, started = Journal(folder), runner.model.options, time.perf_counter()
     with ExitStack() as stack:
 
         def plan() -> tuple[list[Task], int]:
-            _refuse_inputs_among_results(sources, folder)
+            _refuse_inputs_among_results(found, folder)
             stack.enter_context(journal.locked())
-            journal.begin(
-                _settings(runner.model.options) | asdict(outputs), _settings(Options()), overwrite
-            )
-            return _pending(sources, journal), journal.next_number()
+            settings = _settings(options) | asdict(outputs) | {"masks": found.masks is not None}
+            # A run from before there were ranges takes on this one; its results are checked.
+            earlier = _settings(Options(value_range=options.value_range)) | {"masks": False}
+            journal.begin(settings, earlier, overwrite)
+            return pending_tasks(
+                found.sources, found.masks, journal, options
+            ), journal.next_number()
 
         (tasks, number), failures = team.decide(plan), 0
+        partly_read: list[str] = []
         with journal.open(number, team.rank) as file:
             records = _work(runner, team.share(tasks), journal, outputs)
             for record in team.progress(records, len(tasks)):
@@ -61,14 +57,25 @@ def segment_files(
                 if record["error"]:
                     failures += 1
                     tqdm.write(f"afgraph: failed: {record['error']}", sys.stderr)
+                elif "unread_frames" in record:
+                    partly_read.append(record["input"])
         failures = sum(team.gather(failures))
+        partly_read = [path for paths in team.gather(partly_read) for path in paths]
         team.decide(lambda: _summarise(journal, outputs))
     if team.leads:
         print(
-            f"{len(tasks) - failures} segmented, {len(sources) - len(tasks)} already done, "
+            f"{len(tasks) - failures} segmented, {len(found.sources) - len(tasks)} already done, "
             f"{failures} failed in {time.perf_counter() - started:.1f} s; results are in {folder}"
         )
+        _mention(found.skipped, "skipped, as not being pictures")
+        _mention(partly_read, "with further frames or slices, of which only the first was read")
     return failures
+
+
+def _mention(paths: Sequence[str], what: str) -> None:
+    if paths:
+        several = len(paths) > 1
+        print(f"{len(paths)} file{'s' * several} {what}: {paths[0]}{' and others' * several}")
 
 
 def _settings(options: Options) -> dict[str, Any]:
@@ -79,53 +86,34 @@ def _settings(options: Options) -> dict[str, Any]:
     return settings
 
 
-def _refuse_inputs_among_results(sources: Sequence[Source], folder: Path) -> None:
+def _refuse_inputs_among_results(found: Found, folder: Path) -> None:
     kinds = ("labels", "boundaries", "mean", "ucm", "thumbnails")
     results = tuple(os.path.realpath(folder / kind) + os.sep for kind in kinds)
-    for source in sources:
-        if os.path.realpath(source.path).startswith(results):
-            raise ValueError(f"{source.path} lies where results go; choose another output folder")
-
-
-def _pending(sources: Sequence[Source], journal: Journal) -> list[Task]:
-    records = journal.read()
-    taken = {record["input"]: name for name, record in records.items()}
-    # A file that is gone gives up its name, so a moved data set replaces its own results.
-    taken = {path: name for path, name in taken.items() if os.path.lexists(path)}
-
-    def is_current(task: Task, record: Record | None) -> bool:
-        if record is None or record["error"] or record["input"] != task.path:
-            return False
-        sizes = (
-            (fingerprint(journal.folder / name), size) for name, size in record["files"].items()
-        )
-        intact = all(found and found[0] == size for found, size in sizes)
-        return intact and record["fingerprint"] == fingerprint(task.path)
-
-    tasks = map(Task, (source.path for source in sources), result_names(sources, taken))
-    return [task for task in tasks if not is_current(task, records.get(task.name))]
+    for path in filter(None, (found.masks, *(source.path for source in found.sources))):
+        if (os.path.realpath(path) + os.sep).startswith(results):
+            raise ValueError(f"{path} lies where results go; choose another output folder")
 
 
 def _work(
     runner: Runner, tasks: Sequence[Task], journal: Journal, outputs: Outputs
 ) -> Iterator[Record]:
-    fingerprints: dict[str, list[int] | None] = {}
+    inputs: dict[Task, Record] = {}
 
-    def path_of(task: Task) -> str:
-        fingerprints[task.name] = fingerprint(task.path)  # before the file is read
-        return task.path
+    def read(task: Task, options: Options) -> Picture:
+        inputs[task] = task.inputs()  # before the files are read
+        return task.read(options)
 
     def write(job: Job[Sample, Result]) -> Record:
-        (path, name), started = job.item, time.perf_counter()
+        (path, name, _), started = job.item, time.perf_counter()
         files = outputs.files(name).values()
-        record: Record = {"name": name, "input": path, "files": {}}
-        record["fingerprint"] = fingerprints.pop(name)
+        record: Record = inputs.pop(job.item) | {"files": {}}
         error = job.error
         if job.work is not None and job.result is not None:
             try:
                 record["k"] = outputs.write(journal.folder, name, job.work.picture, job.result)
                 record["files"] = {each: (journal.folder / each).stat().st_size for each in files}
                 record["height"], record["width"] = job.work.picture.size
+                record |= reading_of(job.work.picture)
             except Exception as failure:
                 error = failure
         if isinstance(error, OSError) and error.errno in _NO_ROOM:
@@ -138,7 +126,7 @@ def _work(
         message = None if error is None else describe(path, error)
         return record | {"seconds": seconds, "error": message, "version": __version__}
 
-    return runner.run(tasks, path_of, outputs.cut, write, outputs.needs_hierarchy)
+    return runner.run(tasks, read, outputs.cut, write, outputs.needs_hierarchy)
 
 
 def _summarise(journal: Journal, outputs: Outputs) -> None:

@@ -37,7 +37,7 @@ def _inert(cell: Any) -> Any:
 
 
 def write_records(path: Path, records: Sequence[Record]) -> None:
-    columns = ("name", "input", "k", "height", "width", "seconds", "error", "version")
+    columns = ("name", "input", "k", "height", "width", "seconds", "error", "version", "range")
     flat = (record | {"k": " ".join(map(str, record.get("k", ())))} for record in records)
     write_csv(path, [columns, *([record.get(name) for name in columns] for record in flat)])
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path, PurePath, PurePosixPath
 from typing import NamedTuple
 
-from ..images.decoding import is_picture_name
+from ..images.names import is_meant_as_picture
 
 RUN_FILE = "run.json"
 JOURNAL_FOLDER = "journal"
@@ -32,25 +32,38 @@ class Source(NamedTuple):
     relative: str
 
 
-def find_sources(inputs: Sequence[Path], list_file: Path | None, output: Path) -> list[Source]:
+class Found(NamedTuple):
+    """A run's pictures, the other files in their folders, and the folder of their masks."""
+
+    sources: list[Source]
+    skipped: list[str]
+    masks: Path | None = None
+
+
+def find_sources(
+    inputs: Sequence[Path], list_file: Path | None, output: Path, masks: Path | None = None
+) -> Found:
     """Every picture among `inputs` and the list's entries, once each.
 
-    A named file is taken whatever its extension; if it is missing, it fails in its turn.
+    A named file is taken whatever its extension; if it is missing, it fails in its turn. So does
+    a picture in a folder whose format cannot be read.
     """
-    found: dict[str, str] = {}
-    for given in map(_absolute, inputs):
-        for path in _walk(given, output) if given.is_dir() else [given]:
-            found.setdefault(
-                str(path), path.relative_to(given if path != given else given.parent).as_posix()
-            )
+    if masks is not None and not masks.is_dir():
+        raise ValueError(f"--masks must name a folder, and {masks} is none")
     entries = read_list(list_file) if list_file else []
-    for entry, name in zip(entries, relative_names(entries), strict=True):
-        for path in _walk(entry, output) if entry.is_dir() else [entry]:
-            found.setdefault(str(path), name.joinpath(*path.relative_to(entry).parts).as_posix())
+    named = [(x, PurePosixPath("" if x.is_dir() else x.name)) for x in map(_absolute, inputs)]
+    found: dict[str, str] = {}
+    skipped: list[str] = []
+    for given, name in (*named, *zip(entries, relative_names(entries), strict=True)):
+        for path in _walk(given, output, masks, skipped) if given.is_dir() else [given]:
+            relative = name.joinpath(*path.relative_to(given).parts)
+            found.setdefault(str(path), relative.as_posix() if relative.name else path.name)
     if not found:
         places = ", ".join(str(each) for each in (*inputs, list_file) if each)
-        raise ValueError(f"found no pictures in {places}")
-    return [Source(*item) for item in found.items()]
+        others = f", only {len(skipped)} other files such as {skipped[0]}" if skipped else ""
+        raise ValueError(f"found no pictures in {places}{others}")
+    skipped = [path for path in dict.fromkeys(skipped) if path not in found]
+    return Found([Source(*item) for item in found.items()], skipped, masks)
 
 
 def relative_names(paths: Sequence[PurePath]) -> list[PurePosixPath]:
@@ -129,13 +142,15 @@ def _folded(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
 
 
-def _walk(folder: Path, output: Path) -> Iterator[Path]:
-    """Sorted; through links, but into no folder twice; never into a run's results."""
+def _walk(folder: Path, output: Path, masks: Path | None, skipped: list[str]) -> Iterator[Path]:
+    """Sorted; through links, but into no folder twice; never into the masks or a run's results."""
+    if masks is not None and folder.resolve() == masks.resolve():
+        raise ValueError(f"{folder} holds both pictures and masks; give the masks their own folder")
     if folder.resolve() == output.resolve():
         raise ValueError(
             f"{folder} is both input and output; use a subfolder, such as {folder / 'out'}"
         )
-    seen, pending = {output.resolve()}, [folder]
+    seen, pending = {output.resolve(), (masks or output).resolve()}, [folder]
     while pending:
         current = pending.pop()
         if current.resolve() in seen:
@@ -150,5 +165,9 @@ def _walk(folder: Path, output: Path) -> Iterator[Path]:
         if RUN_FILE in entries and JOURNAL_FOLDER in entries:
             continue
         names = sorted(name for name in entries if name[0] != "." and name not in _SYSTEM_FOLDERS)
-        yield from filter(is_picture_name, (current / name for name in names if not entries[name]))
+        for path in (current / name for name in names if not entries[name]):
+            if is_meant_as_picture(path):
+                yield path
+            else:
+                skipped.append(str(path))
         pending.extend(current / name for name in reversed(names) if entries[name])

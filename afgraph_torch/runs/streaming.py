@@ -14,9 +14,10 @@ from ..cells.tables import Cells, move_cells
 from ..engine.devices import CPU, DeviceError
 from ..engine.jobs import Job, Plan
 from ..engine.threads import Map
-from ..images.picture import load_picture
+from ..images.picture import Picture
 from ..model import AFGraph, engine_for
 from ..partition.solution import Solution
+from ..presets import Options
 from ..samples import Sample, prepare_sample
 from .cache import CacheEntry
 
@@ -40,7 +41,7 @@ class Runner:
     def run(
         self,
         items: Sequence[Any],
-        path_of: Callable[[Any], str | Path],
+        read: Callable[[Any, Options], Picture],
         collect: Callable[[Solution], Sequence[Result]],
         finish: Callable[[Job[Sample, Result]], Outcome],
         nested: bool = False,
@@ -48,7 +49,7 @@ class Runner:
         """An outcome for each item, in order.
 
         Args:
-            path_of: an item's file. It is called on a worker thread, just before the file is read.
+            read: an item's picture, on a worker thread.
             collect: a solved batch to a result a picture, on the device.
             finish: on a worker thread; the job holds its result or its error.
             nested: whether `collect` needs the hierarchy, whatever the model's partition.
@@ -58,7 +59,8 @@ class Runner:
         unsaved: dict[Sample, CacheEntry] = {}
 
         def prepare(item: Any, each: Map) -> Sample:
-            picture, options = load_picture(path_of(item)), self.model.options
+            options = self.model.options
+            picture = read(item, options)
             entry = None if self.cache is None else CacheEntry(self.cache, picture, options)
             kept = None if entry is None else entry.load()
             sample = prepare_sample(picture, options, engine.device, each, cells=kept)
@@ -96,7 +98,7 @@ class Runner:
                 ) from None
             say_falling_back(error)
         self.model, self.spare = self.spare, None
-        yield from self.run(items[done:], path_of, collect, finish, nested)
+        yield from self.run(items[done:], read, collect, finish, nested)
 
 
 def say_falling_back(error: DeviceError) -> None:

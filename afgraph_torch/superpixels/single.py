@@ -4,9 +4,11 @@ import torch
 from torch import Tensor
 
 from ..images.picture import ImageLike, load_picture, on_host
-from ..presets import check_count, check_felzenszwalb, check_number
+from ..presets import Options, check_count, check_felzenszwalb, check_number
 from .felzenszwalb import Felzenszwalb
 from .mean_shift import MeanShift
+
+_AS_GIVEN = Options(value_range="full")  # their thresholds are in the image's own units
 
 
 def mean_shift(image: ImageLike, range_radius: float = 7, min_size: int = 100) -> Tensor:
@@ -16,7 +18,7 @@ def mean_shift(image: ImageLike, range_radius: float = 7, min_size: int = 100) -
         `(H, W)` int64 labels on the image's device, numbered by their first pixel.
     """
     radius, least = check_number("range_radius", range_radius), check_count("min_size", min_size, 0)
-    picture = load_picture(image)
+    picture = load_picture(image, options=_AS_GIVEN)
     labels = MeanShift(on_host([picture])[0].rgb.contiguous().numpy()).segment(radius, least)
     return torch.from_numpy(labels).long().to(picture.values.device)
 
@@ -30,6 +32,6 @@ def felzenszwalb(
         `(H, W)` int64 labels on the image's device, numbered by their first pixel.
     """
     sigma, scale, min_size = check_felzenszwalb(sigma, scale, min_size)
-    picture = load_picture(image)
+    picture = load_picture(image, options=_AS_GIVEN)
     sorted_edges = Felzenszwalb(on_host([picture])[0].rgb.contiguous().numpy(), sigma)
     return torch.from_numpy(sorted_edges.segment(scale, min_size)).long().to(picture.values.device)

@@ -9,7 +9,7 @@ import torch
 from PIL import Image
 from skimage import data
 
-from ..images.decoding import is_picture_name
+from ..images.names import is_picture_name
 from ..images.overlays import to_pixels
 from ..images.picture import load_picture
 

@@ -12,8 +12,10 @@ import afgraph_torch as af
 from afgraph_torch.cli import main
 from afgraph_torch.engine.devices import check_device
 from afgraph_torch.engine.transfers import download, move_all
+from afgraph_torch.images.picture import load_stack
 from afgraph_torch.linalg.grouping import group_sums, label_means
 from afgraph_torch.partition.hierarchy import Merging
+from afgraph_torch.presets import Options
 from afgraph_torch.runs import team
 from afgraph_torch.runs.journal import Journal
 from afgraph_torch.runs.outputs import Outputs
@@ -301,3 +303,18 @@ def test_the_command_caches_superpixels_that_the_device_made(files, monkeypatch)
     monkeypatch.setattr(host, "oversegment", None)
     assert main([*flags, "-o", "again", "--device", "cpu"]) == 0
     assert agreement(*(np.array(Image.open(f"{x}/labels/5.png")) for x in ("out", "again"))) > 0.99
+
+
+@pytest.mark.parametrize("channels", [3, 4, 5])
+def test_ranges_cost_a_stack_no_wait_for_each_image(channels):
+    images = torch.cat([sixteen((60, 40)), sixteen((60, 40)).flip(0)], 1)[:, :channels]
+    images[:, :3] *= torch.arange(1, 17)[:, None, None, None] / 4
+    options = Options(bands=range(1, 6) if channels == 5 else None)
+    expected = load_stack(images, [None] * 16, options)
+    simulated.lacks.add("float64")
+    images, found = images.to("sim"), []
+    few = count(lambda: load_stack(images[:2], [None] * 2, options))
+    many = count(lambda: found.extend(load_stack(images, [None] * 16, options)))
+    assert many[1] <= few[1] + 1 < 20
+    for ours, theirs in zip(found, expected, strict=True):
+        torch.testing.assert_close(ours.rgb.cpu(), theirs.rgb)

@@ -16,8 +16,8 @@ from afgraph_torch.graphs.low_rank import low_rank_code
 from afgraph_torch.graphs.registry import GRAPHS
 from afgraph_torch.graphs.scene import Scene
 from afgraph_torch.graphs.texture import roughness
-from afgraph_torch.images.working import find_window
 from afgraph_torch.images.picture import Picture
+from afgraph_torch.images.working import find_window
 from afgraph_torch.linalg.batches import size_mask, squared_distances, unit_rows
 from afgraph_torch.linalg.simplex_qp import SimplexQP
 
@@ -190,5 +190,7 @@ def test_roughness_is_the_step_within_a_superpixel_and_not_across_its_edge():
     batch = CellBatch(cells, torch.device("cpu"), torch.float32)
     picture = Picture(row.expand(1, 30, 40))
     found = roughness(Scene([picture], [find_window(picture, None)], batch, None, None))
-    across = np.log(1 + (0.01 / 0.005) ** 2) / 2  # and nothing downwards
-    assert found[:2, 0].tolist() == pytest.approx([across / 2, 0], abs=1e-5)
+    across = (
+        np.log(1 + (0.01 / 0.005) ** 2) / 2
+    )  # at 6 places of a row; 7 go down, and one over the edge
+    assert found[:2, 0].tolist() == pytest.approx([across * 6 / 13, 0], abs=1e-5)

@@ -9,6 +9,7 @@ import torch
 from PIL import Image, ImageCms, ImageOps
 
 from afgraph_torch.images.picture import load_picture
+from afgraph_torch.presets import Options
 
 from ..pictures import photo, shapes, tensor
 
@@ -55,7 +56,8 @@ def test_all_sixteen_bits_are_kept(name, tmp_path):
         (tmp_path / name).write_bytes(b"P6\n# a comment\n20 12\n65535\n" + body)
     else:
         Image.fromarray(grey).save(tmp_path / name)
-    np.testing.assert_allclose(load_picture(tmp_path / name).rgb[1] * 65535, grey, atol=1e-3)
+    picture = load_picture(tmp_path / name, options=Options(value_range="full"))
+    np.testing.assert_allclose(picture.rgb[1] * 65535, grey, atol=1e-3)
 
 
 @pytest.mark.parametrize("mode", ["RGB", "CMYK", "L"])

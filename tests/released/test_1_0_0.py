@@ -63,9 +63,23 @@ def test_state_dicts_load():
 
 
 @pytest.mark.usefixtures("folder")
-def test_a_run_resumes(capsys):
-    assert main(["segment", "images", "-o", "run", "-k", "5", "--device", "cpu"]) == 0
+def test_a_run_resumes_and_redoes_only_what_is_now_read_differently(capsys):
+    command = ["segment", "images", "-o", "run", "-k", "5", "--device", "cpu"]
+    assert main(command) == 0
+    output = capsys.readouterr()
+    assert "1 segmented, 1 already done" in output.out
+    assert "redoing 1 of 2 results" in output.err
+    labels = (np.array(Image.open(f"run/labels/{name}.png")) for name in ("dim", "coffee"))
+    assert agreement(*labels) > 0.7
+    assert main(command) == 0
+    assert capsys.readouterr().err == ""
+
+
+@pytest.mark.usefixtures("folder")
+def test_a_run_resumes_whole_with_its_own_reading(capsys):
+    assert main(["segment", "images", "-o", "run", "-k", "5", "--value-range", "full"]) == 0
     assert "0 segmented, 2 already done" in capsys.readouterr().out
+    assert main(["segment", "images", "-o", "run", "-k", "5"]) == 2
 
 
 @pytest.mark.usefixtures("folder")

@@ -16,7 +16,7 @@ def test_walking_skips_what_is_no_input(tmp_path):
     others = [".hidden.png", "._a.jpg", "a.xmp", ".git/a.png", "__MACOSX/a.jpg", "out/mean/a.png"]
     touch(tmp_path, *wanted, *others, "old/run.json", "old/journal/lock", "old/labels/a.png")
     (tmp_path / "x" / "loop").symlink_to(tmp_path)
-    sources = find_sources([tmp_path, tmp_path / wanted[0]], None, tmp_path / "out")
+    sources = find_sources([tmp_path, tmp_path / wanted[0]], None, tmp_path / "out").sources
     assert [source.relative for source in sources] == wanted
 
 

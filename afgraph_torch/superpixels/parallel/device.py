@@ -11,7 +11,8 @@ from ...cells.on_device import build_cells, connected_pieces
 from ...cells.tables import Cells
 from ...engine.transfers import upload
 from ...images.grid import Grid
-from ...images.picture import Box, Picture, rgb_on
+from ...images.picture import Picture, rgb_on
+from ...images.ranges import Box
 from ...images.working import Window
 from ...linalg.forests import pick, reduced
 from ...linalg.grouping import end_to_end

@@ -1,0 +1,71 @@
+"""Specks that a mask cuts off. Nothing touches them, so each would become a segment of its own."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..engine.devices import CPU
+from ..engine.transfers import download, upload
+from ..linalg.forests import connected_sets, pick, reduced
+from .tables import Cells, move_cells
+
+_FRAME_SHARE = 500  # a speck is under 1/500 of the frame, or about a superpixel
+_LARGEST_SHARE = 10  # and under 1/10 of the largest island
+
+
+def without_specks(pictures: Sequence[Cells]) -> list[Cells]:
+    """Give each speck's pixels to the nearest cell of a larger island.
+
+    They are looked for on the cells' own device. Only a picture that has any goes by the host.
+    """
+    cleaned, by_device = list(pictures), dict[torch.device, list[int]]()
+    for place, cells in enumerate(pictures):
+        if cells.masked:
+            by_device.setdefault(cells.pixels.device, []).append(place)
+    for device, places in by_device.items():
+        found = dict(zip(places, _find([pictures[place] for place in places]), strict=True))
+        places = [place for place in places if found[place].any()]
+        on_host = move_cells([pictures[place] for place in places], CPU)
+        joined = [_join(cells, found[place]) for cells, place in zip(on_host, places, strict=True)]
+        for place, cells in zip(places, move_cells(joined, device), strict=True):
+            cleaned[place] = cells
+    return cleaned
+
+
+def _find(pictures: Sequence[Cells]) -> list[np.ndarray]:
+    """For each picture, which of its cells are in specks."""
+    device, counts = pictures[0].pixels.device, [len(cells.areas) for cells in pictures]
+
+    def repeated(values: Sequence[int] | np.ndarray, lengths: Sequence[int]) -> Tensor:
+        return upload(values, device).repeat_interleave(
+            upload(lengths, device), output_size=sum(lengths)
+        )
+
+    first = repeated(np.cumsum(counts) - counts, [len(cells.borders) for cells in pictures])
+    links = torch.cat([cells.borders[:, :2] for cells in pictures]).T + first
+    islands, n_islands = connected_sets(links, sum(counts))
+    areas = torch.cat([cells.areas for cells in pictures]).long()
+    areas, owners = (
+        pick(reduced(areas, islands, n_islands, "sum"), islands),
+        repeated(np.arange(len(counts)), counts),
+    )
+    largest = pick(reduced(areas, owners, len(counts), "amax"), owners)
+    frames = repeated([cells.frame for cells in pictures], counts)
+    (specks,) = download((areas * _FRAME_SHARE < frames) & (areas * _LARGEST_SHARE < largest))
+    return np.split(specks, np.cumsum(counts)[:-1])
+
+
+def _join(cells: Cells, specks: np.ndarray) -> Cells:
+    from scipy.ndimage import distance_transform_edt
+
+    pixels = cells.pixels.numpy()
+    numbers = np.append(np.where(specks, -1, np.cumsum(~specks) - 1), -1).astype(np.int32)
+    rest = numbers[pixels]
+    y, x = distance_transform_edt(rest < 0, return_distances=False, return_indices=True)
+    joined = np.where(pixels >= 0, rest[y, x], -1).astype(np.int32)
+    return replace(
+        Cells.from_members(joined, cells.labels().numpy()[:, ~specks]), upright=cells.upright
+    )

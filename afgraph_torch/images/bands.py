@@ -1,0 +1,66 @@
+"""Bands that are not colours: their ranges, and their blend into three."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from torch import Tensor
+
+from ..engine.precision import full_precision
+from ..engine.transfers import download, upload
+from .ranges import Box, auto_scales, sampled
+from .statistics import tails
+
+_UNLIKE = 4  # times the span of one band, that all together may have and still share a range
+_SAMPLE_PIXELS = 50_000
+
+# The colour that each principal component shows as: brightness, two hues, and then blends.
+_DIRECTIONS = np.array([
+    [1, 1, 1], [1, 0, -1], [-1, 2, -1], [3, -1, 1], [-1, 1, 3], [2, 3, -2], [1, -2, 3], [-3, 1, 0],
+])  # fmt: skip
+
+
+def band_ranges(
+    values: Tensor, kept: Tensor | None, boxes: Sequence[Box], white: float | None
+) -> np.ndarray:
+    """`(B, C, 2)`: one range for all bands of an image, unless it would flatten some of them."""
+    count = values.shape[1]
+    shared = auto_scales(values, kept, boxes, white)
+    ranges = np.array([[scale[:2]] * count for scale in shared], float)
+    apart = [(values[:, band : band + 1], kept) for band in range(count)]
+    own = [auto_scales(*each, boxes, white) for each in apart]
+    spans = download(*(tails(*sampled(*each, None, _SAMPLE_PIXELS), 0.002) for each in apart))
+    for place, (low, high, _) in enumerate(shared):
+        pairs = [
+            (scales[place], np.ptp(ends[place] / 2))
+            for scales, ends in zip(own, spans, strict=True)
+        ]
+        if any(not scale.blank and span < (high / 2 - low / 2) / _UNLIKE for scale, span in pairs):
+            ranges[place] = [scale[:2] for scale, _ in pairs]
+    return ranges
+
+
+def blended(values: Tensor, kept: Tensor | None) -> Tensor:
+    """More than three bands in [0, 1], to `(B, 3, H, W)` around that range.
+
+    The leading principal components make the picture. The next five are mixed in too, so that
+    what only a faint band shows still has a colour of its own. Gradients take the mix as fixed.
+    """
+    with full_precision(values.device) as cover:
+        few, seen = sampled(values.detach(), kept, None, _SAMPLE_PIXELS)
+        few, weights = few.where(seen, 0).flatten(2), seen.flatten(2).to(few.dtype)
+        means = few.sum(2, keepdim=True) / weights.sum(2, keepdim=True).clamp(min=1)
+        centred = (few - means) * weights
+        (scatter,) = download(centred @ centred.mT)
+        mix = upload(np.stack(list(map(_mix, scatter))), values.device, values.dtype)
+        shown = mix @ values.flatten(2) + (means.mean(1, keepdim=True) - mix @ means)
+        cover(shown)
+    return shown.unflatten(2, values.shape[2:])
+
+
+def _mix(scatter: np.ndarray) -> np.ndarray:
+    """`(3, C)`, scaled so that bands that are all equal come out as that grey."""
+    axes = np.linalg.eigh(scatter.astype(float))[1][:, ::-1].T[: len(_DIRECTIONS)]
+    axes = axes * np.sign(axes @ np.linspace(2, 1, len(scatter)) + 1e-12)[:, None]
+    directions = _DIRECTIONS / np.linalg.norm(_DIRECTIONS, axis=1, keepdims=True)
+    mix: np.ndarray = directions[: len(axes)].T @ axes * (3 / len(scatter)) ** 0.5
+    return mix

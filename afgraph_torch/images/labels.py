@@ -1,0 +1,83 @@
+"""Label files, and how each format holds the pixels that were left out.
+
+In memory they are -1, and so they are in `.npy` and in TIFF, which names -1 as its nodata. A PNG
+has no negative values. There they are the largest value of its depth, which a text chunk names.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+from PIL import Image, PngImagePlugin
+
+from .raster import Tag
+from .writing import atomic
+
+_VERSION_KEY, _LEFT_OUT_KEY = "afgraph-labels-version", "afgraph-left-out"
+_WHOLE_VERSION, _LEFT_OUT_VERSION = 1, 2  # a PNG that leaves nothing out is still version 1
+
+
+def write_labels(path: Path, labels: np.ndarray, georeference: Sequence[Tag] = ()) -> None:
+    """`(H, W)` labels as `.npy`, `.tif` or `.png`. Only a TIFF keeps the georeference."""
+    with atomic(path) as file:
+        if path.suffix == ".npy":
+            np.save(file, labels.astype(np.int32))
+        elif path.suffix == ".tif":
+            _write_tiff(file, labels, georeference)
+        else:
+            _write_png(file, labels)
+
+
+def _write_png(file: BinaryIO, labels: np.ndarray) -> None:
+    """Grey, of 8 bits, or 16 when needed."""
+    leaves_out = bool(labels.min() < 0)
+    needed = int(labels.max()) + leaves_out
+    if needed > 65535:
+        raise ValueError("a PNG holds at most 65,536 labels; use --format npy or tif")
+    stored = labels.astype(np.uint8 if needed < 256 else np.uint16)  # -1 wraps to the largest
+    notes, marker = PngImagePlugin.PngInfo(), {}
+    notes.add_text(_VERSION_KEY, str(_LEFT_OUT_VERSION if leaves_out else _WHOLE_VERSION))
+    if leaves_out:
+        marker["transparency"] = 256**stored.itemsize - 1  # which GDAL reads as nodata
+        notes.add_text(_LEFT_OUT_KEY, str(marker["transparency"]))
+    Image.fromarray(stored).save(file, "PNG", pnginfo=notes, compress_level=3, **marker)
+
+
+def _write_tiff(file: BinaryIO, labels: np.ndarray, georeference: Sequence[Tag]) -> None:
+    import tifffile
+
+    from .tiff import NODATA_TAG
+
+    tifffile.imwrite(
+        file,
+        labels.astype(np.int32),
+        compression="zlib",
+        description=f"{_VERSION_KEY}={_LEFT_OUT_VERSION}",
+        metadata=None,
+        extratags=[(*tag, True) for tag in (*georeference, (NODATA_TAG, 2, 0, "-1"))],
+    )
+
+
+def labels_of_grey(image: Image.Image) -> np.ndarray:
+    """The int64 values of a one-band image, with -1 where it says that a pixel was left out."""
+    version = image.info.get(_VERSION_KEY, _WHOLE_VERSION)
+    if int(version) > _LEFT_OUT_VERSION:
+        raise ValueError(f"it has format version {version}; upgrade afgraph_torch")
+    values = np.asarray(image).astype(np.int64)
+    return np.where(values == int(image.info.get(_LEFT_OUT_KEY, -1)), -1, values)
+
+
+def labels_of_tiff(path: Path) -> np.ndarray | None:
+    """A one-band TIFF's values, with -1 for its nodata. None if it has no nodata."""
+    import tifffile
+
+    from .tiff import nodata_of
+
+    with tifffile.TiffFile(path) as tiff:
+        page = tiff.pages.first
+        if (nodata := nodata_of(page)) is None or page.ndim != 2:
+            return None
+        values = page.asarray()
+    missing = np.isnan(values) if np.isnan(nodata) else values == nodata
+    return np.where(missing, -1, values.astype(np.result_type(values, np.int8)))

@@ -1,0 +1,99 @@
+"""What Pillow reads: PIL images, and the common formats."""
+
+import struct
+import threading
+import warnings
+from typing import BinaryIO
+
+import numpy as np
+from PIL import ExifTags, Image, UnidentifiedImageError
+
+from .profiles import raster_to_srgb, to_srgb
+from .raster import MAX_PIXELS, Raster, check_size
+
+FORMATS = ("JPEG", "PNG", "TIFF", "BMP", "WEBP", "GIF", "PPM", "AVIF", "JPEG2000")
+
+_WARNINGS_LOCK = threading.Lock()  # `catch_warnings` swaps process-wide state
+
+
+def from_pil(image: Image.Image, upright: bool = True) -> Raster:
+    """Any PIL mode, in sRGB; turned by its EXIF orientation if `upright`."""
+    image.load()
+    if image.mode.startswith("I;16"):
+        raster = Raster.ordinary(np.asarray(image).astype(np.uint16))
+    elif image.mode in ("I", "F"):
+        raster = _wide_grey(image)
+    else:
+        raster = Raster.ordinary(np.asarray(to_srgb(image, image.info.get("icc_profile"))))
+    return raster.upright(_orientation(image)) if upright else raster
+
+
+def read_common(file: BinaryIO) -> Raster:
+    """The first frame, at its full bit depth."""
+    file.seek(0)
+    header = file.read(26)
+    is_png = header.startswith(b"\x89PNG") and len(header) == 26
+    if is_png:
+        check_size(*struct.unpack(">II", header[16:24]))
+    image = _open(file)
+    check_size(*image.size)
+    deep = _deep_png(file, image) if is_png and header[24] == 16 else None
+    deep = _deep_ppm(file, image) if header.startswith(b"P6") else deep
+    raster = deep or from_pil(image)
+    return raster.noted(unread_frames=_count_frames(image) - 1)
+
+
+def _open(file: BinaryIO) -> Image.Image:
+    file.seek(0)
+    with _WARNINGS_LOCK, warnings.catch_warnings():
+        warnings.simplefilter("ignore", Image.DecompressionBombWarning)
+        try:
+            return Image.open(file, formats=FORMATS)
+        except Image.DecompressionBombError:
+            raise ValueError(f"it is over the limit of {MAX_PIXELS:,} pixels; reduce it") from None
+        except UnidentifiedImageError:
+            known = ", ".join((*FORMATS, "HEIC"))
+            raise ValueError(f"it is not a picture ({known}); save it as PNG or TIFF") from None
+
+
+def _count_frames(image: Image.Image) -> int:
+    """A camera's JPEG may hold previews, which are not frames."""
+    try:
+        return 1 if image.format == "MPO" else int(getattr(image, "n_frames", 1))
+    except Exception:  # the first frame was sound, and a later one is not
+        return 2
+
+
+def _orientation(image: Image.Image) -> int | None:
+    return image.getexif().get(ExifTags.Base.Orientation)
+
+
+def _deep_png(file: BinaryIO, image: Image.Image) -> Raster:
+    """Pillow keeps only the high byte of 16-bit colour."""
+    import imagecodecs
+
+    orientation = _orientation(image)
+    file.seek(0)
+    raster = Raster.ordinary(imagecodecs.png_decode(file.read()))
+    return raster_to_srgb(raster, image.info.get("icc_profile")).upright(orientation)
+
+
+def _deep_ppm(file: BinaryIO, image: Image.Image) -> Raster | None:
+    """Binary colour PPM of more than 8 bits, which Pillow would round to 8."""
+    decoder, _, offset, arguments = image.tile[0]  # type: ignore[attr-defined]
+    if decoder != "ppm" or arguments[-1] < 256:
+        return None
+    file.seek(offset)
+    values = np.frombuffer(file.read(), ">u2", 3 * image.width * image.height)
+    return Raster.ordinary(values.reshape(image.height, image.width, 3), arguments[-1])
+
+
+def _wide_grey(image: Image.Image) -> Raster:
+    """Modes I and F declare no range. Pillow's own conversions fill them with 0..255."""
+    pixels = np.asarray(image)
+    low, high = pixels.min(), pixels.max()
+    if image.mode == "F":
+        return Raster.ordinary(pixels, 255 if low >= 0 and 1 < high <= 255 else None)
+    if low >= 0 and high <= 65535:
+        pixels = pixels.astype(np.uint8 if high <= 255 and image.format != "PPM" else np.uint16)
+    return Raster.ordinary(pixels)

@@ -1,0 +1,119 @@
+"""From an image's own values to grey or RGB between black and white."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .bands import band_ranges, blended
+from .layers import Layers
+from .ranges import WHITE, Box, Range, as_real, auto_scales, extremes, full_scale, own_white, scaled
+
+_DEEP_WHITE = WHITE[torch.uint16]
+
+
+def as_float(values: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """A picture's values in [0, 1]. `dtype` is the one that they had, if they were widened."""
+    white = WHITE.get(dtype or values.dtype)
+    if white is None:
+        return values if values.dtype == torch.float64 else values.float()
+    # CUDA would multiply by the inverse of a plain number, and so round unlike the CPU.
+    floats = values.float()
+    return floats.div_(floats.new_full((), white))
+
+
+def opacity(layers: Layers, kept: Tensor | None, full: bool) -> Tensor | None:
+    """`(B, 1, H, W)` in [0, 1]; None if the images hide nothing.
+
+    Unless `full`, an alpha of a wide dtype may be on another scale than that dtype's.
+    """
+    if layers.alpha is None:
+        return None
+    alpha, white = as_real(layers.alpha), own_white(layers.alpha.dtype, layers.white)
+    alpha = alpha if kept is None else alpha.where(kept[:, None].to(alpha.device), 0)
+    low, high = extremes(alpha)
+    if not full and layers.alpha.element_size() > 1 and high > 0:
+        white = white if white / 4 <= high <= 1.25 * white or high <= white == 1 else high
+    if low >= white and not alpha.requires_grad:
+        return None
+    shares = (alpha / alpha.new_full((), white)).clamp(0, 1)
+    return shares.to(_float_type(layers.values)).to(layers.values.device)
+
+
+def tones(
+    layers: Layers,
+    alpha: Tensor | None,
+    kept: Tensor | None,
+    boxes: Sequence[Box],
+    value_range: str | Sequence[float],
+) -> tuple[Sequence[Tensor], list[tuple[Range, ...]], list[bool]]:
+    """Each image's `Picture.values` and `Picture.ranges`, and whether those are not its dtype's.
+
+    Transparency shows white, as on a page.
+    """
+    values, white = layers.values, own_white(layers.values.dtype, layers.white)
+    kept = None if kept is None else kept[:, None]
+    counted = kept if alpha is None else (alpha > 0) & (True if kept is None else kept)
+    ready = values.dtype in (torch.uint8, torch.uint16)
+    if values.is_floating_point():
+        values = values if kept is None else values.where(kept, 0)
+        low, high = extremes(values)
+        ready = low >= 0 and high <= 1
+    ranges = _ranges(layers._replace(values=values), counted, boxes, value_range)
+    stretched = (ranges != (0, white)).any((1, 2))
+
+    if ready and not (stretched.any() or layers.white):
+        shown = as_float(values) if values.is_floating_point() else values
+    else:
+        shown = scaled(values, ranges).to(_float_type(values)).to(values.device)
+    if shown.shape[1] > 3:
+        shown = blended(as_float(shown), counted)
+        if value_range == "auto":
+            shown = scaled(shown, _as_array(auto_scales(shown, counted, boxes, None)))
+        shown = shown.clamp(0, 1)
+    if shown.shape[1] == 2:
+        shown = pad(as_float(shown), (0, 0, 0, 0, 0, 1))
+    if alpha is not None:
+        shown = as_float(shown) * alpha + (1 - alpha)
+    if kept is not None:
+        shown = _cleared(shown, kept)
+    images = list(shown.contiguous().unbind())
+    if shown.is_floating_point() and not values.is_floating_point() and stretched.any():
+        narrow = (shown * _DEEP_WHITE).round_().int().to(torch.uint16)  # half as much to upload
+        images = [narrow[n] if stretched[n] else image for n, image in enumerate(images)]
+    return images, list(map(_pairs, ranges)), stretched.tolist()
+
+
+def _ranges(
+    layers: Layers, kept: Tensor | None, boxes: Sequence[Box], value_range: str | Sequence[float]
+) -> np.ndarray:
+    """`(B, 1 or C, 2)`."""
+    values = layers.values
+    if not isinstance(value_range, str):
+        return np.array([[value_range]] * len(values), float)
+    if value_range == "full" or values.dtype == torch.bool:
+        return _as_array([full_scale(values, layers.white)] * len(values))
+    if layers.is_colour or values.shape[1] == 1:
+        return _as_array(auto_scales(values, kept, boxes, layers.white))
+    return band_ranges(values, kept, boxes, layers.white)
+
+
+def _as_array(scales: Sequence[Sequence[float]]) -> np.ndarray:
+    return np.array([[scale[:2]] for scale in scales], float)
+
+
+def _pairs(ranges: np.ndarray) -> tuple[Range, ...]:
+    pairs = tuple((low, high) for low, high in ranges.tolist())
+    return pairs[:1] if len(set(pairs)) == 1 else pairs
+
+
+def _float_type(values: Tensor) -> torch.dtype:
+    return torch.float64 if values.dtype == torch.float64 else torch.float32
+
+
+def _cleared(values: Tensor, kept: Tensor) -> Tensor:
+    if values.dtype == torch.uint16:  # for which torch has few kernels
+        return values.view(torch.int16).where(kept, 0).view(torch.uint16)
+    return values.where(kept, 0)
