@@ -8,10 +8,12 @@ __version__ = "1.0.0"
 if _TYPE_CHECKING:
     from . import datasets, graphs, metrics, transforms
     from .cells.container import Superpixels
+    from .classes.model import SegmentClasses
     from .embedding import Embedding, Hierarchy
     from .linalg.batches import ConvergenceWarning
     from .model import AFGraph, segment
     from .pooling import paint_regions, pool_regions
+    from .region_graphs import region_graph
     from .superpixels.single import felzenszwalb, mean_shift
 
 __all__ = [
@@ -19,6 +21,7 @@ __all__ = [
     "ConvergenceWarning",
     "Embedding",
     "Hierarchy",
+    "SegmentClasses",
     "Superpixels",
     "datasets",
     "felzenszwalb",
@@ -27,6 +30,7 @@ __all__ = [
     "metrics",
     "paint_regions",
     "pool_regions",
+    "region_graph",
     "segment",
     "transforms",
 ]
@@ -37,11 +41,13 @@ _HOMES = {
     "ConvergenceWarning": ".linalg.batches",
     "Embedding": ".embedding",
     "Hierarchy": ".embedding",
+    "SegmentClasses": ".classes.model",
     "Superpixels": ".cells.container",
     "felzenszwalb": ".superpixels.single",
     "mean_shift": ".superpixels.single",
     "paint_regions": ".pooling",
     "pool_regions": ".pooling",
+    "region_graph": ".region_graphs",
     "segment": ".model",
 }
 

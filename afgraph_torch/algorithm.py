@@ -9,7 +9,7 @@ from .cells.batch import CellBatch
 from .cells.specks import without_specks
 from .engine.precision import full_precision
 from .graphs.adjacency import no_adjacency
-from .graphs.features import cell_colours, cell_features, describe_nodes
+from .graphs.features import cell_colours, describe_nodes, node_features
 from .graphs.fusion import Edges, affinity_edges, fuse, prune, select_affinity_nodes, without_chosen
 from .graphs.nodes import Graph, Selector
 from .graphs.scene import Adjacency, Scene
@@ -61,7 +61,7 @@ def solve(
         tcut = TransferCut(graph, cells, options.pixel_weight)
         cover(*tcut.tensors)
         lap("fusion")
-    return Solution(cells, graph, tcut, evidence, options)
+    return Solution(cells, tcut, evidence, options, [each.place for each in samples])
 
 
 def describe(
@@ -75,5 +75,6 @@ def describe(
     cells = CellBatch(without_specks(cells_of(samples, pictures, options)), device, dtype)
     lap("superpixels")
     colours = cell_colours(pictures, cells)
-    nodes = describe_nodes(cell_features(given, cells) if given else colours, cells, options.seed)
+    means = node_features(given, cells) if given else cells.mean_into_nodes(colours)
+    nodes = describe_nodes(means, cells, options.seed)
     return Scene(pictures, [each.window for each in samples], cells, colours, nodes, bool(given))

@@ -3,12 +3,15 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .engine.compiling import eager
 from .engine.precision import full_precision
+from .images.arrays import as_tensor
 from .images.layout import Layout
 from .partition.labelling import paint
+from .partition.markers import MarkedCut
 from .partition.solution import Solution
 from .partition.tcut import N_VECTORS
 from .presets import check_count, check_number
@@ -49,14 +52,21 @@ class Embedding(_Solved):
             lambda part: paint(part.tcut.spectrum().vectors[..., :n_vectors].mT, part.cells, 0)
         )
 
-    def cut(self, n_segments: int | None = None, *, detail: float | None = None) -> Any:
+    def cut(
+        self, n_segments: int | None = None, *, detail: float | None = None, markers: Any = None
+    ) -> Any:
         """`(H, W)` int64 labels, numbered by falling area; -1 where a mask left a pixel out.
 
         Args:
             n_segments: k; by default it is chosen for each image.
             detail: overrides the model's option of that name, which moves that choice.
+            markers: `(H, W)` integers an image, in place of k. As in scikit-image, 0 is unmarked,
+                and the labels are the markers' own values. A marked pixel keeps its value.
         """
-        n_segments, detail = checked_cut(n_segments, detail)
+        n_segments, detail = checked_cut(n_segments, detail, markers)
+        if markers is not None:
+            marks = self._spread(markers)
+            return self._each(torch.no_grad()(lambda part: MarkedCut(part, marks).labels()))
         return self._each(lambda part: part.labels(part.counts(n_segments, detail)))
 
     @eager
@@ -66,14 +76,24 @@ class Embedding(_Solved):
         temperature: float = 0.1,
         *,
         detail: float | None = None,
+        markers: Any = None,
     ) -> Any:
         """`(k, H, W)` differentiable memberships that sum to 1, and whose argmax is `cut(k)`.
 
         A segment that an image lacks has membership 0, as has every segment at a left-out pixel.
-        A lower `temperature` gives harder memberships.
+        A lower `temperature` gives harder memberships. With `markers` there is a channel for each
+        value that any image's markers hold, in rising order.
         """
-        n_segments, detail = checked_cut(n_segments, detail)
+        n_segments, detail = checked_cut(n_segments, detail, markers)
         temperature = check_number("temperature", temperature)
+        if markers is not None:
+            marks = self._spread(markers)
+            values = torch.cat(
+                [as_tensor(each).long().unique().cpu() for each in marks] or [torch.zeros(0)]
+            ).unique()
+            return self._each(
+                lambda part: MarkedCut(part, marks).soft(values[values > 0], temperature)
+            )
         counts = {part: part.counts(n_segments, detail) for part in self._parts}
         most = n_segments or max(map(max, counts.values()), default=1)
 
@@ -84,6 +104,10 @@ class Embedding(_Solved):
             return [each[:count] for each, count in zip(maps, counts[part], strict=True)]
 
         return self._each(soft)
+
+    def _spread(self, markers: Any) -> Sequence[Any]:
+        count = sum(len(part.places) for part in self._parts)
+        return self._layout.spread("markers", markers, count, 2)
 
     def hierarchy(self) -> "Hierarchy":
         """The merge hierarchy, whichever partition the model uses. It is built at first use."""
@@ -115,7 +139,11 @@ class Hierarchy(_Solved):
         return self._each(Solution.boundaries)
 
 
-def checked_cut(n_segments: Any, detail: Any = None) -> tuple[int | None, float | None]:
+def checked_cut(
+    n_segments: Any, detail: Any = None, markers: Any = None
+) -> tuple[int | None, float | None]:
+    if markers is not None and (n_segments is not None or detail is not None):
+        raise ValueError("markers decide the segments; pass no n_segments or detail with them")
     return (
         None if n_segments is None else check_count("n_segments", n_segments),
         None if detail is None else check_number("detail", detail),

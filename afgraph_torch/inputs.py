@@ -4,6 +4,7 @@ import itertools
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -89,13 +90,18 @@ class Inputs:
             else:
                 yield Entry(place)
 
-    def prepare(self, entry: Entry, each: Map) -> Sample:
-        """The stream's first step, for a worker thread."""
+    def read(self, entry: Entry) -> tuple[Picture, Picture, Tensor | None]:
+        """An entry's picture; the same as far as the host may read it; and its features."""
         place, picture, host_copy, features = entry
         if picture is None:
             picture, features = self._read(place), self._read_features(place)
-        cells = self._cells[place]
-        return prepare_sample(
+        return picture, host_copy or picture, features
+
+    def prepare(self, entry: Entry, each: Map) -> Sample:
+        """The stream's first step, for a worker thread."""
+        picture, host_copy, features = self.read(entry)
+        cells = self._cells[entry.place]
+        sample = prepare_sample(
             picture,
             self.options,
             self.device,
@@ -104,6 +110,7 @@ class Inputs:
             cells=cells,
             features=features,
         )
+        return replace(sample, place=entry.place)
 
     def _entries(self, places: Sequence[int], pictures: Sequence[Picture]) -> Iterator[Entry]:
         cells = self._cells[places[0]]

@@ -60,12 +60,12 @@ class Scorer:
             known = self._kept & (truth >= 0)
             if not known.any():
                 raise ValueError("no pixel is labelled in both the labels and a ground truth")
-            self._tables.append(_count_pairs(compact[known], _compact(truth[known])[0]))
+            self._tables.append(count_pairs(compact[known], _compact(truth[known])[0]))
 
     def region_scores(self, atom_labels: np.ndarray) -> dict[str, float]:
         """PRI, VoI, GCE and covering, given a label for each atom in rising order."""
         scores = [
-            _region_scores(*_count_pairs(atom_labels[atoms], truth, counts))
+            region_scores(*count_pairs(atom_labels[atoms], truth, counts))
             for atoms, truth, counts in self._tables
         ]
         return dict(
@@ -97,7 +97,7 @@ def _compact(labels: np.ndarray) -> tuple[np.ndarray, int]:
     return ranks[labels.clip(0)] - 1, int(ranks[-1])
 
 
-def _count_pairs(
+def count_pairs(
     rows: np.ndarray, columns: np.ndarray, weights: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The entries of a contingency table that are not zero."""
@@ -113,7 +113,7 @@ def _count_pairs(
     return keys // width, keys % width, counts.astype(float)
 
 
-def _region_scores(rows: np.ndarray, columns: np.ndarray, both: np.ndarray) -> tuple[float, ...]:
+def region_scores(rows: np.ndarray, columns: np.ndarray, both: np.ndarray) -> tuple[float, ...]:
     total, truth_areas = both.sum(), np.bincount(columns, both)
     ours, theirs = np.bincount(rows, both)[rows], truth_areas[columns]
     disagreeing = both @ (ours + theirs - 2 * both)

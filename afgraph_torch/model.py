@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .algorithm import solve
 from .cells.container import Superpixels
 from .cells.tables import Cells
-from .contour.model import SHIPPED_WEIGHTS, BoundaryModel
+from .contour.model import BoundaryModel, fitted_model
 from .embedding import Embedding, checked_cut
 from .engine.compiling import eager
 from .engine.devices import CPU, check_device
@@ -22,8 +22,9 @@ from .graphs.scene import Adjacency
 from .graphs.texture import TextureAdjacency
 from .images.picture import move_pictures
 from .inputs import Inputs
+from .partition.markers import MarkedCut
 from .partition.solution import Solution
-from .presets import Options, resolve
+from .presets import LEARNED, Options, resolve
 from .samples import Sample, cells_of
 from .superpixels.choice import OVERSEGMENTERS
 
@@ -37,18 +38,22 @@ def segment(
     mask: Any = None,
     features: Any = None,
     superpixels: Superpixels | None = None,
+    markers: Any = None,
     **options: Any,
 ) -> Any:
     """Segment one image, a `(B, C, H, W)` stack or a list. See `AFGraph` and its `forward`."""
     model = AFGraph(preset, device=device, **options)
-    return model(images, n_segments, mask=mask, features=features, superpixels=superpixels)
+    return model(
+        images, n_segments, mask=mask, features=features, superpixels=superpixels, markers=markers
+    )
 
 
 class AFGraph(nn.Module):
     """Unsupervised segmentation by an affinity fusion graph.
 
     Args:
-        preset: "paper", "fast", "contour", or a baseline: "sas", "l0", "gl" or "aasp".
+        preset: "paper", "parallel", "fast", "contour" or "deep"; or a baseline, which is "sas",
+            "l0", "gl" or "aasp".
         device: where to work. Without one, and until moved, the module follows its input.
         options: changes to the preset, such as `seed` or `kernel`; see docs/options.md.
     """
@@ -81,25 +86,30 @@ class AFGraph(nn.Module):
         mask: Any = None,
         features: Any = None,
         superpixels: Superpixels | None = None,
+        markers: Any = None,
     ) -> Any:
         """`(H, W)` int64 labels, numbered by falling area; `(B, H, W)` or a list for several.
 
         Args:
             images: a path, a PIL image, an `(H, W[, C])` array or a `([C, ]H, W)` tensor, as
-                uint8, uint16 or float in [0, 1]; a `(B, C, H, W)` tensor; or a list.
+                any real values; a `(B, C, H, W)` tensor or `(B, H, W, C)` array; or a list.
             n_segments: k; by default it is chosen for each image.
             mask: `(H, W)` for each image or for all; False leaves a pixel out, with the label -1.
             features: `(C, h, w)` an image, of any resolution, to use in place of Lab.
             superpixels: from `oversegment`, to skip that step.
+            markers: `(H, W)` integers an image, in place of k: 0 is unmarked, and every pixel
+                gets the value of a marker.
         """
-        k, _ = checked_cut(n_segments)
-        inputs = Inputs(self.options, _device(self), images, mask, features, superpixels)
-        plan = Plan(
-            inputs.prepare,
-            partial(solve, self),
-            lambda solved: solved.labels(solved.counts(k)),
-            Solution.chores,
-        )
+        k, _ = checked_cut(n_segments, markers=markers)
+        inputs = Inputs(self.options, device_of(self), images, mask, features, superpixels)
+        marks = inputs.layout.spread("markers", markers, len(inputs), 2)
+
+        def collect(solved: Solution) -> Sequence[Tensor]:
+            if markers is None:
+                return solved.labels(solved.counts(k))
+            return MarkedCut(solved, marks).labels()
+
+        plan = Plan(inputs.prepare, partial(solve, self), collect, Solution.chores)
         with torch.no_grad():
             return inputs.layout.arrange(engine_for(self, inputs.device).results(inputs, plan))
 
@@ -109,7 +119,7 @@ class AFGraph(nn.Module):
 
         That is the CPU for the paper's, and the model's device for `oversegmenter="parallel"`.
         """
-        inputs = Inputs(self.options, _device(self), images, mask)
+        inputs = Inputs(self.options, device_of(self), images, mask)
         if not OVERSEGMENTERS[self.options.oversegmenter].works_on(inputs.device):
             inputs.device = CPU
 
@@ -135,7 +145,7 @@ class AFGraph(nn.Module):
         features: Any = None,
     ) -> Embedding:
         """Solve once, for hard and soft cuts at any k. The arguments are those of `forward`."""
-        inputs = Inputs(self.options, _device(self), images, mask, features, superpixels)
+        inputs = Inputs(self.options, device_of(self), images, mask, features, superpixels)
         learning = inputs.requires_grad or any(each.requires_grad for each in self.parameters())
         foreign = callable(self.options.graph)  # it may close over tensors that we cannot see
         plan = Plan(
@@ -159,8 +169,8 @@ class AFGraph(nn.Module):
 
 
 def _make_adjacency(options: Options) -> Adjacency | None:
-    if options.adjacency == "contour":
-        return BoundaryModel().load(options.weights or SHIPPED_WEIGHTS)
+    if options.adjacency in LEARNED:
+        return fitted_model(options)
     if options.adjacency == "texture":
         return TextureAdjacency(options.affinity_scale)
     if options.adjacency == "gaussian":
@@ -168,11 +178,13 @@ def _make_adjacency(options: Options) -> Adjacency | None:
     return ReconstructionAdjacency() if options.adjacency else None
 
 
-def _device(model: AFGraph) -> torch.device | None:
+def device_of(model: AFGraph) -> torch.device | None:
     """None until the model has been placed."""
     return model._anchor.device if model._placed else None
 
 
 def engine_for(model: AFGraph, device: torch.device | None = None) -> Engine:
     """With the model's threads and batch size; by default on its own device."""
-    return Engine(device or _device(model) or CPU, model.options.workers, model.options.batch_size)
+    return Engine(
+        device or device_of(model) or CPU, model.options.workers, model.options.batch_size
+    )

@@ -12,7 +12,7 @@ from typing import Any
 CHOICES: dict[str, tuple[str | None, ...]] = {
     "transparency": ("white", "mask"),
     "oversegmenter": ("paper", "parallel"),
-    "adjacency": ("gaussian", "texture", "reconstruction", "contour", None),
+    "adjacency": ("gaussian", "texture", "reconstruction", "contour", "deep", None),
     "selector": ("ssc-sp", "ssc-omp", "kmeans", "area", "affinity-propagation", "all"),
     "graph": ("ksc", "l0", "l1", "l2", "lrr", None),
     "kernel": ("linear", "polynomial", "gaussian"),
@@ -21,6 +21,7 @@ CHOICES: dict[str, tuple[str | None, ...]] = {
     "partition": ("kmeans", "hierarchy"),
     "kmeans": ("builtin", "fast-pytorch-kmeans"),
 }
+LEARNED = ("contour", "deep")  # the adjacencies that are boundary models
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +44,7 @@ class Options:
     affinity_scale: float = 20.0
     prune_adjacency: bool = False
     weights: str | os.PathLike[str] | None = None
+    backbone: Any = None
     selector: str | Callable[..., Any] = "ssc-sp"
     graph: str | Callable[..., Any] | None = "ksc"
     neighbours: int = 1
@@ -86,8 +88,10 @@ class Options:
         object.__setattr__(self, "bands", _checked_bands(self.bands))
         if self.adjacency is None and self.graph is None:
             raise ValueError("adjacency and graph are both None; keep at least one")
-        if self.weights is not None and self.adjacency != "contour":
-            raise ValueError("weights are for the boundary model; use them with preset='contour'")
+        if self.weights is not None and self.adjacency not in LEARNED:
+            raise ValueError("weights are for a boundary model: preset='contour' or 'deep'")
+        if self.backbone is not None and self.adjacency != "deep":
+            raise ValueError("a backbone is for preset='deep'")
 
     def _check_scales(self) -> None:
         try:
@@ -171,6 +175,13 @@ PRESETS = {
         affinity_scale=17,
         fusion="add",
         pixel_weight=3e-4,
+    ),
+    "deep": Options(
+        oversegmenter="parallel",
+        adjacency="deep",
+        fusion="add",
+        pixel_weight=1e-3,
+        partition="hierarchy",
     ),
     "sas": replace(_PLAIN_TCUT, graph=None, prune_adjacency=True),
     "l0": replace(_PLAIN_TCUT, adjacency=None, selector="all", graph="l0", neighbours=3),

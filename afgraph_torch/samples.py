@@ -11,7 +11,7 @@ from .cells.tables import Cells
 from .engine.threads import Map
 from .images.picture import Picture
 from .images.working import Window, find_window
-from .presets import Options
+from .presets import LEARNED, Options
 from .superpixels.choice import OVERSEGMENTERS
 
 _HOST_FED_BATCH = 16  # a larger one would only wait longer for the host's superpixels
@@ -27,6 +27,7 @@ class Sample:
         cells: its superpixels; None if the device is to make them.
         features: the user's `(D, h, w)`, if there are any.
         batch_share: how much of a default batch it takes up.
+        place: among the images of its call.
     """
 
     picture: Picture
@@ -34,6 +35,7 @@ class Sample:
     cells: Cells | None
     features: Tensor | None = None
     batch_share: float = 1.0
+    place: int = 0
 
     @property
     def working_bytes(self) -> int:
@@ -51,7 +53,7 @@ def needs_host(
 ) -> bool:
     """Whether `prepare_sample` will read the picture's pixels or its mask."""
     on_host = cells is None and not OVERSEGMENTERS[options.oversegmenter].works_on(device)
-    return on_host or (picture.mask is not None and options.adjacency == "contour")
+    return on_host or (picture.mask is not None and options.adjacency in LEARNED)
 
 
 def prepare_sample(
@@ -72,7 +74,7 @@ def prepare_sample(
     """
     source, oversegmenter = host_copy or picture, OVERSEGMENTERS[options.oversegmenter]
     here = cells is None and not oversegmenter.works_on(device)
-    holes = options.adjacency == "contour" or (here and not oversegmenter.fills_holes)
+    holes = options.adjacency in LEARNED or (here and not oversegmenter.fills_holes)
     window = find_window(source, options.working_pixels, holes)
     if here:
         cells = oversegmenter.on_host(source, window, options, each)

@@ -6,7 +6,7 @@ from afgraph_torch.contour.cues import pixel_cues
 
 from .pictures import blocks, photo, shapes, tensor
 
-PRESETS = pytest.mark.parametrize("preset", ["paper", "parallel", "contour"])
+PRESETS = pytest.mark.parametrize("preset", ["paper", "parallel", "contour", "deep"])
 
 
 def score(soft):

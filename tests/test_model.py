@@ -11,7 +11,7 @@ from afgraph_torch.presets import CHOICES, PRESETS
 
 from .pictures import agreement, photo, shapes, tensor
 
-MAIN = pytest.mark.parametrize("preset", ["paper", "fast", "parallel", "contour"])
+MAIN = pytest.mark.parametrize("preset", ["paper", "fast", "parallel", "contour", "deep"])
 VARIANTS = [{name: value} for name, values in CHOICES.items() for value in values[1:]]
 
 

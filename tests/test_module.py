@@ -14,7 +14,7 @@ import afgraph_torch as af
 
 from .pictures import agreement, photo, shapes, tensor
 
-PRESETS = pytest.mark.parametrize("preset", ["paper", "parallel", "contour"])
+PRESETS = pytest.mark.parametrize("preset", ["paper", "parallel", "contour", "deep"])
 
 
 class Network(nn.Module):

@@ -13,8 +13,11 @@ from ..engine.transfers import move_all, upload
 from ..images.working import nominal_area
 from ..linalg.batches import real_rows
 from ..linalg.forests import pick
-from ..linalg.grouping import end_to_end, group_sums, map_means
+from ..linalg.grouping import coverage, end_to_end, group_sums, map_means, nearest_axes
+from ..linalg.sparse import SparseMatrix
 from .tables import Cells
+
+_FEW_CHANNELS = 8
 
 
 class CellBatch:
@@ -125,6 +128,20 @@ class CellBatch:
         """One `(D, h, w)` map a picture, of any resolution, to `(B, C, D)` means."""
         areas = pad(self.areas, (1, 0)).flatten()
         return self.by_cell(map_means(maps, self.shapes, self.slots, areas, self.dtype))
+
+    def pool_into_nodes(self, maps: Sequence[Tensor]) -> Tensor:
+        """As `pool`, but to `(B * N, D)` means over the nodes."""
+        if len(maps[0]) <= _FEW_CHANNELS or 16 * sum(x[0].numel() for x in maps) > len(self.slots):
+            return self.mean_into_nodes(self.pool(maps))
+        # Many channels at few places: one sparse product, with no table of cells in between.
+        slots, sources, repeats = coverage(maps, nearest_axes(maps, self.shapes), self.slots)
+        owners = pad(self._owners.view_as(self.members), (0, 0, 1, 0), value=self.size)
+        nodes = pick(owners.flatten(0, 1), slots)
+        real = (nodes < self.size).flatten().nonzero()[:, 0]
+        nodes, pairs = pick(nodes.flatten(), real), real // nodes.shape[1]
+        shares = pick(repeats, pairs) / pick(self.node_areas, nodes)
+        means = SparseMatrix.from_entries(nodes, pick(sources, pairs), shares, self.size)
+        return means @ end_to_end(maps).T.to(self.dtype).contiguous()
 
     @lazy
     def _border_tables(self) -> list[list[Tensor]]:

@@ -37,6 +37,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"pictures to look at: {', '.join(OVERLAYS)}",
     )
     output.add_argument("--contact-sheet", action="store_true", help="write OUT/index.html")
+    output.add_argument(
+        "--classes",
+        type=lambda text: count(text) if text.lstrip("-").isdecimal() else Path(text),
+        metavar="N|FILE",
+        help="sort all segments into N classes, or into those of an earlier run's classes.npz",
+    )
+    output.add_argument("--coco", action="store_true", help="write OUT/coco.json")
     output.add_argument("--connected", action="store_true", help="a label for each connected piece")
     output.add_argument("--min-size", type=count, metavar="PIXELS", help="absorb smaller pieces")
     output.add_argument("--overwrite", action="store_true", help="replace a run with other options")
@@ -49,6 +56,7 @@ def run(arguments: argparse.Namespace) -> int:
     if not arguments.inputs and arguments.list is None:
         raise ValueError("nothing to segment; name files or folders, or pass --list")
 
+    from ..runs.exports import Exports
     from ..runs.outputs import Outputs
     from ..runs.segmenting import segment_files
     from ..runs.sources import find_sources
@@ -64,13 +72,14 @@ def run(arguments: argparse.Namespace) -> int:
     )
     with Team.join() as team:
         runner = team.runner(arguments.preset, arguments.device, options, arguments.cache)
+        exports = Exports.of(arguments.classes, arguments.coco, runner, outputs.counts)
         found = team.decide(
             lambda: find_sources(
                 arguments.inputs, arguments.list, arguments.output, arguments.masks
             )
         )
         failures = segment_files(
-            runner, found, arguments.output, outputs, team, arguments.overwrite
+            runner, found, arguments.output, outputs, exports, team, arguments.overwrite
         )
     return 1 if failures else 0
 

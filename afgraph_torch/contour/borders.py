@@ -1,5 +1,6 @@
 """From the edge network's maps to numbers for each cell and each border between cells."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,9 +14,21 @@ from ..graphs.scene import Scene
 from ..images.canvas import Canvas, share_canvases
 from ..images.picture import rgb_on
 from ..images.working import Window, working_copies
-from ..linalg.grouping import end_to_end, group_sums, label_means, nearest_positions, outer_sums
+from ..linalg.grouping import (
+    coverage,
+    end_to_end,
+    group_sums,
+    label_means,
+    nearest_positions,
+    outer_sums,
+)
 from .cues import pixel_cues
+from .deep_net import DeepNet
 from .edge_net import EdgeNet
+
+Front = EdgeNet | DeepNet
+
+_CPU_PIXELS = 200_000
 
 
 class Readings(NamedTuple):
@@ -24,44 +37,56 @@ class Readings(NamedTuple):
     Attributes:
         borders: `(E, 5)` means along each border: edge probability and logit; L, ab and
             relative gradient.
-        cells: `(B, C, 9)` means over each cell: edge probability, then appearance.
+        cells: `(B, C, 1 + D)` means over each cell: edge probability, then appearance.
     """
 
     borders: Tensor
     cells: Tensor
 
 
-def read_borders(net: EdgeNet, scene: Scene) -> Readings:
+def read_borders(net: Front, scene: Scene) -> Readings:
     """Run `net` on the working copies, as many together as is worth it."""
     cells = scene.cells
     copies = working_copies(rgb_on(cells.device, scene.pictures), scene.windows)
     sizes = [window.size for window in scene.windows]
-    along, over = {}, {}
-    for indices in share_canvases(sizes, cells.device):
+    found: dict[int, tuple[Tensor, ...]] = {}
+    for indices in _groups(sizes, net, cells.device):
         canvas = Canvas([sizes[index] for index in indices], cells.device)
         maps = _maps(net, canvas.lay([copies[index] for index in indices]).to(cells.dtype), canvas)
-        for index, on_borders, on_cells in zip(indices, *maps, strict=True):
-            along[index], over[index] = on_borders, on_cells
-    order = range(len(copies))
-    strides = [along[index].shape[1:] for index in order]
-    return Readings(
-        _border_means(end_to_end([along[i] for i in order]), strides, scene.windows, cells),
-        _cell_means(end_to_end([over[i] for i in order]), strides, scene.windows, cells),
-    )
+        found.update(zip(indices, zip(*maps, strict=True), strict=True))
+    along, appearance = zip(*(found[index] for index in range(len(copies))), strict=True)
+    canvases, flat = [each.shape[1:] for each in along], end_to_end(along)
+    slots = _slots_on(canvases, scene.windows, cells)
+    areas = slots.new_zeros(cells.areas.numel() + len(cells.areas))
+    areas.scatter_add_(0, slots, torch.ones_like(slots))
+    means = [
+        label_means(flat[:1], slots, areas, cells.dtype),
+        _appearance_means(appearance, canvases, slots, areas, cells.dtype),
+    ]
+    borders = _border_means(flat, canvases, scene.windows, cells)
+    return Readings(borders, cells.by_cell(torch.cat(means, 1)))
 
 
-def _maps(net: EdgeNet, rgb: Tensor, canvas: Canvas) -> tuple[Tensor, Tensor]:
-    """The maps to average along borders and over cells, at `rgb`'s size."""
+def _groups(sizes: Sequence[tuple[int, int]], net: Front, device: torch.device) -> list[list[int]]:
+    """A CPU is quickest on one usual picture at a time, whose maps stay in its cache."""
+    groups = share_canvases(sizes, net.shares_canvases and device.type != "cpu")
+    if device.type != "cpu":
+        return groups
+    steps = [max(_CPU_PIXELS // math.prod(sizes[group[0]]), 1) for group in groups]
+    return [
+        group[n : n + step]
+        for group, step in zip(groups, steps, strict=True)
+        for n in range(0, len(group), step)
+    ]
+
+
+def _maps(net: Front, rgb: Tensor, canvas: Canvas) -> tuple[Tensor, Tensor]:
+    """The maps to average along borders, at `rgb`'s size; and appearance, at a quarter of it."""
     cues, half = pixel_cues(rgb, canvas), canvas.halved
-    logits, appearance = net(cues, half)
-    mirrored = half.mirror(net(half.mirror(cues), half)[0])  # the mirror image errs differently
-    logits = (logits + mirrored) / 2
+    logits, appearance = net.look(rgb, cues, canvas)
     along = torch.cat([logits.sigmoid(), logits / 3, cues[:, 3:5].mean(1, True), cues[:, 8:]], 1)
-    window = (..., slice(rgb.shape[-2]), slice(rgb.shape[-1]))
     along = interpolate(half.extend(along.contiguous()), scale_factor=2.0, mode="bilinear")
-    along = along[window].contiguous()
-    appearance = interpolate(appearance.contiguous(), scale_factor=4.0)[window]
-    return along, torch.cat([along[:, :1], appearance], 1)
+    return along[..., : rgb.shape[-2], : rgb.shape[-1]].contiguous(), appearance.contiguous()
 
 
 def _border_means(
@@ -81,10 +106,23 @@ def _border_means(
     return totals / (2 * cells.borders[:, 2:])
 
 
-def _cell_means(
-    maps: Tensor, canvases: Sequence[torch.Size], windows: Sequence[Window], cells: CellBatch
+def _appearance_means(
+    maps: Sequence[Tensor],
+    canvases: Sequence[torch.Size],
+    slots: Tensor,
+    areas: Tensor,
+    dtype: torch.dtype,
 ) -> Tensor:
-    """`(D, n)` canvases end to end, to `(B, C, D)`; zeros for a cell too small for the copy."""
+    """Each value stands for a block of 4 x 4 pixels of its canvas."""
+    axes = [(np.arange(height) // 4, np.arange(width) // 4) for height, width in canvases]
+    owners, sources, repeats = coverage(maps, axes, slots)
+    return label_means(end_to_end(maps).index_select(1, sources) * repeats, owners, areas, dtype)
+
+
+def _slots_on(
+    canvases: Sequence[torch.Size], windows: Sequence[Window], cells: CellBatch
+) -> Tensor:
+    """As `cells.slots`, for the canvases end to end. Tiny cells may be lost."""
     slots = cells.slots.long()
     if not _pixel_for_pixel(canvases, windows, cells):
         axes, first = [], 0
@@ -94,9 +132,7 @@ def _cell_means(
             first += shape[0] * shape[1]
         places = outer_sums(axes, cells.device)
         slots = slots.index_select(0, places.clamp(min=0)) * (places >= 0)
-    areas = slots.new_zeros(cells.areas.numel() + len(cells.areas))
-    areas.scatter_add_(0, slots, torch.ones_like(slots))
-    return cells.by_cell(label_means(maps, slots, areas, cells.dtype))
+    return slots
 
 
 def _pixel_for_pixel(

@@ -14,6 +14,8 @@ N_APPEARANCE = 8
 class EdgeNet(nn.Module):
     """Cues in; boundary logits and a description of local appearance out."""
 
+    shares_canvases = True
+
     def __init__(self, fine: int = 16, coarse: int = 24) -> None:
         super().__init__()
         self.stem = Convolution(N_CUES, fine)
@@ -23,6 +25,12 @@ class EdgeNet(nn.Module):
         self.narrow = Convolution(coarse, fine, size=1)
         self.edge_head = Convolution(fine, 1)
         self.appearance_head = Convolution(coarse, N_APPEARANCE, size=1)
+
+    def look(self, _rgb: Tensor, cues: Tensor, canvas: Canvas) -> tuple[Tensor, Tensor]:
+        """As `forward`, with the logits averaged over the mirror image, which errs differently."""
+        half = canvas.halved
+        logits, appearance = self(cues, half)
+        return (logits + half.mirror(self(half.mirror(cues), half)[0])) / 2, appearance
 
     def forward(self, cues: Tensor, canvas: Canvas | None = None) -> tuple[Tensor, Tensor]:
         """`(B, 10, h, w)` to logits `(B, 1, h, w)` and appearance `(B, 8, h / 2, w / 2)`.
@@ -37,12 +45,13 @@ class EdgeNet(nn.Module):
         for down, across, coarse in zip(self.down, self.across, canvases[1:], strict=True):
             level = coarse.clear(relu(down(levels[-1])))
             levels.append(coarse.clear(level + relu(across(level))))
-        context = _add_enlarged(levels[2], levels[3], canvases[2])
-        context = relu(self.blend(_add_enlarged(levels[1], context, canvases[1])))
-        detail = relu(_add_enlarged(levels[0], self.narrow(context), fine))
+        context = add_enlarged(levels[2], levels[3], canvases[2])
+        context = relu(self.blend(add_enlarged(levels[1], context, canvases[1])))
+        detail = relu(add_enlarged(levels[0], self.narrow(context), fine))
         return self.edge_head(detail), self.appearance_head(context)
 
 
-def _add_enlarged(fine: Tensor, coarse: Tensor, canvas: Canvas) -> Tensor:
+def add_enlarged(fine: Tensor, coarse: Tensor, canvas: Canvas) -> Tensor:
+    """`fine` lies on `canvas`, and `coarse` on its half."""
     doubled = interpolate(canvas.halved.extend(coarse), scale_factor=2.0, mode="bilinear")
-    return canvas.clear(fine + doubled[..., : fine.shape[-2], : fine.shape[-1]])
+    return canvas.clear(fine + doubled[..., : canvas.size[0], : canvas.size[1]])

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, linear, silu
 
-from ..engine.devices import CPU
-from ..engine.transfers import repack
+from ..engine.transfers import download
 
 
 class Dense(nn.Module):
@@ -55,14 +54,17 @@ class Perceptron(nn.Module):
 
     def on_host(self) -> Callable[[np.ndarray], np.ndarray]:
         """The same function on NumPy arrays, with a copy of today's weights."""
-        return partial(_on_host, repack([each.float() for each in self.parameters()], CPU))
+        weights = download(*(each.float() for each in self.parameters()))
+        return partial(_on_host, [each.T.copy() for each in weights])
 
 
-def _on_host(weights: list[Tensor], features: np.ndarray) -> np.ndarray:
-    x = torch.from_numpy(features)
+def _on_host(weights: list[np.ndarray], x: np.ndarray) -> np.ndarray:
+    """In NumPy, whose calls are quicker than torch's on the few rows of a late sweep."""
     for weight, bias in zip(weights[:-2:2], weights[1:-2:2], strict=True):
-        x = silu(linear(x, weight, bias))
-    return linear(x, *weights[-2:])[:, 0].numpy()
+        half = (x @ weight + bias) / 2
+        x = half + half * np.tanh(half)  # SiLU, in a form that cannot overflow
+    logits: np.ndarray = (x @ weights[-2] + weights[-1])[:, 0]
+    return logits
 
 
 @torch.no_grad()
@@ -70,5 +72,6 @@ def randomise(module: nn.Module, generator: torch.Generator) -> None:
     """Draw starting weights of variance 1 / fan-in."""
     for layer in module.modules():
         if isinstance(layer, Dense):
-            layer.weight.normal_(std=layer.weight.shape[1] ** -0.5, generator=generator)
+            spread = layer.weight.shape[1] ** -0.5
+            layer.weight.copy_(spread * torch.randn(layer.weight.shape, generator=generator))
             layer.bias.zero_()

@@ -12,12 +12,17 @@ from ..graphs.scene import Evidence, Scene, Ties
 from ..images.archives import read_archive, write_archive
 from ..linalg.batches import safe_norm
 from ..linalg.grouping import group_sums
-from .borders import Readings, read_borders
+from ..presets import Options
+from .backbone import Backbone, make_backbone
+from .borders import Front, Readings, read_borders
+from .deep_net import DeepNet
 from .edge_net import EdgeNet
 from .layers import Perceptron
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("weights.npz")
+DEEP_WEIGHTS = Path(__file__).with_name("deep_weights.npz")
 WEIGHTS_VERSION = 1
+THRESHOLD = 0.52  # `contour`'s scores on BSDS500 train are level from 0.50 to 0.58
 N_PAIR_FEATURES = 17
 N_MERGE_FEATURES = 24
 
@@ -26,13 +31,20 @@ class BoundaryModel(nn.Module):
     """An edge network, a judge of superpixel pairs, and a judge of larger regions.
 
     It starts with zero weights; see `load`. The last part is used by the merge hierarchy.
+
+    Args:
+        backbone: with one, the edge network is the `deep` preset's, and not `contour`'s.
     """
 
-    def __init__(self) -> None:
+    threshold: Tensor
+
+    def __init__(self, backbone: Backbone | None = None) -> None:
         super().__init__()
-        self.edges = EdgeNet()
+        self.edges: Front = EdgeNet() if backbone is None else DeepNet(backbone)
         self.pairs = Perceptron(N_PAIR_FEATURES)
         self.merges = Perceptron(N_MERGE_FEATURES)
+        if backbone is not None:  # `contour`'s files have no threshold of their own
+            self.register_buffer("threshold", torch.tensor(THRESHOLD))
 
     def forward(self, scene: Scene) -> Ties:
         readings = read_borders(self.edges, scene)
@@ -44,7 +56,9 @@ class BoundaryModel(nn.Module):
             drawn = scene.cells.border_means(torch.ones_like(logits))
             cues = torch.cat([readings.borders, drawn[:, None]], 1)
             traits = torch.cat([scene.colours, readings.cells], -1)
-            evidence = Evidence(logits.sigmoid(), cues, traits, self.merges)
+            evidence = Evidence(
+                logits.sigmoid(), cues, traits, self.merges, getattr(self, "threshold", THRESHOLD)
+            )
         return Ties(weights + FLOOR, evidence)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -54,9 +68,22 @@ class BoundaryModel(nn.Module):
 
     def load(self, path: str | os.PathLike[str]) -> "BoundaryModel":
         """Read what `save` wrote."""
-        with read_archive(path, WEIGHTS_VERSION, "a file from `afgraph fit`") as archive:
+        with read_archive(
+            path, WEIGHTS_VERSION, "a file from `afgraph fit` for this preset and backbone"
+        ) as archive:
             self.load_state_dict({name: torch.tensor(archive[name]) for name in self.state_dict()})
         return self
+
+
+def blank_model(options: Options) -> BoundaryModel:
+    return BoundaryModel(make_backbone(options.backbone) if options.adjacency == "deep" else None)
+
+
+def fitted_model(options: Options) -> BoundaryModel:
+    if options.weights is None and options.backbone is not None:
+        raise ValueError("a backbone of your own needs its own weights, from `afgraph fit`")
+    shipped = DEEP_WEIGHTS if options.adjacency == "deep" else SHIPPED_WEIGHTS
+    return blank_model(options).load(options.weights or shipped)
 
 
 def describe_pairs(readings: Readings, scene: Scene) -> tuple[Tensor, Tensor]:

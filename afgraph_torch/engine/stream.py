@@ -57,6 +57,11 @@ class Engine:
                 jobs if finish is None else in_order(finish, jobs, pool, lambda: self.workers)
             )
 
+    def map(self, function: Callable[[Any], Result], items: Iterable[Any]) -> Iterator[Result]:
+        """Host work alone: on the threads, in order, and a little ahead of its reader."""
+        with thread_pool(self.workers) as pool:
+            yield from in_order(function, items, pool, lambda: self.workers)
+
     def results(self, items: Items, plan: Plan[Work, Solved, Result]) -> Iterator[Result]:
         """The results alone, of a plan that raises its errors."""
         return (job.result for job in self.run(items, plan))

@@ -35,7 +35,7 @@ def move_all(tensors: Sequence[Tensor], device: torch.device) -> list[Tensor]:
             parcels.setdefault(tensor.device, []).append(place)
     for places in parcels.values():
         contents = [tensors[place] for place in places]
-        for place, arrived in zip(places, repack(contents, device), strict=True):
+        for place, arrived in zip(places, _repack(contents, device), strict=True):
             moved[place] = arrived
     return moved
 
@@ -45,7 +45,7 @@ def download(*tensors: Tensor) -> list[np.ndarray]:
     return [each.numpy() for each in move_all([each.detach() for each in tensors], CPU)]
 
 
-def repack(tensors: Sequence[Tensor], device: torch.device) -> list[Tensor]:
+def _repack(tensors: Sequence[Tensor], device: torch.device) -> list[Tensor]:
     """Copies of one device's `tensors`, as views of a single buffer on `device`."""
     source, lengths = tensors[0].device, [each.numel() * each.element_size() for each in tensors]
     filler = torch.zeros(_ALIGNMENT, dtype=torch.uint8, device=source)

@@ -2,25 +2,33 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
 from kornia.color import rgb_to_grayscale
-from torch.nn.functional import interpolate
 from tqdm import tqdm
 
 from ..algorithm import describe, solve
+from ..cells.tables import Cells, move_cells
 from ..contour.model import BoundaryModel
-from ..datasets.folder import SegmentationDataset
 from ..engine.devices import CPU
 from ..engine.jobs import Job, Plan
-from ..images.picture import Picture, load_picture
-from ..images.working import find_window, working_copies
-from ..model import AFGraph, engine_for
+from ..engine.stream import Engine
+from ..engine.threads import Map
+from ..graphs.nodes import Graph
+from ..graphs.registry import make_graph, make_selector
+from ..graphs.scene import Adjacency, Scene
+from ..images.picture import Picture
 from ..partition.agglomeration import Cost, Regions
+from ..partition.hierarchy import Merging, second_round
 from ..partition.merge_costs import learned_cost, spectral_cost
+from ..presets import Options
 from ..samples import Sample, prepare_sample
-from .pixels import Example, fit_edge_net
+from .checkpoint import Checkpoint
+from .examples import Example, Examples
+from .pixels import fit_edge_net
 from .regions import (
     Lesson,
     Votes,
@@ -30,92 +38,113 @@ from .regions import (
     merge_lessons,
     pair_lesson,
 )
+from .threshold import THRESHOLDS, merits
 
 _GREY_EVERY = 8
+_JUDGES_PICTURES = 300  # they have few weights, and what they learn from is held in memory
 
 
-def read_examples(dataset: SegmentationDataset, working_pixels: int | None) -> list[Example]:
-    """Every picture and its labels, at the working size."""
-    examples = []
-    for index, path in enumerate(dataset.images):
-        picture, truths = load_picture(path), dataset.ground_truths(index)
-        if truths.shape[1:] != picture.size:
-            raise ValueError(f"{path} is {picture.size} but its mask is {tuple(truths.shape[1:])}")
-        (rgb,) = working_copies([picture.rgb], [find_window(picture, working_pixels)])
-        if rgb.shape[1:] != picture.size:
-            truths = interpolate(truths[None].float(), rgb.shape[1:], mode="nearest-exact")[0]
-        examples.append((rgb, truths.int()))
-    return examples
+@dataclass
+class Fit:
+    """One fit of a boundary model, which it changes in place."""
 
+    net: BoundaryModel
+    options: Options
+    examples: Examples
+    engine: Engine
+    checkpoint: Checkpoint
 
-def fit_boundary_model(
-    model: AFGraph, examples: Sequence[Example], steps: int, mirror: bool
-) -> BoundaryModel:
-    """Refit a `contour` model in place, from its seed."""
-    net, seed = model.adjacency, model.options.seed
-    assert isinstance(net, BoundaryModel)
-    fit_edge_net(net.edges, examples, steps=steps, seed=seed, mirror=mirror)
-    samples, votes = fit_pairs(model, net, examples, steps // 2 + 1)
-    fit_merges(net, first_rounds(model, samples), votes, steps // 2 + 1, seed)
-    return net
+    def __post_init__(self) -> None:
+        self.adjacency: Adjacency | None = self.net  # with the next two, it is a `Method`
+        self.selector = make_selector(self.options)
+        self.graph: Graph | None = make_graph(self.options)
+        chosen = np.linspace(0, len(self.examples) - 1, min(len(self.examples), _JUDGES_PICTURES))
+        self._views = [(round(index), turned) for index in chosen for turned in (False, True)]
 
+    def run(self, steps: int, mirror: bool) -> None:
+        """`steps` are the edge network's. The judges take half as many."""
+        self.net.to(self.engine.device)
+        seed, judge_steps = self.options.seed, steps // 2 + 1
+        fit_edge_net(
+            self.net.edges,
+            self.examples,
+            self.engine,
+            self.checkpoint,
+            steps=steps,
+            seed=seed,
+            mirror=mirror,
+        )
+        votes, lessons = zip(*self.pair_lessons(), strict=True)
+        fit_judge(self.net.pairs, lessons, judge_steps, seed, "pair judge", self.checkpoint)
+        starts = self.first_rounds()
+        self.fit_merges(starts, votes, judge_steps)
+        if hasattr(self.net, "threshold"):
+            self.choose_threshold(starts, votes)
 
-def fit_pairs(
-    model: AFGraph, net: BoundaryModel, examples: Sequence[Example], steps: int
-) -> tuple[Sequence[Sample], Sequence[Votes]]:
-    """Fit the judge of superpixel pairs, and return what the next stage needs."""
-    plan = Plan(
-        lambda view, each: prepare_sample(
-            Picture(_view(examples, view)[0]), model.options, CPU, each
-        ),
-        lambda samples, device: describe(samples, model.options, device),
-        partial(describe_all_pairs, net),
-    )
+    def pair_lessons(self) -> list[tuple[Votes, Lesson]]:
+        """For each view, how annotators label its cells, and its pairs of touching superpixels."""
 
-    def finish(job: Job[Sample, Any]) -> tuple[Sample, Votes, Lesson]:
-        assert job.work is not None
-        assert job.work.cells is not None
-        votes = count_votes(job.work.cells, _view(examples, job.item)[1])
-        return job.work, votes, pair_lesson(job.work.cells, votes, *job.result or ())
+        def collect(scene: Scene) -> list[tuple[Cells, tuple[np.ndarray, ...]]]:
+            cells = move_cells(scene.cells.pictures, CPU)
+            return list(zip(cells, describe_all_pairs(self.net, scene), strict=True))
 
-    views = range(2 * len(examples))
-    prepared = tqdm(engine_for(model).run(views, plan, finish), "pairs", len(views), disable=None)
-    samples, votes, lessons = zip(*prepared, strict=True)
-    fit_judge(net.pairs, lessons, steps, model.options.seed, "pair judge")
-    return samples, votes
+        def finish(job: Job[Sample, Any]) -> tuple[Votes, Lesson]:
+            assert job.result is not None
+            cells, described = job.result
+            votes = count_votes(cells, self._view(*job.item).truths)
+            return votes, pair_lesson(cells, votes, *described)
 
+        plan = Plan(
+            self._prepare, lambda batch, device: describe(batch, self.options, device), collect
+        )
+        return list(
+            tqdm(
+                self.engine.run(self._views, plan, finish), "pairs", len(self._views), disable=None
+            )
+        )
 
-def first_rounds(model: AFGraph, samples: Sequence[Sample]) -> list[Regions]:
-    """Each picture's regions at the point where the merge judge takes over."""
-    plan = Plan(lambda sample, _: sample, partial(solve, model), lambda solved: solved.mergings)
-    starts = engine_for(model).run(
-        samples, plan, lambda job: job.result and job.result.first_round()
-    )
-    return list(tqdm(starts, "Tcut", len(samples), disable=None))
+    def first_rounds(self) -> list[Regions]:
+        """Each view's regions at the point where the merge judge takes over."""
 
+        def finish(job: Job[Sample, Merging]) -> Regions:
+            assert job.result is not None
+            return job.result.first_round()
 
-def fit_merges(
-    net: BoundaryModel, starts: Sequence[Regions], votes: Sequence[Votes], steps: int, seed: int
-) -> None:
-    """Fit the merge judge on the spectral cost's merges, then again with its own mistakes."""
-    cost: Cost = spectral_cost
-    lessons: list[Lesson] = []
-    for _ in range(2):
-        for regions, counts in zip(starts, votes, strict=True):
-            lessons.extend(merge_lessons(copy.deepcopy(regions), counts, cost))
-        fit_judge(net.merges, lessons, steps, seed, "merge judge")
-        cost = learned_cost(net.merges.on_host())
+        plan = Plan(self._prepare, partial(solve, self), lambda solved: solved.mergings)
+        return list(
+            tqdm(self.engine.run(self._views, plan, finish), "Tcut", len(self._views), disable=None)
+        )
 
+    def fit_merges(self, starts: Sequence[Regions], votes: Sequence[Votes], steps: int) -> None:
+        """Fit the merge judge on the spectral cost's merges, then again with its own mistakes."""
+        cost: Cost = spectral_cost
+        lessons: list[Lesson] = []
+        for stage in ("merge judge", "merge judge, again"):
+            for regions, counts in zip(starts, votes, strict=True):
+                lessons.extend(merge_lessons(copy.deepcopy(regions), counts, cost))
+            fit_judge(self.net.merges, lessons, steps, self.options.seed, stage, self.checkpoint)
+            cost = learned_cost(self.net.merges.on_host())
 
-def _view(examples: Sequence[Example], view: int) -> Example:
-    """Even views are the pictures as they are, and odd ones upside down; some of those in grey.
+    def choose_threshold(self, starts: Sequence[Regions], votes: Sequence[Votes]) -> None:
+        """The one whose cuts agree best with the annotators."""
+        judge = self.net.merges.on_host()
+        trees = (second_round(copy.deepcopy(regions), judge) for regions in starts)
+        total = np.sum(list(map(merits, trees, votes)), 0)
+        self.net.threshold.fill_(THRESHOLDS[total.argmax()])
 
-    The edge network does better on its own training pictures than on new ones, and judges
-    fitted only there trust it too much. Turned over, the pictures are nearly new to it.
-    """
-    index, turned = divmod(view, 2)
-    rgb, truths = examples[index]
-    if not turned:
-        return rgb, truths
-    grey = index % _GREY_EVERY == 0
-    return (rgb_to_grayscale(rgb).expand(3, -1, -1) if grey else rgb).flip(-2), truths.flip(-2)
+    def _prepare(self, view: tuple[int, bool], each: Map) -> Sample:
+        return prepare_sample(
+            Picture(self._view(*view).rgb), self.options, self.engine.device, each
+        )
+
+    def _view(self, index: int, turned: bool) -> Example:
+        """A picture as it is, or upside down; some of the latter in grey.
+
+        The edge network does better on its own training pictures than on new ones, and judges
+        fitted only there trust it too much. Turned over, the pictures are nearly new to it.
+        """
+        rgb, truths = self.examples[index]
+        if not turned:
+            return Example(rgb, truths)
+        rgb = rgb if index % _GREY_EVERY else rgb_to_grayscale(rgb).expand(3, -1, -1)
+        return Example(rgb.flip(-2), truths.flip(-2))

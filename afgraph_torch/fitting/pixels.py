@@ -1,6 +1,7 @@
 """Fit the edge network on random crops."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import torch
@@ -9,44 +10,93 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
 from torch.nn.functional import interpolate, pad
 
+from ..contour.borders import Front
 from ..contour.cues import pixel_cues
-from ..contour.edge_net import EdgeNet
+from ..contour.deep_net import DeepNet, Lateral
 from ..contour.layers import randomise
+from ..engine.precision import full_precision
+from ..engine.stream import Engine
+from ..engine.transfers import move_all, upload
+from ..images.canvas import Canvas
+from .checkpoint import Checkpoint
 from .descent import descend
+from .examples import Example, Examples
 
-Example = tuple[Tensor, Tensor]  # (3, H, W) in [0, 1], and (A, H, W) labels with -1 for void
-
-_CROP, _CROPS, _ANNOTATORS = 192, 6, 5
+_ANNOTATORS = 5
+_DROPPED = 0.15  # of a backbone's channels, at each step
+_PROBES = 8  # batches that a backbone's channels are standardised on
 
 
 def fit_edge_net(
-    net: EdgeNet, examples: Sequence[Example], *, steps: int, seed: int, mirror: bool = True
+    net: Front,
+    examples: Examples,
+    engine: Engine,
+    checkpoint: Checkpoint,
+    *,
+    steps: int,
+    seed: int,
+    mirror: bool,
 ) -> None:
     """Teach `net` where annotators draw boundaries, and which pixels they put together."""
-    random = np.random.default_rng(seed)
+    deep = isinstance(net, DeepNet)
+    # A backbone sees far, so it gets larger crops, and its appearance must hold over longer ways.
+    side, count, reaches = (256, 4, (3, 7, 14, 24, 36)) if deep else (192, 6, (3, 6, 10, 16))
+
+    def crops(step: int) -> tuple[list[Tensor], np.random.Generator]:
+        random = np.random.default_rng([seed, step])
+        picks = random.integers(len(examples), size=count).tolist()
+        made = [_random_crop(examples[index], side, random, mirror) for index in picks]
+        return [torch.stack(parts) for parts in zip(*made, strict=True)], random
+
+    def losses(left: range) -> Iterator[Tensor]:
+        for batch, random in engine.map(crops, left):
+            with full_precision(engine.device) as cover:
+                rgb, labels = move_all(batch, engine.device)
+                canvas, cues = Canvas([(side, side)], engine.device), pixel_cues(rgb)
+                logits, appearance = (
+                    net(rgb, cues, canvas, partial(_drop, random)) if deep else net(cues)
+                )
+                together = _pair_loss(appearance, labels[..., 1::4, 1::4], reaches, random)
+                loss = _boundary_loss(logits, labels) + 0.3 * together
+                cover(loss)
+            yield loss
+
     randomise(net, torch.Generator().manual_seed(seed))
-
-    def loss() -> Tensor:
-        picks = random.integers(len(examples), size=_CROPS)
-        crops = [_random_crop(examples[index], random, mirror) for index in picks]
-        rgb, labels = (torch.stack(parts) for parts in zip(*crops, strict=True))
-        logits, appearance = net(pixel_cues(rgb))
-        together = _pair_loss(appearance, labels[..., 1::4, 1::4], random)
-        return _boundary_loss(logits, labels) + 0.3 * together
-
-    descend(net, loss, steps, "edge network")
+    if isinstance(net, DeepNet):
+        _standardise(
+            net, [crops(step)[0][0].to(engine.device) for step in range(min(_PROBES, steps))]
+        )
+    descend(net, losses, steps, "edge network", checkpoint)
 
 
-def _random_crop(example: Example, random: np.random.Generator, mirror: bool) -> Example:
+@torch.no_grad()
+def _standardise(net: DeepNet, batches: list[Tensor]) -> None:
+    with full_precision(batches[0].device):
+        taps = zip(*map(net.backbone, batches), strict=True)
+    for lateral, maps in zip(net.laterals, taps, strict=True):
+        assert isinstance(lateral, Lateral)
+        spread, centre = torch.std_mean(torch.cat(maps), (0, 2, 3), keepdim=True)
+        lateral.centre.copy_(centre[0])
+        lateral.spread.copy_(spread[0] + 1e-2 * spread.mean() + 1e-4)
+
+
+def _drop(random: np.random.Generator, maps: Tensor) -> Tensor:
+    kept = random.random((*maps.shape[:2], 1, 1)) >= _DROPPED
+    return maps * upload(kept / (1 - _DROPPED), maps.device, maps.dtype)
+
+
+def _random_crop(
+    example: Example, size: int, random: np.random.Generator, mirror: bool
+) -> tuple[Tensor, Tensor]:
     """A square at a random place and zoom, with its tones and colours disturbed."""
     rgb, labels = example
     height, width = rgb.shape[1:]
-    side = min(int(_CROP * random.uniform(0.75, 1.4)), height, width)
+    side = min(int(size * random.uniform(0.75, 1.4)), height, width)
     top, left = random.integers(height - side + 1), random.integers(width - side + 1)
     window = np.s_[:, top : top + side, left : left + side]
     annotators = np.resize(random.permutation(len(labels)), _ANNOTATORS)
-    rgb = interpolate(rgb[window][None], _CROP, mode="bicubic")[0].clamp(0, 1)
-    labels = interpolate(labels[window][annotators][None].float(), _CROP, mode="nearest-exact")[0]
+    rgb = interpolate(rgb[window][None], size, mode="bicubic")[0].clamp(0, 1)
+    labels = interpolate(labels[window][annotators][None].float(), size, mode="nearest-exact")[0]
     if random.random() < 0.5 and mirror:
         rgb, labels = rgb.flip(-1), labels.flip(-1)
     if random.random() < 0.2 and mirror:
@@ -68,10 +118,12 @@ def _boundary_loss(logits: Tensor, labels: Tensor) -> Tensor:
     return cross_entropy(logits, share, known * (1 + 2 * share))
 
 
-def _pair_loss(appearance: Tensor, labels: Tensor, random: np.random.Generator) -> Tensor:
+def _pair_loss(
+    appearance: Tensor, labels: Tensor, reaches: tuple[int, ...], random: np.random.Generator
+) -> Tensor:
     """Appearance should differ between pixels that annotators separate, near or far."""
     size, losses = labels.shape[-1], []
-    for reach in (3, 6, 10, 16):
+    for reach in reaches:
         down, right = int(random.integers(reach + 1)), int(random.integers(-reach, reach + 1))
         here = np.s_[..., : size - down, max(-right, 0) : size - max(right, 0)]
         there = np.s_[..., down:, max(right, 0) : size - max(-right, 0)]

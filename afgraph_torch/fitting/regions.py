@@ -12,11 +12,12 @@ from ..cells.tables import Cells
 from ..contour.borders import read_borders
 from ..contour.layers import Perceptron, randomise
 from ..contour.model import BoundaryModel, describe_pairs
-from ..engine.transfers import download
+from ..engine.transfers import download, upload
 from ..graphs.scene import Scene
 from ..partition.agglomeration import Cost, Regions
 from ..partition.hierarchy import SECOND_ROUND
 from ..partition.merge_costs import describe_merges
+from .checkpoint import Checkpoint
 from .descent import descend
 
 Lesson = tuple[np.ndarray, np.ndarray, np.ndarray]  # features, shares apart, weights
@@ -61,20 +62,25 @@ def merge_lessons(regions: Regions, votes: Votes, cost: Cost) -> Iterator[Lesson
 
 
 def fit_judge(
-    judge: Perceptron, lessons: Sequence[Lesson], steps: int, seed: int, title: str
+    judge: Perceptron,
+    lessons: Sequence[Lesson],
+    steps: int,
+    seed: int,
+    stage: str,
+    checkpoint: Checkpoint,
 ) -> None:
     """Cross-entropy against the share of annotators who keep a pair apart."""
     features, apart, weights = (np.concatenate(part) for part in zip(*lessons, strict=True))
     if not weights.any():
         raise ValueError("the pictures hold no labelled borders to learn from; use photographs")
-    random, total = np.random.default_rng(seed), np.cumsum(weights, dtype=float)
+    total, device = np.cumsum(weights, dtype=float), judge.head.weight.device
     randomise(judge, torch.Generator().manual_seed(seed))
 
-    def loss() -> Tensor:
-        rows = np.searchsorted(total, total[-1] * random.random(2048))
-        return cross_entropy(judge(torch.from_numpy(features[rows])), torch.from_numpy(apart[rows]))
+    def loss(step: int) -> Tensor:
+        rows = np.searchsorted(total, total[-1] * np.random.default_rng([seed, step]).random(2048))
+        return cross_entropy(judge(upload(features[rows], device)), upload(apart[rows], device))
 
-    descend(judge, loss, steps, title)
+    descend(judge, lambda left: map(loss, left), steps, stage, checkpoint)
 
 
 def _apart(votes: Votes, owners: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from ..cells.batch import CellBatch
-from ..linalg.batches import safe_norm, unit_rows
+from ..linalg.batches import unit_rows
 from ..linalg.grouping import group_sums
 from ..linalg.principal import narrowed
-from .features import by_id, ends
+from .features import by_id, edge_lengths, ends
 from .scene import Scene, Ties
 
 FLOOR = 1e-5  # keeps every scale connected
@@ -29,8 +29,7 @@ class GaussianAdjacency(nn.Module):
 
     def likeness(self, features: Tensor, cells: CellBatch) -> Tensor:
         """`(B * N, D)` features by node id, to `(M,)` in (0, 1]."""
-        one, other = ends(features, cells.edges)
-        distance, scales = safe_norm(one - other), cells.node_scales[cells.edges[0]]
+        distance, scales = edge_lengths(features, cells.edges), cells.node_scales[cells.edges[0]]
         count = len(cells.scale_sizes)
         # Starting the largest at 0.1 keeps a flat picture's rounding from becoming edges.
         largest = distance.new_full((count,), 0.1).scatter_reduce(0, scales, distance, "amax")

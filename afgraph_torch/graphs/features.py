@@ -11,10 +11,11 @@ from ..engine.transfers import move_all
 from ..images.colour import rgb_to_lab
 from ..images.picture import Picture, rgb_on
 from ..kernels.regions import byte_sums
-from ..linalg.batches import size_mask
+from ..linalg.batches import safe_norm, size_mask
 from .nodes import Nodes
 
 _FEW_CHANNELS = 8
+_RUN_VALUES = 100_000
 
 
 def cell_colours(pictures: Sequence[Picture], cells: CellBatch) -> Tensor:
@@ -31,10 +32,10 @@ def cell_colours(pictures: Sequence[Picture], cells: CellBatch) -> Tensor:
     return rgb_to_lab(means.mT[..., None])[..., 0].mT
 
 
-def cell_features(maps: Sequence[Tensor], cells: CellBatch) -> Tensor:
-    """`(B, C, D)` means of a user's feature maps. Checking the means spares masked pixels."""
-    means = cells.pool(move_all(maps, cells.device))
-    if not means.isfinite().all():
+def node_features(maps: Sequence[Tensor], cells: CellBatch) -> Tensor:
+    """`(B * N, D)` means of a user's feature maps. Checking the means spares masked pixels."""
+    means = cells.pool_into_nodes(move_all(maps, cells.device))
+    if not (0 * means.detach()).sum().isfinite():
         raise ValueError(
             "features hold NaN or infinite values; replace them, or leave them out with mask="
         )
@@ -42,10 +43,10 @@ def cell_features(maps: Sequence[Tensor], cells: CellBatch) -> Tensor:
 
 
 def describe_nodes(values: Tensor, cells: CellBatch, seed: int) -> Nodes:
-    """Pool `(B, C, D)` features over each superpixel, and standardise them within each scale."""
+    """From `(B * N, D)` means by node id: scale by scale, and standardised within each."""
     ids = cells.scale_nodes
     mask = size_mask(cells.scale_sizes, ids.shape[1], cells.device)
-    means = cells.mean_into_nodes(values).index_select(0, ids.flatten())
+    means = values.index_select(0, ids.flatten())
     means, real = means.view(*ids.shape, -1), mask[..., None]
     count = real.sum(1, keepdim=True)
     centred = (means - means.sum(1, keepdim=True) / count) * real
@@ -68,3 +69,9 @@ def by_id(values: Tensor, nodes: Nodes, size: int) -> Tensor:
 def ends(table: Tensor, edges: Tensor) -> tuple[Tensor, Tensor]:
     """The rows of `table` at the two ends of `(2, M)` edges."""
     return torch.index_select(table, 0, edges[0]), torch.index_select(table, 0, edges[1])
+
+
+def edge_lengths(table: Tensor, edges: Tensor) -> Tensor:
+    """`(M,)` distances between those rows. A CPU takes them in runs that stay in its cache."""
+    run = _RUN_VALUES // table.shape[1] + 1 if table.is_cpu and not table.requires_grad else 2**62
+    return torch.cat([safe_norm(torch.sub(*ends(table, part))) for part in edges.split(run, 1)])

@@ -44,12 +44,14 @@ class Evidence(NamedTuple):
         cues: `(E, F)` further means along each border between cells.
         traits: `(B, C, D)` means over each cell.
         judge: weighs those for larger regions.
+        threshold: the strength of merge at which to stop, if no k is given.
     """
 
     probabilities: Tensor
     cues: Tensor | None = None
     traits: Tensor | None = None
     judge: JudgeSource | None = None
+    threshold: Tensor | float | None = None
 
 
 class Ties(NamedTuple):

@@ -28,7 +28,7 @@ def band_ranges(
     ranges = np.array([[scale[:2]] * count for scale in shared], float)
     apart = [(values[:, band : band + 1], kept) for band in range(count)]
     own = [auto_scales(*each, boxes, white) for each in apart]
-    spans = download(*(tails(*sampled(*each, None, _SAMPLE_PIXELS), 0.002) for each in apart))
+    spans = download(*(tails(*sampled(*each, None, _SAMPLE_PIXELS), 0.001) for each in apart))
     for place, (low, high, _) in enumerate(shared):
         pairs = [
             (scales[place], np.ptp(ends[place] / 2))

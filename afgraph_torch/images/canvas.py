@@ -16,13 +16,13 @@ _MAX_WASTE = 2.0  # padding, over the pictures' own pixels
 _FREE_PIXELS = 1_000_000  # padding that costs a GPU less than another round of calls
 
 
-def share_canvases(sizes: Sequence[Size], device: torch.device) -> list[list[int]]:
-    """The indices of the pictures that are worth padding to one size. On a CPU none is padded."""
+def share_canvases(sizes: Sequence[Size], may_pad: bool) -> list[list[int]]:
+    """The indices of the pictures of one size, or of sizes that are worth padding to one."""
     groups: list[list[int]] = []
     for index in sorted(range(len(sizes)), key=sizes.__getitem__):
         trial = np.array([sizes[each] for each in (*(groups[-1] if groups else ()), index)])
         own = trial.prod(1).sum()
-        allowed = 0 if device.type == "cpu" else _MAX_WASTE * own + _FREE_PIXELS
+        allowed = _MAX_WASTE * own + _FREE_PIXELS if may_pad else 0
         if groups and len(trial) * trial.max(0).prod() - own <= allowed:
             groups[-1].append(index)
         else:

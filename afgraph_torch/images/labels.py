@@ -4,7 +4,9 @@ In memory they are -1, and so they are in `.npy` and in TIFF, which names -1 as 
 has no negative values. There they are the largest value of its depth, which a text chunk names.
 """
 
+import colorsys
 from collections.abc import Sequence
+from itertools import cycle
 from pathlib import Path
 from typing import BinaryIO
 
@@ -16,6 +18,19 @@ from .writing import atomic
 
 _VERSION_KEY, _LEFT_OUT_KEY = "afgraph-labels-version", "afgraph-left-out"
 _WHOLE_VERSION, _LEFT_OUT_VERSION = 1, 2  # a PNG that leaves nothing out is still version 1
+
+MAX_CLASSES = 255  # the next index is for left-out pixels
+STAMP_KEY = "afgraph-made-from"
+
+
+def _palette() -> np.ndarray:
+    """Hues a golden angle apart, at three strengths; and black for left-out pixels."""
+    tones = cycle([(0.65, 0.9), (0.9, 0.6), (0.35, 1.0)])
+    colours = [colorsys.hsv_to_rgb((0.6 + 0.382 * n) % 1, *next(tones)) for n in range(MAX_CLASSES)]
+    return np.rint(255 * np.array([*colours, (0, 0, 0)])).astype(np.uint8)
+
+
+PALETTE = _palette()
 
 
 def write_labels(path: Path, labels: np.ndarray, georeference: Sequence[Tag] = ()) -> None:
@@ -42,6 +57,17 @@ def _write_png(file: BinaryIO, labels: np.ndarray) -> None:
         marker["transparency"] = 256**stored.itemsize - 1  # which GDAL reads as nodata
         notes.add_text(_LEFT_OUT_KEY, str(marker["transparency"]))
     Image.fromarray(stored).save(file, "PNG", pnginfo=notes, compress_level=3, **marker)
+
+
+def write_classes(path: Path, classes: np.ndarray, stamp: str) -> None:
+    """`(H, W)` classes as a PNG that stores them as indices into `PALETTE`."""
+    image, notes = Image.fromarray(classes.astype(np.uint8)), PngImagePlugin.PngInfo()
+    image.putpalette(PALETTE.tobytes())
+    texts = {_VERSION_KEY: _LEFT_OUT_VERSION, _LEFT_OUT_KEY: MAX_CLASSES, STAMP_KEY: stamp}
+    for key, value in texts.items():
+        notes.add_text(key, str(value))
+    with atomic(path) as file:
+        image.save(file, "PNG", pnginfo=notes, compress_level=3)
 
 
 def _write_tiff(file: BinaryIO, labels: np.ndarray, georeference: Sequence[Tag]) -> None:

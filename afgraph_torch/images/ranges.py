@@ -17,7 +17,8 @@ Range = tuple[float, float]
 
 WHITE = {torch.uint8: 255, torch.uint16: 65535, torch.bool: 1}
 
-_ORDINARY_SPAN = 0.4  # of the full range; the dullest of 448 photographs spans 0.49
+# Shares of the full range. All of 448 photographs span more, and reach higher.
+_ORDINARY_SPAN, _ORDINARY_TOP = 0.48, 0.55
 _OVERSHOOT = 0.05  # as resampling leaves
 _SLACK = 1e-5  # rounding in a user's own arithmetic is not an error
 _GLANCE_PIXELS, _SURVEY_PIXELS = 1_000, 200_000
@@ -134,7 +135,8 @@ def sampled(
 def _ordinary(low: float, high: float, whites: Sequence[float]) -> Scale | None:
     """The usual range that these ends fill well, if there is one."""
     for white in whites:
-        if _inside(low, high, white) and high - low >= _ORDINARY_SPAN * white:
+        fills = high - low >= _ORDINARY_SPAN * white and high >= _ORDINARY_TOP * white
+        if fills and _inside(low, high, white):
             return Scale(0, white)
     return None
 

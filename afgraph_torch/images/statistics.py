@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
-_TAIL = 0.002  # the share of values that may lie beyond each end of the range
+_TAIL = 0.001  # the share of values that may lie beyond each end of the range
 _BLOCK = 8
 
 

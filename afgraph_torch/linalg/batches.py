@@ -103,6 +103,8 @@ def squared_distances(points: Tensor) -> Tensor:
 
 def safe_norm(vectors: Tensor, floor: float = 1e-6) -> Tensor:
     """The length along the last axis, rounded off near zero so that its slope stays finite."""
+    if vectors.shape[-1] > 32 and not vectors.requires_grad:  # spares a table of squares
+        return (torch.linalg.vector_norm(vectors, dim=-1).square() + floor**2).sqrt()
     return (vectors.square().sum(-1) + floor**2).sqrt()
 
 

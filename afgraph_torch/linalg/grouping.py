@@ -14,6 +14,8 @@ from torch import Tensor
 from ..engine.transfers import move_all
 from .batches import precise
 
+Axes = tuple[np.ndarray, np.ndarray]  # a number for each row of a picture, and for each column
+
 _CHUNK = 1 << 21  # values summed at a time on a CPU, which bounds the float64 copy
 _DROPPED_PER_ROW = 64
 
@@ -91,7 +93,7 @@ def nearest_positions(size: int, source: int) -> np.ndarray:
     return (2 * np.arange(size) + 1) * source // (2 * size)
 
 
-def outer_sums(axes: Sequence[tuple[np.ndarray, np.ndarray]], device: torch.device) -> Tensor:
+def outer_sums(axes: Sequence[Axes], device: torch.device) -> Tensor:
     """`rows[:, None] + columns` for each pair, flattened end to end. Only the axes are uploaded."""
     moved = move_all([torch.from_numpy(axis) for pair in axes for axis in pair], device)
     return end_to_end([y[:, None] + x for y, x in zip(moved[::2], moved[1::2], strict=True)])
@@ -117,13 +119,31 @@ def map_means(
     values = end_to_end(maps)
     if all(each.shape[1:] == size for each, size in zip(maps, sizes, strict=True)):
         return label_means(values, labels, areas, dtype)
-    axes, first = [], 0
-    for (_, rows, columns), (height, width) in zip((x.shape for x in maps), sizes, strict=True):
-        axes.append(
-            (first + nearest_positions(height, rows) * columns, nearest_positions(width, columns))
-        )
-        first += rows * columns
-    keys = labels.long() * first + outer_sums(axes, labels.device)
-    pairs, repeats = keys.unique(return_counts=True)
-    weighted = values.T.index_select(0, pairs % first).T * repeats
-    return label_means(weighted, pairs // first, areas, dtype)
+    pair_labels, sources, repeats = coverage(maps, nearest_axes(maps, sizes), labels)
+    return label_means(values.T.index_select(0, sources).T * repeats, pair_labels, areas, dtype)
+
+
+def nearest_axes(maps: Sequence[Tensor], sizes: Sequence[tuple[int, int]]) -> list[Axes]:
+    """For each picture, the row and column of its map that each of its own falls in."""
+    return [
+        (nearest_positions(height, each.shape[1]), nearest_positions(width, each.shape[2]))
+        for each, (height, width) in zip(maps, sizes, strict=True)
+    ]
+
+
+def coverage(
+    maps: Sequence[Tensor], axes: Sequence[Axes], labels: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each label and place among the maps that meet, and in how many pixels. Sorted by label."""
+    flat_axes, first = [], 0
+    for (_, height, width), (rows, columns) in zip((x.shape for x in maps), axes, strict=True):
+        flat_axes.append((first + rows * width, columns))
+        first += height * width
+    keys = outer_sums(flat_axes, labels.device).add_(labels, alpha=first)
+    runs, lengths = keys.unique_consecutive(return_counts=True)  # far fewer to sort
+    pairs, rows_of_runs = runs.unique(return_inverse=True)
+    return (
+        pairs // first,
+        pairs % first,
+        torch.zeros_like(pairs).scatter_add_(0, rows_of_runs, lengths),
+    )

@@ -10,6 +10,7 @@ System = Callable[[Tensor, Tensor], Tensor]
 """`(B, n, N)` supports as 0 or 1, and `(B, n, R)` right-hand sides, to solutions."""
 
 MAX_NARROW_RANK = 20
+_QUICK_RANK = 7
 _CHUNK = 1 << 20  # entries of gathered atoms, on a CPU
 
 
@@ -23,8 +24,25 @@ def newton_system(atoms: Tensor, ridge: Tensor) -> System:
 
 def _narrow(products: Tensor, floor: Tensor, support: Tensor, rhs: Tensor) -> Tensor:
     """One product with the atoms' outer products makes every row's matrix."""
+    if rhs.is_cpu and rhs.shape[-1] > _QUICK_RANK and not rhs.requires_grad:
+        return _open_rows_only(products, floor, support, rhs)
     matrices = torch.baddbmm(floor, support, products).view(*rhs.shape, -1)
     return torch.linalg.solve_ex(matrices, rhs[..., None]).result[..., 0]
+
+
+def _open_rows_only(products: Tensor, floor: Tensor, support: Tensor, rhs: Tensor) -> Tensor:
+    """A CPU solves system after system, so it pays to skip those with nothing to solve."""
+    rank, solutions = rhs.shape[-1], torch.zeros_like(rhs)
+    problems, rows = (rhs != 0).any(-1).nonzero(as_tuple=True)
+    entries = support[problems, rows].nonzero()
+    starts = torch.searchsorted(entries[:, 0].contiguous(), torch.arange(len(rows)))
+    atoms = problems[entries[:, 0]] * products.shape[1] + entries[:, 1]
+    matrices = torch.embedding_bag(products.flatten(0, 1), atoms, starts)[0].add_(floor)
+    wanted = rhs[problems, rows, :, None]
+    solutions[problems, rows] = torch.linalg.solve_ex(
+        matrices.view(-1, rank, rank).mT, wanted
+    ).result[..., 0]
+    return solutions
 
 
 def _wide(atoms: Tensor, ridge: Tensor, support: Tensor, rhs: Tensor) -> Tensor:

@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag, pad
 
-from .batches import open_rows, precise, put_rows, restored, take_rows
+from .batches import flat_rows, open_rows, precise, put_rows, restored, take_rows
 
 _MAX_STEPS = 20
+_MANY_DIMENSIONS = 32
 
 
 class SparseCode(NamedTuple):
@@ -35,31 +37,78 @@ def least_squares(points: Tensor, support: Tensor, targets: Tensor) -> tuple[Ten
     return restored(coefficients[..., 0], points), restored(residuals[..., 0], points)
 
 
+class _Coordinates:
+    """Fits points by others, and keeps what is left over as a vector."""
+
+    def __init__(self, points: Tensor) -> None:
+        self.points = self.wholes = points
+
+    def fit(self, support: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For the points of `(B, n)` rows: coefficients, residuals, and the residuals' lengths."""
+        coefficients, residuals = least_squares(self.points, support, take_rows(self.points, rows))
+        return coefficients, residuals, residuals.norm(dim=-1, keepdim=True)
+
+    def most_correlated(self, residuals: Tensor, barred: Tensor, count: int) -> Tensor:
+        return _most_correlated(self.points, residuals, barred, count)
+
+
+class _Products:
+    """The same for many dimensions. A residual is known by its products with all the points."""
+
+    def __init__(self, points: Tensor) -> None:
+        self.wholes = points @ points.mT
+
+    def fit(self, support: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        size, table = self.wholes.shape[1], self.wholes.flatten(1)
+        both = torch.cat([support, rows[..., None]], -1)
+        places = both[..., :, None] * size + both[..., None, :]
+        products = precise(table.gather(1, places.flatten(1))).view(places.shape)
+        gram, goals, own = products[..., :-1, :-1], products[..., :-1, -1:], products[..., -1, -1:]
+        identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+        ridged = gram.add(identity, alpha=4 * torch.finfo(table.dtype).eps)
+        coefficients = torch.linalg.solve_ex(ridged, goals).result
+        lengths = restored((own - (coefficients * goals).sum(-2)).relu().sqrt(), table)
+        coefficients = restored(coefficients[..., 0], table)
+        residuals = embedding_bag(
+            flat_rows(both, size).view(-1, both.shape[-1]),
+            self.wholes.flatten(0, 1),
+            mode="sum",
+            per_sample_weights=pad(-coefficients, (0, 1), value=1).flatten(0, 1),
+        )
+        return coefficients, residuals.view(*rows.shape, size), lengths
+
+    def most_correlated(self, residuals: Tensor, barred: Tensor, count: int) -> Tensor:
+        sizes, found = residuals.abs(), [barred]
+        for _ in range(count):  # twice as quick as `topk`, for so few
+            found.append(sizes.scatter_(-1, found[-1], -1).max(-1, keepdim=True).indices)
+        return torch.cat([barred[..., :0], *found[1:]], -1)
+
+
 @torch.no_grad()
 def subspace_pursuit(points: Tensor, sparsity: int = 3, tolerance: float = 1e-6) -> SparseCode:
     """Algorithm 1, as Dai and Milenkovic (2009) give it.
 
     A point stops once its residual is under `tolerance` or no longer falls.
     """
+    space = _Products(points) if points.shape[2] > _MANY_DIMENSIONS else _Coordinates(points)
     sparsity = min(sparsity, points.shape[1] - 1)
     own = _own_rows(points)
-    support = _most_correlated(points, points, own, sparsity)
-    coefficients, residuals = least_squares(points, support, points)
-    unfinished = residuals.norm(dim=-1, keepdim=True) > tolerance
+    support = space.most_correlated(space.wholes, own, sparsity)
+    coefficients, residuals, lengths = space.fit(support, own[..., 0])
+    unfinished = lengths > tolerance
     extra = min(sparsity, points.shape[1] - 1 - sparsity)
     for _ in range(_MAX_STEPS if extra else 0):
         rows = open_rows(unfinished[..., 0])
         if rows.shape[1] == 0:
             break
-        targets, kept, old = (take_rows(each, rows) for each in (points, support, residuals))
+        kept, old = take_rows(support, rows), take_rows(residuals, rows)
         barred = torch.cat([rows[..., None], kept], -1)
-        wider = torch.cat([kept, _most_correlated(points, old, barred, extra)], -1)
-        weights, _ = least_squares(points, wider, targets)
-        trial = wider.gather(-1, weights.abs().topk(sparsity).indices)
-        fitted, new = least_squares(points, trial, targets)
-        length = new.norm(dim=-1, keepdim=True)
-        better = take_rows(unfinished, rows) & (length < 0.999 * old.norm(dim=-1, keepdim=True))
-        for table, update in ((support, trial), (coefficients, fitted), (residuals, new)):
+        wider = torch.cat([kept, space.most_correlated(old, barred, extra)], -1)
+        trial = wider.gather(-1, space.fit(wider, rows)[0].abs().topk(sparsity).indices)
+        fitted, new, length = space.fit(trial, rows)
+        better = take_rows(unfinished, rows) & (length < 0.999 * take_rows(lengths, rows))
+        updates = (support, trial), (coefficients, fitted), (residuals, new), (lengths, length)
+        for table, update in updates:
             put_rows(table, rows, update.where(better, take_rows(table, rows)))
         put_rows(unfinished, rows, better & (length > tolerance))
     return SparseCode(support, coefficients)
@@ -76,7 +125,7 @@ def orthogonal_matching_pursuit(
         unfinished = residuals.norm(dim=-1, keepdim=True) > tolerance
         taken = torch.cat([taken, _most_correlated(points, residuals, taken, 1)], -1)
         fitted, remainder = least_squares(points, taken[..., 1:], points)
-        coefficients = fitted.where(unfinished, torch.nn.functional.pad(coefficients, (0, 1)))
+        coefficients = fitted.where(unfinished, pad(coefficients, (0, 1)))
         residuals = remainder.where(unfinished, residuals)
     return SparseCode(taken[..., 1:], coefficients)
 

@@ -22,6 +22,7 @@ from .newton_systems import MAX_NARROW_RANK
 from .simplex import Quadratic, project, projected_gradient
 
 _STEPS_AFTER_NEWTON, _STEPS_ALONE = 500, 100_000
+_FEW_DIMENSIONS = 6
 
 
 class QPSolution(NamedTuple):
@@ -105,6 +106,8 @@ class SimplexQP:
         ridge = pad(factor.new_full(factor.shape[-1:], self.alpha), (0, 1))
         if self._dual is None:
             self._dual = pad(ones / size, (factor.shape[-1], 0))
+            if _FEW_DIMENSIONS < factor.shape[-1] < MAX_NARROW_RANK:
+                self._dual = _corner_start(atoms.detach(), self._dual)
         penalty = cost / (2 * self.alpha)
         solution = dual_newton(atoms, atoms, penalty, ridge, self._dual, tolerance)
         self._dual = solution.dual
@@ -125,6 +128,24 @@ class SimplexQP:
         spectrum = (spectrum - 1) * (spectrum - 1 > 0.1 * (self.alpha * self.max_gap) ** 0.5)
         rank = max(int((spectrum > 0).sum(1).max()), 1)
         return basis[..., -rank:] * spectrum[:, None, -rank:].sqrt()
+
+
+def _corner_start(atoms: Tensor, even: Tensor) -> Tensor:
+    """Duals that put all of a row's weight on its own point, where that is a corner of the rest.
+
+    In many dimensions most points are, and their solutions lie near there. Others keep `even`.
+    """
+    points, real = atoms[..., :-1], atoms[..., -1]
+    identity = torch.eye(points.shape[-1], dtype=atoms.dtype, device=atoms.device)
+    outward = torch.linalg.solve_ex(points.mT @ points + 1e-4 * identity, points.mT).result
+    heights = (points @ outward).masked_fill_(real[:, None] == 0, -1)
+    own = heights.diagonal(dim1=1, dim2=2)
+    lead = own.clone()
+    own.fill_(-1)
+    rival = heights.amax(-1)
+    lead = (lead - rival)[..., None]
+    corner = torch.cat([outward.mT, -rival[..., None]], -1) / lead
+    return corner.where((lead > 1e-3) & (real[..., None] > 0), even)
 
 
 class _Implicit(torch.autograd.Function):

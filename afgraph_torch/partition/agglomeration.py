@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..kernels.jit import kernel
-from ..kernels.regions import distinct_pairs, join, number_joined, relabel, singletons, sums
+from ..kernels.regions import distinct_pairs, join, number_joined, relabel, root, singletons, sums
 
 Cost = Callable[["Regions"], np.ndarray]
 """Each touching pair's strength in [0, 1]; the weakest merge first."""
@@ -37,10 +37,8 @@ class Regions:
         while len(self.totals) > count and len(self.pairs):
             size = len(self.totals)
             quota = min(size // 3 if size > 300 else max(size // 12, 1), size - count)
-            strengths = cost(self).astype(float)
-            chosen = _cheapest_offers(self.pairs, strengths, self.totals[:, 0].copy())
-            chosen = chosen[np.argsort(strengths[chosen], kind="stable")[:quota]]
-            self._merge(self.pairs[chosen], strengths[chosen])
+            chosen, strengths = _cheapest_offers(self.pairs, cost(self), self.totals, quota)
+            self._merge(chosen, strengths)
 
     def lower(self, factor: float) -> None:
         """Scale the strengths of the merges so far, to put them under another cost's."""
@@ -60,18 +58,38 @@ class Regions:
         return merges[order], strengths[order]
 
     def _merge(self, pairs: np.ndarray, strengths: np.ndarray) -> None:
-        # A merge is never weaker than the merges that made its two regions.
-        strengths = np.maximum(strengths, self._heights[pairs].max(1))
+        merged, count = apply_merges(pairs, len(self.totals))
         self._merges.append(self._cells[pairs])
         self._strengths.append(strengths)
-        merged, count = apply_merges(pairs, len(self.totals))
-        cells, heights = np.empty(count, np.int32), np.zeros(count)
-        cells[merged], heights[merged] = self._cells, self._heights
-        np.maximum.at(heights, merged[pairs[:, 0]], strengths)
-        self._cells, self._heights, self.owners = cells, heights, relabel(self.owners, merged)
+        self._cells, self._heights = _carry(
+            pairs, strengths, merged, count, self._cells, self._heights
+        )
+        self.owners = relabel(self.owners, merged)
         self.totals = sums(merged, self.totals, count)
         self.pairs, rows = distinct_pairs(self.pairs, merged, count)
         self.borders = sums(rows, self.borders, len(self.pairs))
+
+
+@kernel
+def _carry(
+    pairs: np.ndarray,
+    strengths: np.ndarray,
+    merged: np.ndarray,
+    count: int,
+    cells: np.ndarray,
+    heights: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """A cell of each new region, and its strongest merge. It also raises `strengths`, in place:
+
+    a merge is never weaker than the merges that made its two regions.
+    """
+    new_cells, new_heights = np.empty(count, np.int32), np.zeros(count)
+    for region in range(len(merged)):
+        new_cells[merged[region]], new_heights[merged[region]] = cells[region], heights[region]
+    for e in range(len(pairs)):
+        strengths[e] = max(strengths[e], heights[pairs[e, 0]], heights[pairs[e, 1]])
+        new_heights[merged[pairs[e, 0]]] = max(new_heights[merged[pairs[e, 0]]], strengths[e])
+    return new_cells, new_heights
 
 
 @kernel
@@ -84,8 +102,14 @@ def apply_merges(pairs: np.ndarray, size: int) -> tuple[np.ndarray, int]:
 
 
 @kernel
-def _cheapest_offers(pairs: np.ndarray, strengths: np.ndarray, areas: np.ndarray) -> np.ndarray:
-    """The pairs that are the cheapest of their smaller region, so that none bridges two."""
+def _cheapest_offers(
+    pairs: np.ndarray, strengths: np.ndarray, totals: np.ndarray, quota: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Up to `quota` pairs, with their strengths.
+
+    Each is the cheapest of its smaller region, so that none bridges two.
+    """
+    areas = totals[:, 0]
     best = np.full(len(areas), -1, np.int32)
     for e in range(len(pairs)):
         for side in range(2):
@@ -98,20 +122,29 @@ def _cheapest_offers(pairs: np.ndarray, strengths: np.ndarray, areas: np.ndarray
         if best[a if areas[a] <= areas[b] else b] == e:
             chosen[n] = e
             n += 1
-    return chosen[:n]
+    chosen = chosen[np.argsort(strengths[chosen[:n]], kind="mergesort")[:quota]]
+    return pairs[chosen], strengths[chosen]
 
 
 @kernel
-def mean_gaps(totals: np.ndarray, pairs: np.ndarray, first: int, last: int) -> np.ndarray:
-    """Each pair's squared distance between the means of the columns `first:last`."""
-    gaps = np.empty(len(pairs))
-    for e in range(len(pairs)):
-        one, other = totals[pairs[e, 0]], totals[pairs[e, 1]]
-        scale, other_scale, gap = 1 / one[0], 1 / other[0], 0.0
-        for column in range(np.uint32(first), np.uint32(last)):
-            gap += (one[column] * scale - other[column] * other_scale) ** 2
-        gaps[e] = gap
-    return gaps
+def joining_heights(merges: np.ndarray, strengths: np.ndarray, marked: np.ndarray) -> np.ndarray:
+    """For `(C, L)` sets of marked cells: the strength at which each cell first meets each set."""
+    size, count = marked.shape
+    parent, node_of = singletons(size), np.arange(size)
+    above, holds = np.full(2 * size - 1, -1), np.zeros((2 * size - 1, count), np.bool_)
+    holds[:size] = marked
+    for step in range(size - 1):
+        a, b = root(parent, np.uint32(merges[step, 0])), root(parent, np.uint32(merges[step, 1]))
+        for kind in range(count):
+            holds[size + step, kind] = holds[node_of[a], kind] | holds[node_of[b], kind]
+        above[node_of[a]] = above[node_of[b]] = size + step
+        parent[b], node_of[a] = a, size + step
+    heights = np.zeros(holds.shape, np.float32)
+    for node in range(2 * size - 2, -1, -1):
+        own = strengths[node - size] if node >= size else 0.0
+        for kind in range(count):
+            heights[node, kind] = own if holds[node, kind] else heights[above[node], kind]
+    return heights[:size]
 
 
 @kernel

@@ -13,7 +13,6 @@ from ..graphs.scene import Evidence, Judge
 from .agglomeration import Regions, apply_merges, joining_strengths
 from .merge_costs import learned_cost, spectral_cost
 
-THRESHOLD = 0.52  # scores on BSDS500 train are level from 0.50 to 0.58
 SECOND_ROUND = 200  # regions left when the learned cost takes over
 _FIRST_ROUND_SHARE = 0.1
 
@@ -60,6 +59,13 @@ def diffusion_points(eigenvalues: Tensor, vectors: Tensor, areas: Tensor) -> Ten
     return vectors * (level * gaps[:, None] * 1e3 + 1e-20).rsqrt()
 
 
+def second_round(regions: Regions, judge: Judge) -> Tree:
+    """Merge the rest by the judge's verdicts, all of which rank above the first round's."""
+    regions.lower(_FIRST_ROUND_SHARE)
+    regions.merge_down(learned_cost(judge), 1)
+    return Tree(*regions.tree())
+
+
 class Merging:
     """One picture's cells on the host, where their tree is grown at first use.
 
@@ -85,10 +91,9 @@ class Merging:
     def tree(self) -> Tree:
         if self._tree is None:
             regions = self.first_round()
-            if self._judge is not None:
-                regions.lower(_FIRST_ROUND_SHARE)
-                regions.merge_down(learned_cost(self._judge), 1)
-            self._tree = Tree(*regions.tree())
+            self._tree = (
+                second_round(regions, self._judge) if self._judge else Tree(*regions.tree())
+            )
         return self._tree
 
 

@@ -12,11 +12,9 @@ from ..engine.jobs import Chore
 from ..engine.threads import lazy, thread_pool
 from ..graphs.scene import Evidence
 from ..linalg.batches import unit_rows
-from ..linalg.sparse import SparseMatrix
 from ..presets import Options
 from .cuts import cluster, count_segments, memberships, on_sphere
 from .hierarchy import (
-    THRESHOLD,
     Merging,
     Tree,
     boundary_maps,
@@ -25,26 +23,30 @@ from .hierarchy import (
     start_merging,
 )
 from .labelling import by_falling_area, paint
-from .tcut import FEW_VECTORS, N_VECTORS, TransferCut
+from .tcut import FEW_VECTORS, N_VECTORS, Spectrum, TransferCut
 
 _MAX_SCORES = 250_000_000  # k times cells: the 1 GB table of one k-means step
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A batch's fused graph, with its eigenproblem and the evidence of boundaries."""
+    """A batch's eigenproblem and evidence of boundaries; and its images' places in their call."""
 
     cells: CellBatch
-    graph: SparseMatrix
     tcut: TransferCut
     evidence: Evidence
     options: Options
+    places: Sequence[int]
 
     def ready(self) -> "Solution":
         """Solve now for the eigenvectors that the usual cuts need."""
         with torch.no_grad():
-            self.tcut.spectrum(N_VECTORS if self.options.partition == "hierarchy" else FEW_VECTORS)
+            self.usual_spectrum()
         return self
+
+    def usual_spectrum(self) -> Spectrum:
+        nested = self.options.partition == "hierarchy"
+        return self.tcut.spectrum(N_VECTORS if nested else FEW_VECTORS)
 
     @lazy
     def mergings(self) -> list[Merging]:
@@ -84,8 +86,9 @@ class Solution:
         detail = detail or self.options.detail
         if n_segments is not None:
             wanted = [n_segments] * len(self.cells.pictures)
-        elif self.options.partition == "hierarchy" and self.evidence.judge is not None:
-            wanted = [tree.count_above(detailed(THRESHOLD, detail)) for tree in self.trees]
+        elif self.options.partition == "hierarchy" and self.evidence.threshold is not None:
+            threshold = detailed(float(self.evidence.threshold), detail)
+            wanted = [tree.count_above(threshold) for tree in self.trees]
         else:
             for needed in (FEW_VECTORS, N_VECTORS):
                 eigenvalues = self.tcut.spectrum(needed).eigenvalues

@@ -18,6 +18,11 @@ from ..images.writing import PARTIAL_SUFFIX, atomic
 from .sources import JOURNAL_FOLDER, RUN_FILE
 
 FORMAT_VERSION = 2  # 2 adds settings for reading, and each record's range
+CLASSES_FILE, CLASSES_SHEET, DESCRIPTIONS = (
+    "classes.npz",
+    "classes.jpg",
+    f"{JOURNAL_FOLDER}/segments",
+)
 
 Record = dict[str, Any]
 
@@ -81,14 +86,21 @@ class Journal:
         return f"was made with {'; '.join(changes)}" if changes else None
 
     def _forget(self) -> None:
-        """Remove the files that the records list, and nothing else."""
+        """Remove the files that the records list and those made from them, and nothing else."""
         for record in self.read().values():
             self.remove(record["files"])
+        self.remove([CLASSES_FILE, CLASSES_SHEET, "coco.json"])
+        self.remove(path.name for path in self.folder.glob("coco_k[0-9]*.json"))
         for path in self._files():
             path.unlink()
 
     def remove(self, files: Iterable[str]) -> None:
-        for name in files:
+        """With a label file go its classes, and the descriptions that they came from."""
+        files = list(files)
+        cuts = [x.partition("/")[2].rpartition(".")[0] for x in files if x.startswith("labels/")]
+        for name in files + [
+            x for cut in cuts for x in (f"classes/{cut}.png", f"{DESCRIPTIONS}/{cut}.npz")
+        ]:
             if not (os.path.isabs(name) or ".." in Path(name).parts):
                 with suppress(OSError):
                     (self.folder / name).unlink()

@@ -56,11 +56,15 @@ class Outputs:
     def needs_hierarchy(self) -> bool:
         return "ucm" in self.overlays
 
+    @property
+    def folders(self) -> list[str]:
+        """Of each cut, under each kind of result."""
+        return [f"k{k}/" for k in self.counts] if len(self.counts) > 1 else [""]
+
     def files(self, name: str) -> dict[tuple[str, int], str]:
         """Paths under the output folder, by kind and by place among the cuts."""
-        folders = [f"k{k}/" for k in self.counts] if len(self.counts) > 1 else [""]
         files = {}
-        for place, folder in enumerate(folders):
+        for place, folder in enumerate(self.folders):
             files["labels", place] = f"labels/{folder}{name}.{self.format}"
             for kind in set(self.overlays) - {"ucm"}:
                 files[kind, place] = f"{kind}/{folder}{name}.png"

@@ -18,6 +18,7 @@ from ..engine.jobs import Job
 from ..images.picture import Picture
 from ..presets import Options
 from ..samples import Sample
+from .exports import Exports
 from .journal import Journal, Record, encode
 from .outputs import Outputs, Result
 from .planning import Task, pending_tasks, reading_of
@@ -31,7 +32,13 @@ _PACE_ONLY = ("batch_size", "workers", "learnable")
 
 
 def segment_files(
-    runner: Runner, found: Found, folder: Path, outputs: Outputs, team: Team, overwrite: bool
+    runner: Runner,
+    found: Found,
+    folder: Path,
+    outputs: Outputs,
+    exports: Exports,
+    team: Team,
+    overwrite: bool,
 ) -> int:
     """Segment the sources that `folder` has no current results for. Returns how many failed."""
     journal, options, started = Journal(folder), runner.model.options, time.perf_counter()
@@ -62,6 +69,10 @@ def segment_files(
         failures = sum(team.gather(failures))
         partly_read = [path for paths in team.gather(partly_read) for path in paths]
         team.decide(lambda: _summarise(journal, outputs))
+        unclassified = 0
+        if exports.classes is not None or exports.coco:
+            done = sorted(journal.read().values(), key=lambda record: record["name"])
+            unclassified = exports.write(folder, done, outputs.folders, runner, team)
     if team.leads:
         print(
             f"{len(tasks) - failures} segmented, {len(found.sources) - len(tasks)} already done, "
@@ -69,7 +80,9 @@ def segment_files(
         )
         _mention(found.skipped, "skipped, as not being pictures")
         _mention(partly_read, "with further frames or slices, of which only the first was read")
-    return failures
+        for flag in exports.left_stale(folder) if tasks else ():
+            print(f"The results of {flag} are now out of date; run again with that flag")
+    return failures + unclassified
 
 
 def _mention(paths: Sequence[str], what: str) -> None:
@@ -87,7 +100,7 @@ def _settings(options: Options) -> dict[str, Any]:
 
 
 def _refuse_inputs_among_results(found: Found, folder: Path) -> None:
-    kinds = ("labels", "boundaries", "mean", "ucm", "thumbnails")
+    kinds = ("labels", "boundaries", "mean", "ucm", "thumbnails", "classes")
     results = tuple(os.path.realpath(folder / kind) + os.sep for kind in kinds)
     for path in filter(None, (found.masks, *(source.path for source in found.sources))):
         if (os.path.realpath(path) + os.sep).startswith(results):

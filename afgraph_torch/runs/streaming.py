@@ -54,12 +54,42 @@ class Runner:
             finish: on a worker thread; the job holds its result or its error.
             nested: whether `collect` needs the hierarchy, whatever the model's partition.
         """
+        return self.resuming(
+            items, lambda model, rest: self._solve(model, rest, read, collect, finish, nested)
+        )
 
-        engine, done = engine_for(self.model), 0
+    def resuming(
+        self, items: Sequence[Any], start: Callable[[AFGraph, Sequence[Any]], Iterator[Outcome]]
+    ) -> Iterator[Outcome]:
+        """`start`'s outcome for each item. If the device fails, the spare model takes the rest."""
+        done = 0
+        try:
+            for outcome in start(self.model, items):
+                done += 1
+                yield outcome
+            return
+        except DeviceError as error:
+            if self.spare is None:
+                raise DeviceError(
+                    f"{error}; what was finished is kept. Run again, or use --device cpu"
+                ) from None
+            say_falling_back(error)
+        self.model, self.spare = self.spare, None
+        yield from start(self.model, items[done:])
+
+    def _solve(
+        self,
+        model: AFGraph,
+        items: Sequence[Any],
+        read: Callable[[Any, Options], Picture],
+        collect: Callable[[Solution], Sequence[Result]],
+        finish: Callable[[Job[Sample, Result]], Outcome],
+        nested: bool,
+    ) -> Iterator[Outcome]:
+        engine, options = engine_for(model), model.options
         unsaved: dict[Sample, CacheEntry] = {}
 
         def prepare(item: Any, each: Map) -> Sample:
-            options = self.model.options
             picture = read(item, options)
             entry = None if self.cache is None else CacheEntry(self.cache, picture, options)
             kept = None if entry is None else entry.load()
@@ -85,20 +115,8 @@ class Runner:
             return finish(job)
 
         chores = partial(Solution.chores, nested=nested)
-        plan = Plan(prepare, partial(solve, self.model), collect_cells_too, chores, keep_going=True)
-        try:
-            for outcome in engine.run(items, plan, save_and_finish):
-                done += 1
-                yield outcome
-            return
-        except DeviceError as error:
-            if self.spare is None:
-                raise DeviceError(
-                    f"{error}; what was finished is kept. Run again, or use --device cpu"
-                ) from None
-            say_falling_back(error)
-        self.model, self.spare = self.spare, None
-        yield from self.run(items[done:], read, collect, finish, nested)
+        plan = Plan(prepare, partial(solve, model), collect_cells_too, chores, keep_going=True)
+        return engine.run(items, plan, save_and_finish)
 
 
 def say_falling_back(error: DeviceError) -> None:

@@ -9,6 +9,7 @@ import torch
 from skimage import graph, segmentation
 
 from ..algorithm import solve
+from ..contour.efficientnet import is_installed
 from ..engine.jobs import Job, Plan
 from ..evaluation import Cuts, cut_at_every_k, sweep_cuts
 from ..images.picture import load_picture
@@ -28,7 +29,7 @@ Section = Callable[[Images, torch.device], Iterator[Case]]
 
 
 def main_presets() -> list[str]:
-    return ["paper", "fast", "parallel", "contour"]
+    return ["paper", "fast", "parallel", "contour", *["deep"] * is_installed()]
 
 
 def _each(
@@ -137,7 +138,7 @@ def _tcut_matrix(solution: Solution) -> torch.Tensor:
 
 
 def _gradients(images: Images, device: torch.device) -> Iterator[Case]:
-    """With superpixels given."""
+    """The passes forward and backward have their superpixels given."""
     generator = torch.Generator().manual_seed(0)
     target = torch.rand(K, *images[0].shape[:2], generator=generator).to(device)
     deep = torch.randn(384, 21, 31, generator=generator).to(device)
@@ -149,6 +150,9 @@ def _gradients(images: Images, device: torch.device) -> Iterator[Case]:
         if backward:
             loss.backward()
 
+    plain = AFGraph(device=device)
+    yield Case("paper: a call", _each(plain, images, K))
+    yield Case("384 channels: a call", _each(partial(plain, features=deep), images, K))
     for name, preset, features in (
         ("paper", "paper", None),
         ("contour", "contour", None),

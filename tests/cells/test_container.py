@@ -4,8 +4,9 @@ import torch
 from skimage.segmentation import slic
 
 import afgraph_torch as af
+from afgraph_torch.cells.batch import CellBatch
 
-from ..pictures import agreement, photo, shapes
+from ..pictures import agreement, blocks, photo, shapes
 
 
 def test_saved_superpixels_give_the_same_labels(tmp_path, device):
@@ -60,3 +61,12 @@ def test_a_reduced_picture_comes_back_along_its_own_edges(preset):
     pixels, truth = shapes(480, 640)
     labels = af.segment(pixels, 4, preset=preset, working_pixels=5000)
     assert agreement(labels, truth) > 0.999  # blocks of 8 x 8 would reach 0.97
+
+
+def test_many_channels_are_pooled_as_few_are(generator, device):
+    labels = [blocks(40, 50, 7, 11), blocks(33, 30, 9)]
+    labels[0][:, :10, :10] = -1
+    cells = CellBatch(af.Superpixels.from_labels(labels)._cells, device, torch.float32)
+    maps = [torch.randn(12, *size, generator=generator).to(device) for size in ((4, 5), (3, 3))]
+    maps[0][:, 0, 0] = torch.nan
+    torch.testing.assert_close(cells.pool_into_nodes(maps), cells.mean_into_nodes(cells.pool(maps)))

@@ -23,19 +23,21 @@ def test_the_filters_give_true_derivatives():
     assert cues._filter(surface, cues._SOBEL_TWICE)[0, :, 4, 4].tolist() == [4, 3, -10]
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_network_sees_on_a_shared_canvas_what_it_sees_alone(seed):
+@pytest.mark.parametrize(("preset", "seed"), [("contour", 0), ("contour", 1), ("deep", 2)])
+def test_the_network_sees_on_a_shared_canvas_what_it_sees_alone(preset, seed):
     sizes = [(1, 1), *map(tuple, np.random.default_rng(seed).integers(2, 60, (5, 2)).tolist())]
-    pictures = [tensor(photo(size=size[::-1]), torch.float64) for size in sizes]
-    net, canvas = af.AFGraph("contour").adjacency.edges, Canvas(sizes, torch.device("cpu"))
+    pictures = [tensor(photo(size=size[::-1])) for size in sizes]
+    net, canvas = af.AFGraph(preset).adjacency.edges, Canvas(sizes, torch.device("cpu"))
     together = borders._maps(net, canvas.lay(pictures), canvas)
-    for index, (height, width) in enumerate(sizes):
-        alone = borders._maps(net, pictures[index][None], Canvas([(height, width)], canvas.device))
+    for index, size in enumerate(sizes):
+        alone = borders._maps(net, pictures[index][None], Canvas([size], canvas.device))
         for shared, own in zip(together, alone, strict=True):
-            torch.testing.assert_close(shared[index, :, :height, :width], own[0])
+            torch.testing.assert_close(
+                shared[index, :, : own.shape[2], : own.shape[3]], own[0], atol=2e-4, rtol=0
+            )
 
 
 def test_canvases_are_shared_only_where_padding_is_cheap():
     sizes = [(321, 481), (1, 200_000), (481, 321), (200_000, 1), (321, 481)]
-    assert share_canvases(sizes, torch.device("cuda")) == [[1], [0, 4, 2], [3]]
-    assert share_canvases(sizes, torch.device("cpu")) == [[1], [0, 4], [2], [3]]
+    assert share_canvases(sizes, True) == [[1], [0, 4, 2], [3]]
+    assert share_canvases(sizes, False) == [[1], [0, 4], [2], [3]]

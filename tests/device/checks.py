@@ -23,10 +23,11 @@ from afgraph_torch.superpixels.parallel import host
 from afgraph_torch.timing.suite import agreement as device_agreement
 
 from ..pictures import agreement, photo, shapes, tensor
+from ..runs.test_datasets import plain
 from . import simulated
 
 NAMES = ("coffee", "astronaut", "chelsea", "rocket")
-PRESETS = pytest.mark.parametrize("preset", ["paper", "parallel", "contour"])
+PRESETS = pytest.mark.parametrize("preset", ["paper", "parallel", "contour", "deep"])
 
 
 @pytest.fixture(autouse=True)
@@ -134,7 +135,7 @@ def test_backward_is_guarded_and_the_users_own_layers_are_not(preset):
         loss.backward()
     *ours, users = watch.seen
     assert {precision for _, precision in ours} == {"ieee"}
-    assert (("convolution_backward", "ieee") in ours) == (preset == "contour")
+    assert (("convolution_backward", "ieee") in ours) == (preset in ("contour", "deep"))
     assert users == ("mm", "tf32")
 
 
@@ -192,8 +193,9 @@ def test_a_batch_of_16_costs_at_most_twice_a_batch_of_1():
     assert simulated.moved["serial"] < 30_000
 
 
-def test_many_sizes_cost_contour_little_more_than_one():
-    images, model = sixteen((120, 90)), af.AFGraph("contour", device="sim")
+@pytest.mark.parametrize("preset", ["contour", "deep"])
+def test_many_sizes_cost_little_more_than_one(preset):
+    images, model = sixteen((120, 90)), af.AFGraph(preset, device="sim")
     cropped = [image[:, 2 * n :, 3 * n :] for n, image in enumerate(images)]
     assert count(lambda: model(cropped, 10))[0] < 1.5 * count(lambda: model(images, 10))[0]
 
@@ -318,3 +320,30 @@ def test_ranges_cost_a_stack_no_wait_for_each_image(channels):
     assert many[1] <= few[1] + 1 < 20
     for ours, theirs in zip(found, expected, strict=True):
         torch.testing.assert_close(ours.rgb.cpu(), theirs.rgb)
+
+
+def test_the_fit_runs_on_the_device(tmp_path):
+    plain(tmp_path)
+    flags = ["--preset", "deep", "--steps", "1", "--device", "sim"]
+    simulated.reset()
+    assert main(["fit", str(tmp_path), "-o", f"{tmp_path}/a.npz", *flags]) == 0
+    assert simulated.ops["convolution_backward"]
+    assert af.segment(photo(), 3, preset="deep", weights=tmp_path / "a.npz").max() == 2
+
+
+def test_markers_region_graphs_and_classes_stay_on_the_device():
+    pixels, truth = shapes()
+    images, markers = (
+        tensor(pixels)[None].to("sim"),
+        torch.tensor(truth + 1) * (torch.arange(64) % 9 == 0),
+    )
+    simulated.lacks.add("float64")
+    embedding = af.AFGraph("parallel", partition="hierarchy").embed(images)
+    labels, soft = embedding.cut(markers=markers), embedding.soft(markers=markers.to("sim"))
+    graph, classes = (
+        af.region_graph(labels, images),
+        af.SegmentClasses(4).fit(images, labels)(images, labels),
+    )
+    assert {each.device.type for each in (labels, soft, classes, *graph)} == {"sim"}
+    assert min(agreement(each, truth) for each in (labels, soft.argmax(1), classes)) > 0.95
+    assert graph.edge_index.cpu().equal(af.region_graph(labels.cpu()).edge_index)

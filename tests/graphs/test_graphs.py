@@ -145,7 +145,9 @@ def grid():
     cells = CellBatch(superpixels._cells, torch.device("cpu"), torch.float64)
     rgb = tensor(photo(size=(32, 24)), torch.float64)
     colours = cell_colours([Picture(rgb)], cells)
-    return Scene([Picture(rgb)], [], cells, colours, describe_nodes(colours, cells, 0))
+    return Scene(
+        [Picture(rgb)], [], cells, colours, describe_nodes(cells.mean_into_nodes(colours), cells, 0)
+    )
 
 
 def test_gaussian_adjacency(grid):

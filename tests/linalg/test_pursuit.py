@@ -3,6 +3,7 @@ import pytest
 import torch
 from sklearn.linear_model import orthogonal_mp
 
+from afgraph_torch.linalg import pursuit
 from afgraph_torch.linalg.batches import take_rows, unit_rows
 from afgraph_torch.linalg.pursuit import (
     least_squares,
@@ -44,3 +45,12 @@ def test_least_squares_with_dependent_atoms_is_the_shortest_solution(device):
     support = torch.tensor([[[0, 1, 2]]], device=device)
     coefficients, _ = least_squares(points, support, points.new_tensor([[[2, 3]]]))
     assert coefficients.flatten().tolist() == pytest.approx([1, 1, 3], abs=1e-3)
+
+
+def test_pursuit_by_products_is_pursuit_by_coordinates(generator, monkeypatch):
+    points = unit_rows(torch.randn(2, 50, 40, generator=generator, dtype=torch.float64))
+    points[1, 30:] = 0
+    by_products = subspace_pursuit(points)
+    monkeypatch.setattr(pursuit, "_MANY_DIMENSIONS", 40)
+    for ours, theirs in zip(by_products, subspace_pursuit(points), strict=True):
+        torch.testing.assert_close(ours[:, :30], theirs[:, :30])

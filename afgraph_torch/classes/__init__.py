@@ -1,0 +1,1 @@
+"""Classes that the segments of a whole data set share."""

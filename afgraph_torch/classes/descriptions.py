@@ -1,0 +1,106 @@
+"""What each segment looks like, as one row of numbers."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, interpolate, pad
+
+from ..contour.deep_net import DeepNet, Lateral
+from ..engine.devices import CPU
+from ..engine.transfers import move_all
+from ..images.canvas import Canvas, share_canvases
+from ..images.colour import rgb_to_lab
+from ..images.picture import Picture, rgb_on
+from ..images.working import Window, working_copies
+from ..linalg.grouping import end_to_end, map_means
+
+COLOUR, BACKBONE, OWN = "colour and texture", "backbone", "own"  # the kinds of features
+
+_SURROUND = 8  # blocks along a picture's longer side, against which local contrast is measured
+_BATCH = 8
+
+
+class Segmented(NamedTuple):
+    """A picture with its `(H, W)` labels, counted from 0, and perhaps the user's features."""
+
+    picture: Picture
+    window: Window
+    labels: Tensor
+    features: Tensor | None = None
+
+    @property
+    def working_bytes(self) -> int:
+        return 40 * self.labels.numel() + 400 * math.prod(self.window.size)
+
+    @property
+    def batch_share(self) -> float:
+        return 1 / _BATCH
+
+
+class Description(NamedTuple):
+    """A picture's `(k, D)` mean features by label, and the `(k,)` shares of it that they cover."""
+
+    features: Tensor
+    shares: Tensor
+
+
+@torch.no_grad()
+def describe_segments(
+    batch: Sequence[Segmented], device: torch.device, net: DeepNet | None
+) -> list[Description]:
+    """By the user's features; else by `net`'s backbone; else by colour and texture. On the host."""
+    counts = [max(int(each.labels.max()) + 1, 1) for each in batch]
+    labels = move_all([each.labels for each in batch], device)
+    maps = move_all([each.features for each in batch if each.features is not None], device)
+    if not maps:
+        windows = [each.window for each in batch]
+        copies = working_copies(rgb_on(device, [each.picture for each in batch]), windows)
+        maps, labels = _maps(copies, net), [x[w.box] for x, w in zip(labels, windows, strict=True)]
+    firsts = [1 + sum(counts[:place]) for place in range(len(batch))]
+    slots = end_to_end(
+        [(x.long() + first) * (x >= 0) for x, first in zip(labels, firsts, strict=True)]
+    )
+    areas = slots.new_zeros(1 + sum(counts)).scatter_add_(0, slots, slots.sign())
+    sizes = [(len(each), each.shape[1]) for each in labels]
+    means = map_means([each.float() for each in maps], sizes, slots, areas, torch.float32)
+    means, areas = move_all([means[1:], areas[1:]], CPU)
+    if not means.isfinite().all():
+        raise ValueError("features hold NaN or infinite values; replace them, or label them -1")
+    pairs = zip(means.split(counts), areas.split(counts), strict=True)
+    return [Description(rows.clone(), own / own.sum().clamp(min=1)) for rows, own in pairs]
+
+
+def _maps(copies: Sequence[Tensor], net: DeepNet | None) -> list[Tensor]:
+    maps: dict[int, Tensor] = {}
+    for places in share_canvases([(x.shape[1], x.shape[2]) for x in copies], may_pad=False):
+        rgb = torch.stack([copies[place] for place in places]).float()
+        maps.update(
+            zip(places, _colour_and_texture(rgb) if net is None else _deep(rgb, net), strict=True)
+        )
+    return [maps[place] for place in range(len(copies))]
+
+
+def _colour_and_texture(rgb: Tensor) -> Tensor:
+    """Lab; lightness against its surroundings, which uneven light leaves alone; and roughness.
+
+    The units are fixed, so that a channel which holds only noise stays small.
+    """
+    lab = rgb_to_lab(rgb)
+    light = lab[:, :1]
+    block = [min(max(rgb.shape[2:]) // _SURROUND + 1, side) for side in rgb.shape[2:]]
+    around = interpolate(avg_pool2d(light, block, ceil_mode=True), rgb.shape[2:], mode="bilinear")
+    steps = pad(light.diff(dim=2), (0, 0, 0, 1)).abs() + pad(light.diff(dim=3), (0, 1)).abs()
+    return torch.cat([light / 25, lab[:, 1:] / 10, (light - around) / 20, (steps + 2).log()], 1)
+
+
+def _deep(rgb: Tensor, net: DeepNet) -> Tensor:
+    """The backbone's last map, standardised."""
+    maps, lateral = (
+        net.backbone(rgb, Canvas([(rgb.shape[2], rgb.shape[3])], rgb.device)),
+        net.laterals[-1],
+    )
+    assert isinstance(lateral, Lateral)
+    return lateral.standardised(maps[-1])

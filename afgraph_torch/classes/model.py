@@ -1,0 +1,254 @@
+"""The module that users hold."""
+
+import json
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..algorithm import solve
+from ..contour.deep_net import DeepNet
+from ..embedding import checked_cut
+from ..engine.devices import CPU
+from ..engine.jobs import Plan
+from ..engine.precision import full_precision
+from ..engine.threads import Map
+from ..engine.transfers import move_all
+from ..images.archives import read_archive, write_archive
+from ..images.arrays import as_tensor
+from ..images.picture import Picture
+from ..images.working import find_window
+from ..inputs import Entry, Inputs
+from ..linalg.batches import unit_rows
+from ..model import AFGraph, device_of, engine_for
+from ..presets import PRESETS, check_count
+from ..samples import Sample
+from .clustering import find_centres, nearest, sample_segments
+from .descriptions import BACKBONE, COLOUR, OWN, Description, Segmented, describe_segments
+
+FORMAT_VERSION = 1
+
+_FEW_FEATURES = 8  # more are compared by direction alone
+
+
+class SegmentClasses(nn.Module):
+    """Classes that mean the same in every picture, found by clustering segments.
+
+    A segment is described by your own `features`; else by the backbone, with `preset="deep"`;
+    else by its colour and texture. Classes are numbered by falling area.
+
+    Args:
+        n_classes: how many. Fewer are found only if there are fewer distinct segments.
+        n_segments: k for each picture, where no `labels` are passed; by default it is chosen.
+        preset: as for `AFGraph`, as are `device` and `options`.
+
+    Example:
+        >>> spots = torch.zeros(64, 96)
+        >>> spots[8:24, 8:24] = spots[40:56, 60:76] = 1
+        >>> classes = SegmentClasses(2).fit(spots)
+        >>> classes(spots.flip(0)).equal(spots.flip(0).long())
+        True
+    """
+
+    origin: Tensor
+    centres: Tensor
+    kind: Tensor
+
+    def __init__(
+        self,
+        n_classes: int,
+        n_segments: int | None = None,
+        *,
+        preset: str = "paper",
+        device: torch.device | str | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        self.n_classes, self.n_segments = (
+            check_count("n_classes", n_classes),
+            checked_cut(n_segments)[0],
+        )
+        self.segmenter = AFGraph(preset, device=device, **options)
+        for name in ("origin", "centres"):
+            self.register_buffer(name, torch.zeros(0))
+        self.register_buffer("kind", torch.zeros(0, dtype=torch.uint8))
+
+    def fit(
+        self, images: Any, labels: Any = None, *, features: Any = None, mask: Any = None
+    ) -> "SegmentClasses":
+        """Find the classes. Memory does not grow with the number of images.
+
+        Args:
+            images: one, a stack or a list, as for `segment`; as are `features` and `mask`.
+            labels: each image's segments, counted from 0, if you have them already.
+
+        Returns:
+            This module.
+        """
+        inputs = self._inputs(images, features, mask)
+        described = (description for _, description in self._described(inputs, labels))
+        return fit_classes(self, described, self._kind(features))
+
+    def forward(
+        self, images: Any, labels: Any = None, *, features: Any = None, mask: Any = None
+    ) -> Any:
+        """Each pixel's class. The arguments are those of `fit`.
+
+        Returns:
+            `(H, W)` int64, with -1 for a pixel of no segment; `(B, H, W)` or a list for several.
+        """
+        inputs, maps = self._inputs(images, features, mask), []
+        for segments, description in self._described(inputs, labels):
+            table = torch.cat(
+                [classify(self, description, self._kind(features))[1], torch.tensor([-1])]
+            )
+            maps.append(table.to(inputs.device)[segments.to(inputs.device).long().clamp(min=-1)])
+        return inputs.layout.arrange(maps)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the classes, the preset and its options as a versioned `.npz`, without pickle."""
+        model, arrays = (
+            self.segmenter,
+            {name: x.cpu().numpy() for name, x in self.named_buffers(recurse=False)},
+        )
+        usual = asdict(PRESETS[model.preset])
+        changed = {
+            name: x
+            for name, x in vars(model.options).items()
+            if x != usual[name] and not callable(x)
+        }
+        changed = {name: x for name, x in changed.items() if name not in ("workers", "batch_size")}
+        settings = {
+            "n_classes": self.n_classes,
+            "n_segments": self.n_segments,
+            "preset": model.preset,
+        }
+        write_archive(
+            path,
+            FORMAT_VERSION,
+            {"settings": json.dumps(settings | changed, default=os.fspath), **arrays},
+        )
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], **options: Any) -> "SegmentClasses":
+        """Read what `save` wrote.
+
+        Args:
+            options: arguments of the constructor, to change. A function, a module or a backbone
+                of your own is never taken from a file, so pass it again.
+        """
+        with read_archive(path, FORMAT_VERSION, "a file of segment classes") as archive:
+            settings = json.loads(str(archive["settings"]))
+            settings.pop("backbone", None)  # which names code to import
+            state = {name: torch.tensor(archive[name]) for name in ("origin", "centres", "kind")}
+        classes = cls(**settings | options)
+        classes.load_state_dict(state, strict=False)
+        return classes
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        """The buffers take their shapes from the fit."""
+        for name, buffer in self.named_buffers(recurse=False):
+            if prefix + name in state:
+                setattr(self, name, buffer.new_empty(state[prefix + name].shape))
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def _kind(self, features: Any) -> str:
+        return OWN if features is not None else kind_of(self.segmenter)
+
+    def _inputs(self, images: Any, features: Any, mask: Any) -> Inputs:
+        return Inputs(self.segmenter.options, device_of(self.segmenter), images, mask, features)
+
+    def _described(self, inputs: Inputs, labels: Any) -> Iterator[tuple[Tensor, Description]]:
+        """Each image's segments, and what they look like."""
+        model, net = self.segmenter, net_of(self.segmenter)
+        given = inputs.layout.spread("labels", labels, len(inputs), 2)
+
+        def prepare(entry: Entry, _each: Map) -> Segmented:
+            picture, host_copy, features = inputs.read(entry)
+            window = find_window(host_copy, model.options.working_pixels, net is not None)
+            return Segmented(picture, window, _checked(given[entry.place], picture), features)
+
+        def segment(samples: Sequence[Sample], device: torch.device) -> list[Segmented]:
+            solved = solve(model, samples, device)
+            maps = zip(samples, solved.labels(solved.counts(self.n_segments)), strict=True)
+            return [Segmented(x.picture, x.window, found, x.features) for x, found in maps]
+
+        def collect(batch: Sequence[Segmented]) -> list[tuple[Tensor, Description]]:
+            descriptions = describe_segments(batch, inputs.device, net)
+            return list(zip((each.labels for each in batch), descriptions, strict=True))
+
+        engine = engine_for(model, inputs.device)
+        if labels is None:
+            return engine.results(inputs, Plan(inputs.prepare, segment, collect, transient=False))
+        return engine.results(
+            inputs, Plan(prepare, lambda batch, _: batch, collect, transient=False)
+        )
+
+    def extra_repr(self) -> str:
+        return f"n_classes={self.n_classes}"
+
+
+def net_of(model: AFGraph) -> DeepNet | None:
+    net = getattr(model.adjacency, "edges", None)
+    return net if isinstance(net, DeepNet) else None
+
+
+def kind_of(model: AFGraph) -> str:
+    """The features that describe its segments, where the user gives none."""
+    return COLOUR if net_of(model) is None else BACKBONE
+
+
+@torch.no_grad()
+def fit_classes(
+    classes: SegmentClasses, described: Iterable[Description], kind: str
+) -> SegmentClasses:
+    """On the host, since there are few numbers and the result should not depend on a device."""
+    features, weights = sample_segments(described)
+    with full_precision(CPU):
+        origin = weights @ features / weights.sum()
+        seed = classes.segmenter.options.seed
+        centres = find_centres(_points(features, origin), weights, classes.n_classes, seed)
+    state = {"origin": origin, "centres": centres, "kind": torch.tensor(list(kind.encode())).byte()}
+    classes.load_state_dict(state, strict=False)
+    return classes
+
+
+def classify(classes: SegmentClasses, description: Description, kind: str) -> tuple[Tensor, Tensor]:
+    """Each segment's squared distance to its class, and that class."""
+    check_kind(classes, kind)
+    origin, centres = move_all([classes.origin, classes.centres], CPU)
+    if (count := description.features.shape[1]) != len(origin):
+        raise ValueError(f"the classes were fitted on {len(origin)} features, not {count}")
+    with full_precision(CPU):
+        return nearest(_points(description.features, origin.float()), centres.float())
+
+
+def check_kind(classes: SegmentClasses, kind: str) -> None:
+    fitted = bytes(classes.kind.tolist()).decode()
+    if not fitted:
+        raise ValueError("the classes are not fitted yet; call fit() or SegmentClasses.load()")
+    if fitted != kind:
+        raise ValueError(
+            f"the classes were fitted on {fitted} features, not {kind} ones; "
+            "use the preset or the features that they were fitted with"
+        )
+
+
+def _points(features: Tensor, origin: Tensor) -> Tensor:
+    return unit_rows(features - origin) if len(origin) > _FEW_FEATURES else features - origin
+
+
+def _checked(labels: Any, picture: Picture) -> Tensor:
+    found = as_tensor(labels)
+    if found.is_floating_point() or found.shape != picture.size:
+        raise ValueError(
+            f"labels must be integers of shape {picture.size}, "
+            f"got {found.dtype} of shape {tuple(found.shape)}"
+        )
+    found = found.long()
+    if int(found.max()) > found.numel():
+        raise ValueError(f"labels must be counted from 0, but one is {int(found.max())}")
+    return found if picture.mask is None else found.where(picture.mask.to(found.device), -1)

@@ -1,0 +1,88 @@
+"""A frozen network whose maps the `deep` preset reads. Any module of this form will do:
+
+`(B, 3, H, W)` in [0, 1], to a list of `(B, C, h, w)` maps that each cover the whole picture.
+"""
+
+import copy
+import math
+from collections.abc import Sequence
+from functools import cache
+from pkgutil import resolve_name
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..images.canvas import Canvas
+
+N_LEVELS = 5  # of a pyramid, at strides 2 to 32
+
+_PROBE_SIDE = 224
+
+
+class Tap(NamedTuple):
+    """One of a backbone's maps, and the level of the pyramid that is nearest to its stride."""
+
+    channels: int
+    level: int
+
+
+class Backbone:
+    """Keeps a module out of training, of `state_dict`s and of `.to()`.
+
+    It runs a copy of the module, made at first use for each device and dtype.
+
+    Args:
+        takes_canvas: whether its `forward` can treat pictures of mixed sizes in one batch.
+    """
+
+    def __init__(self, module: nn.Module, takes_canvas: bool = False) -> None:
+        self.module, self.takes_canvas = module, takes_canvas
+        self._copies: dict[tuple[torch.device, torch.dtype], nn.Module] = {}
+        with torch.no_grad():
+            maps = self(
+                torch.zeros(1, 3, _PROBE_SIDE, _PROBE_SIDE, dtype=torch.float32, device="cpu")
+            )
+        if not (
+            isinstance(maps, Sequence) and maps and all(getattr(x, "ndim", 0) == 4 for x in maps)
+        ):
+            raise ValueError("a backbone must return a list of (B, C, h, w) maps")
+        levels = (round(math.log2(_PROBE_SIDE / each.shape[3])) - 1 for each in maps)
+        self.taps = [
+            Tap(each.shape[1], min(max(level, 0), N_LEVELS - 1))
+            for each, level in zip(maps, levels, strict=True)
+        ]
+
+    def __call__(self, rgb: Tensor, canvas: Canvas | None = None) -> list[Tensor]:
+        key = rgb.device, rgb.dtype
+        if key not in self._copies:
+            with torch.inference_mode(False):
+                self._copies[key] = copy.deepcopy(self.module).to(*key).eval().requires_grad_(False)
+        maps: list[Tensor] = self._copies[key](*((rgb, canvas) if self.takes_canvas else (rgb,)))
+        return maps
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_copies": {}}
+
+
+def make_backbone(given: Any) -> Backbone:
+    """From the option `backbone`: None, a module, or "package.module:name" of what makes one."""
+    if given is None:
+        return _built_in()
+    if isinstance(given, str):
+        try:
+            maker = resolve_name(given)
+        except (ImportError, AttributeError, ValueError) as error:
+            raise ValueError(f"cannot import the backbone {given!r}: {error}") from None
+        given = maker if isinstance(maker, nn.Module) else maker()
+    if not isinstance(given, nn.Module):
+        raise ValueError(f"a backbone must be an nn.Module, got {type(given).__name__}")
+    return Backbone(given)
+
+
+@cache
+def _built_in() -> Backbone:
+    from .efficientnet import EfficientNetLite0
+
+    with torch.inference_mode(False):
+        return Backbone(EfficientNetLite0(), takes_canvas=True)

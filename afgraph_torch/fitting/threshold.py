@@ -1,0 +1,26 @@
+"""How well each threshold cuts a hierarchy."""
+
+import numpy as np
+
+from ..metrics import count_pairs, region_scores
+from ..partition.hierarchy import Tree
+from .regions import Votes
+
+THRESHOLDS = np.arange(0.3, 0.8, 0.01)
+
+_VOI_WEIGHT = 0.25  # puts it on the scale of the other two scores
+
+
+def merits(tree: Tree, votes: Votes) -> np.ndarray:
+    """At each threshold, PRI + covering - VoI / 4, averaged over the annotators."""
+    tables = [table.tocoo() for table in votes if table.nnz]
+    counts = [tree.count_above(threshold) for threshold in THRESHOLDS]
+    by_count = dict.fromkeys(counts, 0.0)
+    for count in by_count:
+        labels = tree.cut(count).astype(np.int64)
+        for table in tables:
+            pri, voi, _, covering = region_scores(
+                *count_pairs(labels[table.row], table.col, table.data)
+            )
+            by_count[count] += (pri + covering - _VOI_WEIGHT * voi) / len(tables)
+    return np.array([by_count[count] for count in counts])

@@ -1,0 +1,184 @@
+"""Cuts that follow a user's clicks or scribbles.
+
+A cell goes to the marker that is nearest in the spectral embedding and, if there is a hierarchy,
+in that too. A marker far from all others reaches further, since it likely lies in a large segment.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..engine.transfers import move_all
+from ..images.arrays import as_tensor
+from ..linalg.batches import real_rows, take_rows, unit_rows
+from ..linalg.forests import pick, reduced
+from ..linalg.grouping import end_to_end
+from .agglomeration import joining_heights
+from .hierarchy import diffusion_points
+from .labelling import paint
+from .solution import Solution
+
+_HIERARCHY_WEIGHT = 0.5
+_ISOLATION_POWER = 0.15
+_SEEDS_AT_ONCE = 512
+_FAR = 1e4
+_MARGIN = 1e-3
+
+
+def _checked(markers: Any, size: tuple[int, ...]) -> Tensor:
+    """`(H, W)` int64, for a picture of that size."""
+    marks = as_tensor(markers).detach()
+    if marks.shape != size:
+        raise ValueError(f"markers have shape {tuple(marks.shape)}; it must be {size}, as (H, W)")
+    if marks.is_floating_point() and not marks.equal(marks.round()):
+        raise ValueError("markers must be whole numbers, with 0 for an unmarked pixel")
+    return marks.long()
+
+
+class _Seeds(NamedTuple):
+    """Each picture's pairs of a cell and a marker in it, padded to M.
+
+    Attributes:
+        cells: `(B, M)`.
+        kinds: `(B, M)` places among the markers' values; one more for padding.
+        places: `(B, M, 2)` the mean position of the marked pixels, in sides of the picture.
+        pixels: `(B, M)` how many they are.
+    """
+
+    cells: Tensor
+    kinds: Tensor
+    places: Tensor
+    pixels: Tensor
+
+
+class MarkedCut:
+    """One set of markers on a solved batch.
+
+    Args:
+        markers: for every image of the call; the batch picks its own.
+
+    Attributes:
+        values: `(L,)` the markers' distinct values, rising.
+    """
+
+    def __init__(self, solution: Solution, markers: Sequence[Any]) -> None:
+        self._solution, cells = solution, solution.cells
+        own = list(map(_checked, (markers[place] for place in solution.places), cells.shapes))
+        self._marks = [
+            marks * (pixels >= 0) if picture.masked else marks
+            for marks, pixels, picture in zip(
+                move_all(own, cells.device), cells.pixels, cells.pictures, strict=True
+            )
+        ]
+        flat = end_to_end(self._marks)
+        marked = flat.nonzero()[:, 0]
+        self.values, kinds = pick(flat, marked).unique(return_inverse=True)
+        self._costs = self._find_costs(self._find_seeds(marked, kinds))
+
+    def labels(self) -> list[Tensor]:
+        """One `(H, W)` map of the markers' values a picture, which autograd may use."""
+        winners = pick(self.values, self._costs.argmin(1))
+        with torch.inference_mode(False):
+            maps = paint(winners, self._solution.cells, -1)
+            return [x.where(marks == 0, marks) for x, marks in zip(maps, self._marks, strict=True)]
+
+    def soft(self, values: Tensor, temperature: float) -> list[Tensor]:
+        """One `(len(values), H, W)` map of memberships a picture. `values` include this batch's."""
+        cells, costs = self._solution.cells, self._costs
+        (values,) = move_all([values], cells.device)
+        own = torch.arange(costs.shape[1], device=cells.device)[:, None] == costs.argmin(1, True)
+        logits = (costs.detach().amin(1, True) - costs) / temperature
+        # The lift keeps the hard label's share the largest, through ties and rounding.
+        shares = (logits + _MARGIN * own).masked_fill(costs >= _FAR, -torch.inf).softmax(1)
+        table = shares.new_zeros(len(shares), len(values), shares.shape[2])
+        table = table.index_copy(1, torch.searchsorted(values, self.values), shares)
+        winners = paint(pick(self.values, costs.argmin(1)), cells, -1)
+        return [
+            soft.where((marks == 0) | (marks == winner), marks == values[:, None, None])
+            for soft, winner, marks in zip(
+                paint(table, cells, 0), winners, self._marks, strict=True
+            )
+        ]
+
+    def _find_seeds(self, marked: Tensor, kinds: Tensor) -> _Seeds:
+        cells, n_kinds = self._solution.cells, max(len(self.values), 1)
+        n_slots, shapes = cells.areas.shape[1] + 1, np.array(cells.shapes)
+        slots = cells.slots_at(marked).long()
+        keys, rows, pixels = (slots * n_kinds + kinds).unique(
+            return_inverse=True, return_counts=True
+        )
+        owners = keys // n_kinds // n_slots
+        counts = reduced(torch.ones_like(owners), owners, len(shapes), "sum").tolist()
+        if not min(counts) or self.values[0] < 0:
+            raise ValueError(
+                "each image needs a marker on a pixel that is not left out, and none may be "
+                "negative; 0 is an unmarked pixel"
+            )
+        areas = shapes.prod(1)
+        first, width = pick(
+            cells.upload([np.cumsum(areas) - areas, shapes[:, 1]]).T, slots // n_slots
+        ).T
+        spots = torch.stack([(marked - first) // width, (marked - first) % width], 1)
+        sides = pick(cells.upload(areas**0.5, cells.dtype), owners)
+        places = reduced(spots, rows, len(keys), "sum") / (pixels * sides)[:, None]
+
+        real = real_rows(counts, max(counts), cells.device)
+
+        def padded(values: Tensor, fill: int) -> Tensor:
+            table = values.new_full((len(counts) * max(counts), *values.shape[1:]), fill)
+            return table.index_copy_(0, real, values).unflatten(0, (len(counts), -1))
+
+        return _Seeds(
+            padded(keys // n_kinds % n_slots - 1, 0),
+            padded(keys % n_kinds, n_kinds),
+            padded(places, 0),
+            padded(pixels, 0),
+        )
+
+    def _find_costs(self, seeds: _Seeds) -> Tensor:
+        """`(B, L, C)`; at least `_FAR` for a marker that a picture lacks."""
+        solution, n_kinds = self._solution, len(self.values)
+        points = unit_rows(diffusion_points(*solution.usual_spectrum(), solution.cells.areas))
+        likeness = points.new_full((len(points), n_kinds + 1, points.shape[1]), -_FAR)
+        for cells, kinds in zip(
+            seeds.cells.split(_SEEDS_AT_ONCE, 1), seeds.kinds.split(_SEEDS_AT_ONCE, 1), strict=True
+        ):
+            products = take_rows(points, cells) @ points.mT
+            likeness = likeness.scatter_reduce(
+                1, kinds[..., None].expand_as(products), products, "amax"
+            )
+        absent = likeness[:, :-1] <= -_FAR
+        costs = ((2 - 2 * likeness[:, :-1]).relu() + 1e-4).sqrt()
+
+        votes = seeds.pixels.new_zeros(len(points), likeness[0].numel())
+        votes.scatter_add_(1, seeds.kinds * points.shape[1] + seeds.cells, seeds.pixels)
+        votes = votes.view_as(likeness)[:, :-1]
+        if solution.options.partition == "hierarchy":
+            costs = costs + _HIERARCHY_WEIGHT * self._heights(votes > 0)
+        costs = costs * _isolation(seeds, n_kinds)[..., None] ** -_ISOLATION_POWER
+        # A marked cell belongs to the marker with the most pixels in it.
+        leads = (votes == votes.amax(1, True)) & (votes > 0)
+        return costs.masked_fill(leads, 0).masked_fill(absent, _FAR)
+
+    def _heights(self, marked: Tensor) -> Tensor:
+        """`(B, L, C)`: the strength of the merge that first joins each cell to each marker."""
+        flags, heights = marked.cpu().numpy(), np.zeros(marked.shape, np.float32)
+        for table, own, tree in zip(heights, flags, self._solution.trees, strict=True):
+            count = len(tree.merges) + 1
+            table[:, :count] = joining_heights(*tree, np.ascontiguousarray(own[:, :count].T)).T
+        return self._solution.cells.upload(heights)
+
+
+def _isolation(seeds: _Seeds, n_kinds: int) -> Tensor:
+    """`(B, L)`: how near each marker comes to any other, in sides of the picture."""
+    nearest = seeds.places.new_ones(len(seeds.places), n_kinds + 1)
+    for places, kinds in zip(
+        seeds.places.split(_SEEDS_AT_ONCE, 1), seeds.kinds.split(_SEEDS_AT_ONCE, 1), strict=True
+    ):
+        rivals = (kinds[..., None] != seeds.kinds[:, None]) & (seeds.kinds[:, None] < n_kinds)
+        distances = (places[:, :, None] - seeds.places[:, None]).norm(dim=-1).where(rivals, 1)
+        nearest.scatter_reduce_(1, kinds, distances.amin(-1), "amin")
+    return nearest[:, :-1] + 0.01

@@ -1,0 +1,149 @@
+"""Classes for a finished run: describe every segment, fit, and paint.
+
+Descriptions are kept on disk, so memory is flat and a restart redoes only what has changed.
+"""
+
+import hashlib
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from PIL import Image
+
+from ..classes.descriptions import Description, Segmented, describe_segments
+from ..classes.model import SegmentClasses, classify, fit_classes, kind_of, net_of
+from ..datasets.formats import read_label_maps
+from ..engine.jobs import Job, Plan
+from ..engine.threads import Map
+from ..images.archives import read_archive, write_archive
+from ..images.labels import STAMP_KEY, write_classes
+from ..images.working import find_window
+from ..model import AFGraph, engine_for
+from .class_sheet import Sheet
+from .coco import label_file
+from .journal import CLASSES_FILE, CLASSES_SHEET, DESCRIPTIONS, Record, fingerprint
+from .planning import Task
+from .streaming import Runner, describe
+from .team import Team
+
+_VERSION = 1
+
+
+class Cut(NamedTuple):
+    """One label file of a run. `name` is its path under `labels/`, without the suffix."""
+
+    task: Task
+    name: str
+    labels: Path
+
+    @classmethod
+    def of(cls, record: Record, cut: str, folder: Path) -> "Cut":
+        task = Task(record["input"], record["name"], record.get("mask", [None])[0])
+        return cls(task, f"{cut}{record['name']}", folder / label_file(record, cut))
+
+
+@dataclass
+class Classifier:
+    """Writes `classes/`, `classes.npz` and `classes.jpg` in a run's folder."""
+
+    folder: Path
+    runner: Runner
+    team: Team
+
+    def run(self, classes: SegmentClasses, cuts: Sequence[Cut]) -> list[str]:
+        """Fit `classes` unless they are fitted, and apply them. Returns the failures' messages."""
+        todo = [cut for cut in self.team.share(cuts) if self._stored(cut) is None]
+        outcomes = self.team.progress(
+            self.runner.resuming(todo, self._describe), len(todo) * self.team.size
+        )
+        failures = [
+            each for part in self.team.gather(list(filter(None, outcomes))) for each in part
+        ]
+
+        def fit() -> dict[str, torch.Tensor]:
+            if not len(classes.centres):
+                described = (each for each in map(self._stored, cuts) if each is not None)
+                fit_classes(classes, described, kind_of(self.runner.model))
+            classes.save(self.folder / CLASSES_FILE)
+            return dict(classes.named_buffers(recurse=False))
+
+        classes.load_state_dict(self.team.decide(fit), strict=False)
+        list(
+            engine_for(self.runner.model).map(partial(self._paint, classes), self.team.share(cuts))
+        )
+        self.team.gather(None)  # so that every rank's files are there
+        self.team.decide(lambda: self._draw_sheet(classes, cuts))
+        return failures
+
+    def _describe(self, model: AFGraph, cuts: Sequence[Cut]) -> Iterator[str | None]:
+        net = net_of(model)
+
+        def prepare(cut: Cut, _each: Map) -> Segmented:
+            picture, (labels,) = cut.task.read(model.options), read_label_maps(cut.labels)
+            if labels.shape != picture.size:
+                raise ValueError("it has changed since it was segmented; name it as an input again")
+            window = find_window(picture, model.options.working_pixels, net is not None)
+            return Segmented(picture, window, torch.from_numpy(labels))
+
+        def finish(job: Job[Segmented, Description]) -> str | None:
+            if job.result is None:
+                return describe(job.item.task.path, job.error or ValueError())
+            arrays = {name: each.numpy() for name, each in job.result._asdict().items()}
+            write_archive(
+                self._path(job.item), _VERSION, {"stamp": self._stamp(job.item), **arrays}
+            )
+            return None
+
+        plan: Plan[Segmented, list[Description], Description] = Plan(
+            prepare, partial(describe_segments, net=net), list, keep_going=True
+        )
+        return engine_for(model).run(cuts, plan, finish)
+
+    def _path(self, cut: Cut) -> Path:
+        return self.folder / DESCRIPTIONS / f"{cut.name}.npz"
+
+    def _stamp(self, cut: Cut) -> str:
+        return json.dumps(fingerprint(cut.labels))
+
+    def _stored(self, cut: Cut) -> Description | None:
+        """None if there is no description, or the labels have been written again since."""
+        with (
+            suppress(OSError, ValueError),
+            read_archive(self._path(cut), _VERSION, "sound") as kept,
+        ):
+            if str(kept["stamp"]) == self._stamp(cut):
+                return Description(*(torch.tensor(kept[name]) for name in Description._fields))
+        return None
+
+    def _paint(self, classes: SegmentClasses, cut: Cut) -> None:
+        path, description = self.folder / "classes" / f"{cut.name}.png", self._stored(cut)
+        if description is None:
+            path.unlink(missing_ok=True)
+            return
+        table = classify(classes, description, kind_of(self.runner.model))[1].numpy()
+        stamp = hashlib.sha256(self._stamp(cut).encode() + table.tobytes()).hexdigest()[:16]
+        with suppress(OSError, SyntaxError), Image.open(path) as image:
+            image.verify()
+            if image.info.get(STAMP_KEY) == stamp:
+                return
+        write_classes(path, np.append(table, -1)[read_label_maps(cut.labels)[0]], stamp)
+
+    def _draw_sheet(self, classes: SegmentClasses, cuts: Sequence[Cut]) -> None:
+        sheet = Sheet(len(classes.centres))
+        for cut in cuts:
+            if (description := self._stored(cut)) is not None:
+                distances, kinds = classify(classes, description, kind_of(self.runner.model))
+                sheet.offer(
+                    cut.task,
+                    cut.labels,
+                    kinds.numpy(),
+                    description.shares.numpy(),
+                    distances.numpy(),
+                )
+        sheet.write(self.folder / CLASSES_SHEET, self.runner.model.options)

@@ -1,0 +1,75 @@
+"""What is made from a run's finished labels: classes and COCO. Either can be added later."""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from ..classes.model import SegmentClasses, check_kind, kind_of
+from ..images.labels import MAX_CLASSES
+from ..model import engine_for
+from .classifying import Classifier, Cut
+from .coco import write_coco
+from .journal import CLASSES_FILE, Record
+from .streaming import Runner
+from .team import Team
+
+
+@dataclass(frozen=True)
+class Exports:
+    """The flags `--classes` and `--coco`."""
+
+    classes: SegmentClasses | None
+    coco: bool
+
+    @classmethod
+    def of(
+        cls, classes: int | Path | None, coco: bool, runner: Runner, counts: Sequence[int]
+    ) -> "Exports":
+        """`classes` is how many to find, or a file of them. It is checked before the long work."""
+        if classes is None:
+            return cls(None, coco)
+        model = runner.model
+        method = {
+            "preset": model.preset,
+            "n_segments": counts[0] if counts else None,
+            **vars(model.options),
+        }
+        if isinstance(classes, Path):
+            module = SegmentClasses.load(classes, **method)
+            check_kind(module, kind_of(model))
+        else:
+            module = SegmentClasses(classes, **method)
+        if module.n_classes > MAX_CLASSES:
+            raise ValueError(f"a PNG's palette holds at most {MAX_CLASSES} classes")
+        return cls(module, coco)
+
+    def write(
+        self,
+        folder: Path,
+        records: Sequence[Record],
+        cuts: Sequence[str],
+        runner: Runner,
+        team: Team,
+    ) -> int:
+        """For every picture that the folder has labels of. Returns how many failed.
+
+        Args:
+            cuts: the folder under `labels/` of each k.
+        """
+        records, failures = [record for record in records if not record["error"]], []
+        if self.classes is not None and records:
+            every = [Cut.of(record, cut, folder) for cut in cuts for record in records]
+            failures = Classifier(folder, runner, team).run(self.classes, every)
+            for message in failures if team.leads else ():
+                print(f"afgraph: no classes: {message}", file=sys.stderr)
+        for cut in cuts if self.coco else ():
+            count = None if self.classes is None else len(self.classes.centres)
+            team.decide(partial(write_coco, folder, records, cut, count, engine_for(runner.model)))
+        return len(failures)
+
+    def left_stale(self, folder: Path) -> list[str]:
+        """The flags whose results are in the folder, but that were not given this time."""
+        stale = ["--classes"] * (self.classes is None and (folder / CLASSES_FILE).exists())
+        return stale + ["--coco"] * (not self.coco and any(folder.glob("coco*.json")))

@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+import torch
+from PIL import Image, ImageDraw, ImageFont
+from skimage import data
+from skimage.filters import threshold_sauvola
+
+import afgraph_torch as af
+from afgraph_torch.classes import clustering
+from afgraph_torch.classes.descriptions import Description
+
+from ..pictures import agreement, shapes
+
+
+def noisy(truth, dark, light, seed=0):
+    noise = np.random.default_rng(seed).normal(0, 4, (*truth.shape, 3))
+    return (np.where(truth[..., None], dark, light) + noise).clip(0, 255).astype(np.uint8)
+
+
+def cells():
+    y, x = np.mgrid[:192, :192]
+    truth = np.hypot(y % 48 - 24, x % 48 - 24) < 13
+    return noisy(truth, [120, 60, 150], [230, 215, 225]), truth
+
+
+def page():
+    sheet = Image.new("1", (400, 260))
+    lines = "The quick brown fox\njumps over the lazy\ndog, and five boxing\nwizards jump quickly"
+    ImageDraw.Draw(sheet).text(
+        (14, 14), lines, 1, ImageFont.load_default(38), spacing=18, stroke_width=1
+    )
+    light = np.linspace(0.7, 1, 400)[:, None]  # a scan is darker towards the binding
+    return (noisy(np.array(sheet), [35, 35, 40], [240, 236, 225]) * light).astype(
+        np.uint8
+    ), np.array(sheet)
+
+
+@pytest.mark.parametrize("preset", ["paper", "parallel", "contour"])
+@pytest.mark.parametrize("make", [cells, page])
+def test_like_things_on_a_background_are_two_classes(make, preset):
+    pixels, truth = make()
+    found = af.SegmentClasses(2, preset=preset).fit(pixels)(pixels).numpy() == 1
+    assert (found & truth).sum() / (
+        found | truth
+    ).sum() > 0.75  # some counters of letters are filled
+
+
+def test_a_region_keeps_its_class_across_noisy_frames(device):
+    frames = [shapes(seed=seed, noise=3 + seed)[0] for seed in range(6)]
+    classes = af.SegmentClasses(4, device=device).fit(frames[:2])
+    assert agreement(torch.stack(classes(frames)), np.stack([shapes()[1]] * 6)) > 0.95
+
+
+def test_own_labels_and_features_and_the_ways_to_keep_the_classes(tmp_path, generator):
+    labels = torch.arange(6).repeat_interleave(4).expand(2, 8, 24).clone()
+    kinds = torch.tensor([[0, 1, 0, 2, 0, 1], [1, 0, 0, 0, 2, 2]])
+    features = torch.eye(20)[kinds].mT[:, :, None] + 0.05 * torch.randn(
+        2, 20, 1, 6, generator=generator
+    )
+    images, labels[:, 0] = torch.zeros(2, 3, 8, 24), -1
+    classes = af.SegmentClasses(3, preset="fast", value_range=(0, 2)).fit(
+        images, labels, features=features
+    )
+    classes.save(tmp_path / "a.npz")
+    loaded, copied = af.SegmentClasses.load(tmp_path / "a.npz"), af.SegmentClasses(3, preset="fast")
+    copied.load_state_dict(classes.state_dict())
+    assert loaded.segmenter.options == classes.segmenter.options
+    for each in (classes, loaded, copied):
+        found = each(images, labels, features=features)
+        assert (found[:, 0] == -1).all()
+        assert agreement(found[:, 1, ::4], kinds) == 1
+    with pytest.raises(ValueError, match="fitted on own features, not colour"):
+        loaded(images)
+    with pytest.raises(ValueError, match="20 features, not 9"):
+        loaded(images, labels, features=features[:, :9])
+    with pytest.raises(ValueError, match="not fitted yet"):
+        af.SegmentClasses(2)(images)
+
+
+def test_the_sample_is_bounded_unbiased_and_blind_to_order(generator, monkeypatch):
+    monkeypatch.setattr(clustering, "_MAX_VALUES", 2000)
+    rows = torch.rand(300, 20, 5, generator=generator)
+    described = [Description(each[:, :4], each[:, 4] ** 3) for each in rows]
+    features, weights = clustering.sample_segments(described)
+    assert len(features) == 500
+    assert weights.sum().item() == pytest.approx(rows[..., 4].pow(3).sum().item(), rel=0.1)
+    assert clustering.sample_segments(described[::-1])[0].equal(features)
+
+
+def test_small_print_needs_fine_segments():
+    scan = data.page()
+    labels = af.felzenszwalb(scan, scale=100, sigma=0, min_size=5)
+    letters, ink = (
+        af.SegmentClasses(2).fit(scan, labels)(scan, labels) == 1,
+        scan < threshold_sauvola(scan, 25),
+    )
+    assert letters[ink].float().mean() > 0.9
+    assert letters[~ink].float().mean() < 0.1

@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+import torch
+
+import afgraph_torch as af
+from afgraph_torch.partition import tcut
+
+from ..pictures import blocks, photo, shapes, tensor
+
+PIXELS, TRUTH = shapes()
+VALUES = np.array([7, 3, 200, 1000])
+CLICKS = np.zeros_like(TRUTH)
+CLICKS[[2, 5, 45, 17], [2, 60, 30, 19]] = VALUES
+
+
+@pytest.mark.parametrize("preset", ["paper", "parallel", "contour"])
+def test_clicks_name_their_segments(preset, device, monkeypatch):
+    labels = af.segment(PIXELS, markers=CLICKS, preset=preset, device=device)
+    assert (labels.cpu().numpy() == VALUES[TRUTH]).mean() > 0.98
+    embedding = af.AFGraph(preset, device=device).embed(PIXELS)
+    monkeypatch.setattr(tcut, "top_eigenpairs", None)  # no new solve
+    assert embedding.cut(markers=CLICKS).equal(labels)
+
+
+@pytest.mark.parametrize("preset", ["parallel", "contour"])
+@pytest.mark.parametrize("seed", range(3))
+def test_marked_pixels_keep_their_values_in_hard_and_soft_cuts(preset, seed, device):
+    random = np.random.default_rng(seed)
+    markers = random.integers(1, 5, (3, 48, 64)) * (random.random((3, 48, 64)) < 0.05 * seed)
+    markers[:, 20, 20:22] = [[1, 2], [4, 4], [9, 1]]
+    mask = np.tile(np.arange(64) > 3, (48, 1))
+    stack = torch.stack([tensor(PIXELS), tensor(photo(size=(64, 48))), torch.zeros(3, 48, 64)])
+    model = af.AFGraph(preset, device=device, batch_size=2)
+    embedding = model.embed(stack, mask=mask)
+    labels, soft = (
+        embedding.cut(markers=markers).cpu().numpy(),
+        embedding.soft(markers=markers).cpu(),
+    )
+    assert np.array_equal(model(stack, markers=markers, mask=mask).cpu(), labels)
+    assert np.array_equal(labels[(markers > 0) & mask], markers[(markers > 0) & mask])
+    assert np.array_equal(np.where(mask, np.unique(markers)[1:][soft.argmax(1)], -1), labels)
+    assert all(set(a[mask]) == set(b[mask]) - {0} for a, b in zip(labels, markers, strict=True))
+    np.testing.assert_allclose(soft.sum(1), np.broadcast_to(mask, labels.shape), atol=1e-6)
+
+
+def test_gradcheck_through_markers():
+    image = 0.1 + 0.8 * tensor(photo(size=(36, 30)), torch.float64)
+    superpixels, markers = af.Superpixels.from_labels(blocks(30, 36, 3, 5)), torch.zeros(30, 36)
+    markers[2, 2:20], markers[25, 10:30] = 1, 2
+    assert torch.autograd.gradcheck(
+        lambda x: af.AFGraph().embed(x, superpixels).soft(temperature=1, markers=markers),
+        image.requires_grad_(),
+        fast_mode=True,
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"markers": CLICKS, "n_segments": 3}, "no n_segments"),
+        ({"markers": CLICKS.T}, r"shape \(64, 48\)"),
+        ({"markers": 0 * CLICKS}, "needs a marker"),
+        ({"markers": CLICKS, "mask": CLICKS == 0}, "needs a marker"),
+        ({"markers": -CLICKS}, "negative"),
+        ({"markers": CLICKS / 2}, "whole numbers"),
+    ],
+)
+def test_bad_markers(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        af.segment(PIXELS, preset="fast", **options)
