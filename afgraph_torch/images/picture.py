@@ -87,7 +87,8 @@ def load_picture(
 
 def load_stack(images: Tensor, masks: Sequence[Any], options: Options) -> list[Picture]:
     """Check `(B, C, H, W)` in one go, so that a GPU's waits do not grow with B."""
-    return _pictures(layers_of_stack(images, options.bands), masks, options)
+    with torch.autocast(images.device.type, enabled=False):  # it refuses to join mixed halves
+        return _pictures(layers_of_stack(images, options.bands), masks, options)
 
 
 def _from_raster(raster: Raster, mask: Any, options: Options) -> Picture:
