@@ -1,13 +1,14 @@
 """Solve once, cut many times."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, Generic, cast
 
 import torch
 from torch import Tensor
 
 from .engine.compiling import eager
 from .engine.precision import full_precision
+from .hints import Maps, Result
 from .images.arrays import as_tensor
 from .images.layout import Layout
 from .partition.labelling import paint
@@ -17,12 +18,12 @@ from .partition.tcut import N_VECTORS
 from .presets import check_count, check_number
 
 
-class _Solved:
+class _Solved(Generic[Result]):
     def __init__(self, parts: Iterable[Solution], layout: Layout) -> None:
         self._parts, self._layout = tuple(parts), layout
 
     @eager
-    def _each(self, function: Callable[[Solution], Iterable[Tensor]]) -> Any:
+    def _each(self, function: Callable[[Solution], Iterable[Tensor]]) -> Result:
         """`function`'s result for every image, in the form that the images came in."""
         results: list[Tensor] = []
         for part in self._parts:
@@ -30,22 +31,41 @@ class _Solved:
                 found = list(function(part))
                 cover(*found)
             results += found
-        return self._layout.arrange(results)
+        return cast(Result, self._layout.arrange(results))
 
 
-class Embedding(_Solved):
+class Embedding(_Solved[Result]):
     """The spectral embedding that `AFGraph.embed` returns.
 
     Shapes are given for one image. A stack adds a leading B, and a list gives a list.
+
+    Example:
+        >>> import torch
+        >>> import afgraph_torch as af
+        >>> image = torch.rand(3, 48, 64, requires_grad=True)
+        >>> embedding = af.AFGraph().embed(image)
+        >>> soft = embedding.soft(3)
+        >>> soft.argmax(0).equal(embedding.cut(3))
+        True
+        >>> soft[0].mean().backward()
+        >>> image.grad.shape
+        torch.Size([3, 48, 64])
     """
 
     @property
-    def eigenvalues(self) -> Any:
+    def eigenvalues(self) -> Result:
         """`(40,)` of the normalised graph, falling from 1; zero past a tiny image's last."""
         return self._each(lambda part: part.tcut.spectrum().eigenvalues)
 
-    def pixels(self, n_vectors: int = N_VECTORS) -> Any:
-        """`(n_vectors, H, W)`: the leading eigenvectors, transferred to the pixels."""
+    def pixels(self, n_vectors: int = N_VECTORS) -> Result:
+        """The leading eigenvectors, transferred to the pixels. The first is constant.
+
+        Args:
+            n_vectors: how many, up to 40.
+
+        Returns:
+            `(n_vectors, H, W)`, differentiable; zero at a left-out pixel.
+        """
         if check_count("n_vectors", n_vectors) > N_VECTORS:
             raise ValueError(f"n_vectors must be at most {N_VECTORS}, got {n_vectors}")
         return self._each(
@@ -53,15 +73,22 @@ class Embedding(_Solved):
         )
 
     def cut(
-        self, n_segments: int | None = None, *, detail: float | None = None, markers: Any = None
-    ) -> Any:
-        """`(H, W)` int64 labels, numbered by falling area; -1 where a mask left a pixel out.
+        self,
+        n_segments: int | None = None,
+        *,
+        detail: float | None = None,
+        markers: Maps | None = None,
+    ) -> Result:
+        """Hard segments: what `segment` gives, without solving again.
 
         Args:
             n_segments: k; by default it is chosen for each image.
             detail: overrides the model's option of that name, which moves that choice.
             markers: `(H, W)` integers an image, in place of k. As in scikit-image, 0 is unmarked,
                 and the labels are the markers' own values. A marked pixel keeps its value.
+
+        Returns:
+            `(H, W)` int64 labels, numbered by falling area; -1 where a mask left a pixel out.
         """
         n_segments, detail = checked_cut(n_segments, detail, markers)
         if markers is not None:
@@ -76,21 +103,27 @@ class Embedding(_Solved):
         temperature: float = 0.1,
         *,
         detail: float | None = None,
-        markers: Any = None,
-    ) -> Any:
-        """`(k, H, W)` differentiable memberships that sum to 1, and whose argmax is `cut(k)`.
+        markers: Maps | None = None,
+    ) -> Result:
+        """Differentiable memberships, whose argmax is `cut`.
 
-        A segment that an image lacks has membership 0, as has every segment at a left-out pixel.
-        A lower `temperature` gives harder memberships. With `markers` there is a channel for each
-        value that any image's markers hold, in rising order.
+        Args:
+            n_segments: k; by default it is chosen for each image.
+            temperature: of the softmax. A lower one gives harder memberships.
+            detail: as for `cut`.
+            markers: as for `cut`. There is then a channel for each value that any image's
+                markers hold, in rising order.
+
+        Returns:
+            `(k, H, W)`, which sums to 1 at each pixel. A segment that an image lacks has
+            membership 0, as has every segment at a left-out pixel.
         """
         n_segments, detail = checked_cut(n_segments, detail, markers)
         temperature = check_number("temperature", temperature)
         if markers is not None:
             marks = self._spread(markers)
-            values = torch.cat(
-                [as_tensor(each).long().unique().cpu() for each in marks] or [torch.zeros(0)]
-            ).unique()
+            held = [as_tensor(each).long().unique().cpu() for each in marks]
+            values = torch.cat(held or [torch.zeros(0)]).unique()
             return self._each(
                 lambda part: MarkedCut(part, marks).soft(values[values > 0], temperature)
             )
@@ -105,24 +138,42 @@ class Embedding(_Solved):
 
         return self._each(soft)
 
-    def _spread(self, markers: Any) -> Sequence[Any]:
+    def _spread(self, markers: Maps) -> Sequence[Any]:
         count = sum(len(part.places) for part in self._parts)
         return self._layout.spread("markers", markers, count, 2)
 
-    def hierarchy(self) -> "Hierarchy":
-        """The merge hierarchy, whichever partition the model uses. It is built at first use."""
+    def hierarchy(self) -> "Hierarchy[Result]":
+        """Nested cuts, whichever partition the model uses.
+
+        Returns:
+            A `Hierarchy`, which is built at its first use.
+        """
         return Hierarchy(self._parts, self._layout)
 
 
-class Hierarchy(_Solved):
-    """Nested segmentations into connected regions, from `Embedding.hierarchy`."""
+class Hierarchy(_Solved[Result]):
+    """Nested segmentations into connected regions, from `Embedding.hierarchy`.
 
-    def cut(self, n_segments: int | None = None, *, threshold: float | None = None) -> Any:
-        """`(H, W)` int64 labels. With neither argument, k is chosen for each image.
+    Shapes are given for one image, as in `Embedding`.
+
+    Example:
+        >>> import torch
+        >>> import afgraph_torch as af
+        >>> hierarchy = af.AFGraph("contour").embed(torch.rand(3, 48, 64)).hierarchy()
+        >>> coarse, fine = hierarchy.cut(2), hierarchy.cut(5)
+        >>> [len(coarse[fine == label].unique()) for label in range(5)]  # each lies in one
+        [1, 1, 1, 1, 1]
+    """
+
+    def cut(self, n_segments: int | None = None, *, threshold: float | None = None) -> Result:
+        """One level of the hierarchy. With neither argument, k is chosen for each image.
 
         Args:
             n_segments: exactly this many regions, up to the number of cells.
             threshold: in [0, 1]; keeps the borders that `boundaries` shows as stronger.
+
+        Returns:
+            `(H, W)` int64 labels, numbered by falling area; -1 where a mask left a pixel out.
         """
         n_segments, _ = checked_cut(n_segments)
         if threshold is None:
@@ -134,8 +185,12 @@ class Hierarchy(_Solved):
             lambda part: part.labels([tree.count_above(level) for tree in part.trees], nested=True)
         )
 
-    def boundaries(self) -> Any:
-        """`(H, W)` in [0, 1]: the threshold at which each border goes (the UCM)."""
+    def boundaries(self) -> Result:
+        """The ultrametric contour map (UCM).
+
+        Returns:
+            `(H, W)` in [0, 1]: the threshold at which each border goes, and 0 off the borders.
+        """
         return self._each(Solution.boundaries)
 
 

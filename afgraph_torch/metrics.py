@@ -6,13 +6,14 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 from .engine.threads import lazy
+from .hints import Array, Maps
 from .images.arrays import as_tensor
 from .kernels.distance import column_distances, mean_distance
 
 __all__ = ["evaluate"]
 
 
-def evaluate(labels: Any, ground_truths: Any) -> dict[str, float]:
+def evaluate(labels: Array, ground_truths: Maps) -> dict[str, float]:
     """Score `(H, W)` labels. Each score is the mean over the annotators.
 
     Args:
@@ -24,6 +25,13 @@ def evaluate(labels: Any, ground_truths: Any) -> dict[str, float]:
         `pri` (Rand index; higher is better), `voi` (variation of information in bits; lower),
         `gce` (global consistency error; lower), `bde` (boundary displacement in pixels; lower)
         and `covering` (of the ground truth by the segmentation; higher).
+
+    Example:
+        >>> import torch
+        >>> import afgraph_torch as af
+        >>> scores = af.metrics.evaluate(torch.tensor([[0, 0, 0, 0]]), torch.tensor([[0, 0, 1, 1]]))
+        >>> scores["voi"], scores["covering"]
+        (1.0, 0.5)
     """
     labels = as_label_map(labels, "labels")
     scorer = Scorer(ground_truths, labels)
@@ -44,9 +52,9 @@ def as_label_map(labels: Any, name: str) -> np.ndarray:
 class Scorer:
     """One image's ground truth, counted once over atoms: regions that no segmentation splits."""
 
-    def __init__(self, ground_truths: Any, atoms: np.ndarray) -> None:
+    def __init__(self, ground_truths: Maps, atoms: np.ndarray) -> None:
         single = getattr(ground_truths, "ndim", None) == 2
-        truths = [ground_truths] if single else list(ground_truths)
+        truths: list[Any] = [ground_truths] if single else list(ground_truths)
         self._truths = [as_label_map(truth, "each ground truth") for truth in truths]
         if not truths:
             raise ValueError("there is no ground truth; pass at least one label map")

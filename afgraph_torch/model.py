@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, Unpack, overload
 
 import torch
 from torch import Tensor, nn
@@ -20,6 +20,7 @@ from .graphs.adjacency import GaussianAdjacency, ReconstructionAdjacency
 from .graphs.registry import make_graph, make_selector
 from .graphs.scene import Adjacency
 from .graphs.texture import TextureAdjacency
+from .hints import Device, Images, Maps, OneOrStack, Overrides, Preset
 from .images.picture import move_pictures
 from .inputs import Inputs
 from .partition.markers import MarkedCut
@@ -29,19 +30,80 @@ from .samples import Sample, cells_of
 from .superpixels.choice import OVERSEGMENTERS
 
 
-def segment(
-    images: Any,
+@overload
+def segment(  # type: ignore[overload-overlap]
+    images: OneOrStack,
     n_segments: int | None = None,
     *,
-    preset: str = "paper",
-    device: torch.device | str | None = None,
-    mask: Any = None,
-    features: Any = None,
+    preset: Preset = "paper",
+    device: Device = None,
+    mask: Maps | None = None,
+    features: Maps | None = None,
     superpixels: Superpixels | None = None,
-    markers: Any = None,
-    **options: Any,
-) -> Any:
-    """Segment one image, a `(B, C, H, W)` stack or a list. See `AFGraph` and its `forward`."""
+    markers: Maps | None = None,
+    **options: Unpack[Overrides],
+) -> Tensor: ...
+@overload
+def segment(
+    images: Sequence[OneOrStack],
+    n_segments: int | None = None,
+    *,
+    preset: Preset = "paper",
+    device: Device = None,
+    mask: Maps | None = None,
+    features: Maps | None = None,
+    superpixels: Superpixels | None = None,
+    markers: Maps | None = None,
+    **options: Unpack[Overrides],
+) -> list[Tensor]: ...
+def segment(
+    images: Images,
+    n_segments: int | None = None,
+    *,
+    preset: Preset = "paper",
+    device: Device = None,
+    mask: Maps | None = None,
+    features: Maps | None = None,
+    superpixels: Superpixels | None = None,
+    markers: Maps | None = None,
+    **options: Unpack[Overrides],
+) -> Tensor | list[Tensor]:
+    """Segment one image, a stack or a list, without supervision.
+
+    To segment many with the same options, to cut one at several k, or for gradients, use `AFGraph`.
+
+    Args:
+        images: a path, a PIL image, an `(H, W[, C])` array or a `([C, ]H, W)` tensor, of any real
+            values; a `(B, C, H, W)` tensor or `(B, H, W, C)` array; or a list of any sizes.
+        n_segments: k, the number of segments; by default it is chosen for each image.
+        preset: "paper", the published method; "parallel", as good and quicker; "fast";
+            "contour" or "deep", which are fitted on human annotations and more accurate; or a
+            baseline, which is "sas", "l0", "gl" or "aasp".
+        device: where to work and to leave the labels; by default, where the images are.
+        mask: `(H, W)` for each image or for all. False leaves a pixel out, with the label -1.
+        features: `(C, h, w)` an image, of any resolution, to use in place of Lab colour.
+        superpixels: from `AFGraph.oversegment` or `Superpixels.from_labels`, to skip that step.
+        markers: `(H, W)` integers an image, in place of k. 0 is unmarked, and every pixel gets
+            the value of a marker.
+        options: changes to the preset, such as `detail`, `value_range`, `seed` or `batch_size`.
+            docs/options.md explains them all.
+
+    Returns:
+        `(H, W)` int64 labels, numbered from 0 by falling area; `(B, H, W)` for a stack, and a
+        list for a list.
+
+    Raises:
+        ValueError: if an image cannot be read, or an argument is not valid. It names the cause.
+
+    Example:
+        >>> import torch
+        >>> import afgraph_torch as af
+        >>> image = torch.zeros(3, 60, 90)
+        >>> image[0, :, 60:] = 1  # the right third is red
+        >>> labels = af.segment(image, n_segments=2)
+        >>> labels.shape, labels[30, ::15].tolist()
+        (torch.Size([60, 90]), [0, 0, 0, 0, 1, 1])
+    """
     model = AFGraph(preset, device=device, **options)
     return model(
         images, n_segments, mask=mask, features=features, superpixels=superpixels, markers=markers
@@ -49,19 +111,26 @@ def segment(
 
 
 class AFGraph(nn.Module):
-    """Unsupervised segmentation by an affinity fusion graph.
+    """Unsupervised segmentation by an affinity fusion graph, as a module.
 
     Args:
-        preset: "paper", "parallel", "fast", "contour" or "deep"; or a baseline, which is "sas",
-            "l0", "gl" or "aasp".
+        preset: "paper", "parallel", "fast", "contour", "deep" or a baseline; see `segment`.
         device: where to work. Without one, and until moved, the module follows its input.
         options: changes to the preset, such as `seed` or `kernel`; see docs/options.md.
+
+    Example:
+        >>> import torch
+        >>> import afgraph_torch as af
+        >>> model = af.AFGraph("parallel", seed=1)
+        >>> images = torch.rand(2, 3, 48, 64)
+        >>> model(images, n_segments=4).shape
+        torch.Size([2, 48, 64])
     """
 
     _anchor: Tensor
 
     def __init__(
-        self, preset: str = "paper", *, device: torch.device | str | None = None, **options: Any
+        self, preset: Preset = "paper", *, device: Device = None, **options: Unpack[Overrides]
     ) -> None:
         super().__init__()
         self.preset, self.options = preset, resolve(preset, options)
@@ -77,28 +146,52 @@ class AFGraph(nn.Module):
         if device is not None:
             self.to(check_device(device))
 
+    @overload
+    def forward(  # type: ignore[overload-overlap]
+        self,
+        images: OneOrStack,
+        n_segments: int | None = None,
+        *,
+        mask: Maps | None = None,
+        features: Maps | None = None,
+        superpixels: Superpixels | None = None,
+        markers: Maps | None = None,
+    ) -> Tensor: ...
+    @overload
+    def forward(
+        self,
+        images: Sequence[OneOrStack],
+        n_segments: int | None = None,
+        *,
+        mask: Maps | None = None,
+        features: Maps | None = None,
+        superpixels: Superpixels | None = None,
+        markers: Maps | None = None,
+    ) -> list[Tensor]: ...
     @eager
     def forward(
         self,
-        images: Any,
+        images: Images,
         n_segments: int | None = None,
         *,
-        mask: Any = None,
-        features: Any = None,
+        mask: Maps | None = None,
+        features: Maps | None = None,
         superpixels: Superpixels | None = None,
-        markers: Any = None,
-    ) -> Any:
-        """`(H, W)` int64 labels, numbered by falling area; `(B, H, W)` or a list for several.
+        markers: Maps | None = None,
+    ) -> Tensor | list[Tensor]:
+        """Segment, as `segment` does. It builds no graph for autograd; `embed` does.
 
         Args:
-            images: a path, a PIL image, an `(H, W[, C])` array or a `([C, ]H, W)` tensor, as
-                any real values; a `(B, C, H, W)` tensor or `(B, H, W, C)` array; or a list.
+            images: one, a stack or a list; see `segment`.
             n_segments: k; by default it is chosen for each image.
-            mask: `(H, W)` for each image or for all; False leaves a pixel out, with the label -1.
-            features: `(C, h, w)` an image, of any resolution, to use in place of Lab.
+            mask: `(H, W)` for each image or for all. False leaves a pixel out.
+            features: `(C, h, w)` an image, of any resolution, to use in place of Lab colour.
             superpixels: from `oversegment`, to skip that step.
-            markers: `(H, W)` integers an image, in place of k: 0 is unmarked, and every pixel
-                gets the value of a marker.
+            markers: `(H, W)` integers an image, in place of k; see `Embedding.cut`.
+
+        Returns:
+            `(H, W)` int64 labels, numbered from 0 by falling area, with -1 for a left-out pixel;
+            `(B, H, W)` for a stack, and a list for a list.
         """
         k, _ = checked_cut(n_segments, markers=markers)
         inputs = Inputs(self.options, device_of(self), images, mask, features, superpixels)
@@ -113,11 +206,20 @@ class AFGraph(nn.Module):
         with torch.no_grad():
             return inputs.layout.arrange(engine_for(self, inputs.device).results(inputs, plan))
 
-    @eager
-    def oversegment(self, images: Any, *, mask: Any = None) -> Superpixels:
-        """The superpixels of `images`, left where they were made.
+    if TYPE_CHECKING:  # `nn.Module` declares a call that takes and returns anything
+        __call__ = forward
 
-        That is the CPU for the paper's, and the model's device for `oversegmenter="parallel"`.
+    @eager
+    def oversegment(self, images: Images, *, mask: Maps | None = None) -> Superpixels:
+        """Find the superpixels alone, to look at, to store, or to pass to several calls.
+
+        Args:
+            images: one, a stack or a list; see `segment`.
+            mask: `(H, W)` for each image or for all. The superpixels remember it.
+
+        Returns:
+            `Superpixels`, left where they were made: the CPU for the paper's, and the module's
+            device for parallel ones.
         """
         inputs = Inputs(self.options, device_of(self), images, mask)
         if not OVERSEGMENTERS[self.options.oversegmenter].works_on(inputs.device):
@@ -135,16 +237,44 @@ class AFGraph(nn.Module):
             )
             return Superpixels(engine_for(self, inputs.device).results(inputs, plan), inputs.layout)
 
+    @overload
+    def embed(  # type: ignore[overload-overlap]
+        self,
+        images: OneOrStack,
+        superpixels: Superpixels | None = None,
+        *,
+        mask: Maps | None = None,
+        features: Maps | None = None,
+    ) -> Embedding[Tensor]: ...
+    @overload
+    def embed(
+        self,
+        images: Sequence[OneOrStack],
+        superpixels: Superpixels | None = None,
+        *,
+        mask: Maps | None = None,
+        features: Maps | None = None,
+    ) -> Embedding[list[Tensor]]: ...
     @eager
     def embed(
         self,
-        images: Any,
+        images: Images,
         superpixels: Superpixels | None = None,
         *,
-        mask: Any = None,
-        features: Any = None,
-    ) -> Embedding:
-        """Solve once, for hard and soft cuts at any k. The arguments are those of `forward`."""
+        mask: Maps | None = None,
+        features: Maps | None = None,
+    ) -> Embedding[Tensor] | Embedding[list[Tensor]]:
+        """Solve once, for hard and soft cuts at any k.
+
+        Args:
+            images: one, a stack or a list; see `segment`.
+            superpixels: from `oversegment`, to skip that step.
+            mask: `(H, W)` for each image or for all. False leaves a pixel out.
+            features: `(C, h, w)` an image, of any resolution, to use in place of Lab colour.
+
+        Returns:
+            An `Embedding`, which carries gradients to `images`, `features` and the parameters.
+        """
         inputs = Inputs(self.options, device_of(self), images, mask, features, superpixels)
         learning = inputs.requires_grad or any(each.requires_grad for each in self.parameters())
         foreign = callable(self.options.graph)  # it may close over tensors that we cannot see

@@ -1,17 +1,22 @@
 """Region pooling and its inverse, for hard labels and soft memberships. Both differentiable."""
 
+from collections.abc import Sequence
+
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from .engine.precision import full_precision
 from .engine.transfers import upload
+from .hints import Array
 from .images.arrays import as_tensor
-from .linalg.grouping import group_sums, map_means, nearest_positions
+from .linalg.batches import repeated
+from .linalg.grouping import end_to_end, group_sums, map_means, nearest_positions
 from .presets import check_count
 
 
-def pool_regions(features: Tensor, labels: Tensor, n_segments: int | None = None) -> Tensor:
+def pool_regions(features: Array, labels: Array, n_segments: int | None = None) -> Tensor:
     """The mean of a feature map over each segment; zero for a segment without pixels.
 
     Args:
@@ -22,6 +27,12 @@ def pool_regions(features: Tensor, labels: Tensor, n_segments: int | None = None
 
     Returns:
         `([B, ]k, C)`.
+
+    Example:
+        >>> import torch
+        >>> import afgraph_torch as af
+        >>> af.pool_regions(torch.tensor([[[1.0, 3.0, 8.0]]]), torch.tensor([[0, 0, 1]])).tolist()
+        [[2.0], [8.0]]
     """
     features, labels, batched = _as_batches("features", features, 3, labels)
     dtype = features.dtype if features.is_floating_point() else torch.float32
@@ -36,16 +47,12 @@ def pool_regions(features: Tensor, labels: Tensor, n_segments: int | None = None
         largest = int(labels.max())
         count = largest + 1 if n_segments is None else check_count("n_segments", n_segments)
         _check_range(largest, count)
-        first = torch.arange(len(labels), device=labels.device)[:, None, None] * count + 1
-        slots = (labels + first).masked_fill(labels < 0, 0).flatten()  # slot 0 is no segment
-        areas = slots.new_zeros(len(labels) * count + 1).scatter_add_(0, slots, slots.sign())
-        sizes = [(labels.shape[1], labels.shape[2])] * len(labels)
-        means = map_means(features.unbind(), sizes, slots, areas, features.dtype)[1:]
+        means, _ = segment_means(features.unbind(), labels.unbind(), [count] * len(labels))
         means = means.reshape(len(labels), count, features.shape[1])
     return (means if batched else means[0]).to(dtype)
 
 
-def paint_regions(values: Tensor, labels: Tensor) -> Tensor:
+def paint_regions(values: Array, labels: Array) -> Tensor:
     """Give each pixel its segment's values, or their mix under its memberships.
 
     Args:
@@ -54,6 +61,12 @@ def paint_regions(values: Tensor, labels: Tensor) -> Tensor:
 
     Returns:
         `([B, ]C, H, W)`.
+
+    Example:
+        >>> import torch
+        >>> import afgraph_torch as af
+        >>> af.paint_regions(torch.tensor([[2.0], [8.0]]), torch.tensor([[0, 0, 1]])).tolist()
+        [[[2.0, 2.0, 8.0]]]
     """
     values, labels, batched = _as_batches("values", values, 2, labels)
     if labels.is_floating_point():
@@ -71,7 +84,23 @@ def paint_regions(values: Tensor, labels: Tensor) -> Tensor:
     return painted if batched else painted[0]
 
 
-def _as_batches(name: str, data: Tensor, ndim: int, labels: Tensor) -> tuple[Tensor, Tensor, bool]:
+def segment_means(
+    maps: Sequence[Tensor], labels: Sequence[Tensor], counts: Sequence[int]
+) -> tuple[Tensor, Tensor]:
+    """The `(n, C)` means and `(n,)` areas of all segments, picture after picture.
+
+    Args:
+        maps: `(C, h, w)` a picture.
+        labels: `(H, W)` a picture, each below its count, and negative for no segment.
+    """
+    flat, sizes = end_to_end(labels).long(), [(len(each), each.shape[1]) for each in labels]
+    first = repeated(np.cumsum(counts) - counts, [h * w for h, w in sizes], flat.device)
+    slots = (flat + first + 1).masked_fill(flat < 0, 0)  # slot 0 is no segment
+    areas = slots.new_zeros(1 + sum(counts)).scatter_add_(0, slots, slots.sign())
+    return map_means(maps, sizes, slots, areas, maps[0].dtype)[1:], areas[1:]
+
+
+def _as_batches(name: str, data: Array, ndim: int, labels: Array) -> tuple[Tensor, Tensor, bool]:
     data, labels = as_tensor(data), as_tensor(labels)
     batched, soft = data.ndim == ndim + 1, labels.is_floating_point()
     fits = labels.ndim == 2 + soft + batched and (not batched or len(data) == len(labels))

@@ -4,22 +4,36 @@ import difflib
 import math
 import numbers
 import os
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, Literal, get_args
+
+PresetName = Literal["paper", "fast", "parallel", "contour", "deep", "sas", "l0", "gl", "aasp"]
+Transparency = Literal["white", "mask"]
+OversegmenterName = Literal["paper", "parallel", "parallel-fine"]
+AdjacencyName = Literal["gaussian", "texture", "reconstruction", "contour", "deep", None]
+SelectorName = Literal[
+    "ssc-sp", "ssc-omp", "kmeans", "area", "largest", "affinity-propagation", "all"
+]
+GraphName = Literal["ksc", "l0", "l1", "l2", "lrr", None]
+KernelName = Literal["linear", "polynomial", "gaussian"]
+QPSolver = Literal["newton", "projected-gradient"]
+Fusion = Literal["replace", "add"]
+Partition = Literal["kmeans", "hierarchy"]
+KMeansSolver = Literal["builtin", "fast-pytorch-kmeans"]
 
 CHOICES: dict[str, tuple[str | None, ...]] = {
-    "transparency": ("white", "mask"),
-    "oversegmenter": ("paper", "parallel"),
-    "adjacency": ("gaussian", "texture", "reconstruction", "contour", "deep", None),
-    "selector": ("ssc-sp", "ssc-omp", "kmeans", "area", "affinity-propagation", "all"),
-    "graph": ("ksc", "l0", "l1", "l2", "lrr", None),
-    "kernel": ("linear", "polynomial", "gaussian"),
-    "qp": ("newton", "projected-gradient"),
-    "fusion": ("replace", "add"),
-    "partition": ("kmeans", "hierarchy"),
-    "kmeans": ("builtin", "fast-pytorch-kmeans"),
+    "transparency": get_args(Transparency),
+    "oversegmenter": get_args(OversegmenterName),
+    "adjacency": get_args(AdjacencyName),
+    "selector": get_args(SelectorName),
+    "graph": get_args(GraphName),
+    "kernel": get_args(KernelName),
+    "qp": get_args(QPSolver),
+    "fusion": get_args(Fusion),
+    "partition": get_args(Partition),
+    "kmeans": get_args(KMeansSolver),
 }
 LEARNED = ("contour", "deep")  # the adjacencies that are boundary models
 
@@ -177,8 +191,9 @@ PRESETS = {
         pixel_weight=3e-4,
     ),
     "deep": Options(
-        oversegmenter="parallel",
+        oversegmenter="parallel-fine",
         adjacency="deep",
+        selector="largest",
         fusion="add",
         pixel_weight=1e-3,
         partition="hierarchy",
@@ -190,7 +205,7 @@ PRESETS = {
 }
 
 
-def resolve(preset: str, overrides: dict[str, Any]) -> Options:
+def resolve(preset: str, overrides: Mapping[str, Any]) -> Options:
     """A preset's options, with some replaced."""
     check_choice("preset", preset, PRESETS)
     for name in overrides:

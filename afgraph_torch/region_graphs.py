@@ -1,11 +1,12 @@
 """Label maps as graphs of regions, in PyTorch Geometric's conventions."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .engine.transfers import move_all
+from .hints import Maps
 from .images.arrays import as_tensor
 from .images.grid import Grid
 from .linalg.batches import precise
@@ -37,7 +38,7 @@ class RegionGraph(NamedTuple):
     label: Tensor
 
 
-def region_graph(labels: Any, features: Any = None) -> RegionGraph:
+def region_graph(labels: Maps, features: Maps | None = None) -> RegionGraph:
     """The regions of one label map or of several, and which of them touch.
 
     Args:
@@ -49,7 +50,9 @@ def region_graph(labels: Any, features: Any = None) -> RegionGraph:
         One graph for all the images, on the labels' device.
 
     Example:
-        >>> region_graph(torch.tensor([[0, 0, 1], [2, 2, 1]])).edge_index.tolist()
+        >>> import torch
+        >>> import afgraph_torch as af
+        >>> af.region_graph(torch.tensor([[0, 0, 1], [2, 2, 1]])).edge_index.tolist()
         [[0, 0, 1, 1, 2, 2], [1, 2, 0, 2, 0, 1]]
     """
     maps = _each("labels", labels, 2, "(H, W)")
@@ -85,7 +88,7 @@ def region_graph(labels: Any, features: Any = None) -> RegionGraph:
     )
 
 
-def _pooled(features: Any, grid: Grid, slots: Tensor, areas: Tensor) -> Tensor:
+def _pooled(features: Maps, grid: Grid, slots: Tensor, areas: Tensor) -> Tensor:
     maps = move_all(_each("features", features, 3, "(C, h, w)"), grid.device)
     if len(maps) != len(grid.sizes) or len({len(each) for each in maps}) > 1:
         raise ValueError(
@@ -96,7 +99,7 @@ def _pooled(features: Any, grid: Grid, slots: Tensor, areas: Tensor) -> Tensor:
     return map_means([each.to(wide) for each in maps], grid.sizes, slots, areas, dtype)[1:]
 
 
-def _each(name: str, given: Any, ndim: int, shape: str) -> list[Tensor]:
+def _each(name: str, given: Maps, ndim: int, shape: str) -> list[Tensor]:
     """A tensor an image, from one, a stack or a list."""
     if isinstance(given, list | tuple):
         each = list(map(as_tensor, given))

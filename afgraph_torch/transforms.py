@@ -1,8 +1,8 @@
 """torchvision v2 transforms that add a segmentation, or its superpixels, to a sample."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from PIL import ExifTags, Image
@@ -13,10 +13,13 @@ from torchvision.transforms import v2
 
 from .cells.container import Superpixels
 from .embedding import checked_cut
+from .hints import Device, Overrides, Preset
 from .model import AFGraph
 from .sample_images import find_image
 
 __all__ = ["AddSegments", "AddSuperpixels", "collate"]
+
+ImageKey = Hashable | None
 
 _PIXEL_FACTS = ("icc_profile", "transparency")
 
@@ -24,14 +27,22 @@ _PIXEL_FACTS = ("icc_profile", "transparency")
 class _Add(v2.Transform):
     """Adds to a dict under `key`, and to anything else at the end of a tuple."""
 
-    def __init__(self, preset: str, key: str, image_key: Any, options: dict[str, Any]) -> None:
+    def __init__(self, model: AFGraph, key: str, image_key: ImageKey) -> None:
         super().__init__()
-        self.model, self.key, self.image_key = AFGraph(preset, **options), key, image_key
+        self.model, self.key, self.image_key = model, key, image_key
 
     def _compute(self, image: Any) -> Any:
         raise NotImplementedError
 
     def forward(self, *inputs: Any) -> Any:
+        """Add to one sample.
+
+        Args:
+            inputs: an image, a dict or a tuple that holds one, or the parts of such a tuple.
+
+        Returns:
+            A new dict with one more entry, or else a tuple with one more part.
+        """
         sample = inputs if len(inputs) > 1 else inputs[0]
         if isinstance(sample, Mapping) and self.key in sample:
             raise ValueError(f"the sample already has {self.key!r}; choose another key=")
@@ -48,22 +59,30 @@ class AddSegments(_Add):
 
     Args:
         n_segments: k; by default it is chosen for each image.
-        preset: as for `AFGraph`, as are `options`.
+        preset: as for `AFGraph`, as are `device` and `options`.
         key: of the mask, in a sample that is a dict. A list of images there gets a list of masks.
         image_key: where the sample's image is: a key, a place, or a tuple of them for a nested
             sample. It is needed only where that is unclear.
+
+    Example:
+        >>> import torch
+        >>> import afgraph_torch as af
+        >>> sample = af.transforms.AddSegments(4)({"image": torch.rand(3, 48, 64)})
+        >>> sample["segments"].shape
+        torch.Size([48, 64])
     """
 
     def __init__(
         self,
         n_segments: int | None = None,
         *,
-        preset: str = "paper",
+        preset: Preset = "paper",
         key: str = "segments",
-        image_key: Any = None,
-        **options: Any,
+        image_key: ImageKey = None,
+        device: Device = None,
+        **options: Unpack[Overrides],
     ) -> None:
-        super().__init__(preset, key, image_key, options)
+        super().__init__(AFGraph(preset, device=device, **options), key, image_key)
         self.n_segments, _ = checked_cut(n_segments)
 
     def _compute(self, image: Any) -> tv_tensors.Mask | list[tv_tensors.Mask]:
@@ -78,22 +97,27 @@ class AddSegments(_Add):
 class AddSuperpixels(_Add):
     """Add `Superpixels`, so that loader workers do the CPU part. Batch them with `collate`.
 
-    Place it after every crop, flip and resize: superpixels do not follow those. The arguments are
-    those of `AddSegments`.
+    Place it after every crop, flip and resize: superpixels do not follow those.
+
+    Args:
+        preset: as for `AFGraph`, as are `device` and `options`. Use those of your model.
+        key: of the superpixels, in a sample that is a dict.
+        image_key: where the sample's image is; see `AddSegments`.
     """
 
     def __init__(
         self,
         *,
-        preset: str = "paper",
+        preset: Preset = "paper",
         key: str = "superpixels",
-        image_key: Any = None,
-        **options: Any,
+        image_key: ImageKey = None,
+        device: Device = None,
+        **options: Unpack[Overrides],
     ) -> None:
-        super().__init__(preset, key, image_key, options)
+        super().__init__(AFGraph(preset, device=device, **options), key, image_key)
 
     def _compute(self, image: Any) -> Superpixels:
-        made: Superpixels = self.model.oversegment(image)
+        made = self.model.oversegment(image)
         return Superpixels((replace(each, upright=False) for each in made._cells), made._layout)
 
 
@@ -110,7 +134,14 @@ def _as_stored(image: Any) -> Any:
 
 
 def collate(samples: Sequence[Any]) -> Any:
-    """As torch's default, but it batches `Superpixels`, and lists images of mixed sizes."""
+    """As torch's default, but it batches `Superpixels`, and lists images of mixed sizes.
+
+    Args:
+        samples: what a `DataLoader` passes to its `collate_fn`.
+
+    Returns:
+        One batch, with the structure of a sample.
+    """
     first = samples[0]
     if isinstance(first, Superpixels):
         return Superpixels.stack(samples)

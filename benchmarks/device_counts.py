@@ -45,7 +45,7 @@ def main() -> None:
     for preset in arguments.presets:
         model = af.AFGraph(preset, device="sim")
         batches = {"1": images[:1], "16 sizes": cropped, "16": images}
-        if model.options.oversegmenter == "parallel":
+        if model.options.oversegmenter != "paper":
             stack = stacked(load_images(arguments.images, 32)).to("sim")
             batches = {"32 on the device": stack, **batches}
         for name, batch in batches.items():

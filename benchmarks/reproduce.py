@@ -1,10 +1,14 @@
 """Regenerate the paper's tables and its alpha and beta plots. Run it again to resume.
 
-python -m benchmarks.reproduce --bsds500 DIR [--bsd300 DIR] [--msrc DIR] -o results
+Tables I to III and the plots use BSDS500 val. Table IV uses its train and val, which are the images
+of BSD300.
+
+    python -m benchmarks.reproduce --bsds500 DIR [--bsd300 DIR] [--msrc DIR] -o results
 """
 
 import argparse
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -32,10 +36,11 @@ def table(study: Study, title: str, variants: list) -> str:
         cells = []
         for metric, (_, digits) in METRICS.items():
             change = paired_difference(ours[metric], results[0][metric], digits)
-            cells.append(f"{np.mean(ours[metric]):.{digits}f} {change}".strip())
+            cells += [f"{np.mean(ours[metric]):.{digits}f}", change]
         theirs = " / ".join("-" if each is None else f"{each:.2f}" for each in published or ())
         rows.append([name, *cells, theirs])
-    header = ["", *(label for label, _ in METRICS.values()), "the paper"]
+    titles = (title for label, _ in METRICS.values() for title in (label, f"Δ {label}"))
+    header = ["", *titles, "the paper"]
     where = f"{len(study.names)} images of {type(study.dataset).__name__}."
     return f"### {title}\n\n{where}\n\n{markdown(header, rows)}\n"
 
@@ -60,28 +65,25 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     for name in ("bsd300", "bsds500", "msrc"):
         parser.add_argument(f"--{name}", type=Path, metavar="DIR")
-    parser.add_argument("--split", default="all", help="of BSDS500: all, val, train+val, ...")
+    parser.add_argument("--split", default="val", help="of BSDS500, for Tables I to III")
     parser.add_argument("--every", type=int, default=1, help="use every Nth image")
     parser.add_argument("-o", "--output", type=Path, default=Path("results"))
     arguments = parser.parse_args()
-    datasets = [
-        arguments.bsd300 and BSD300(arguments.bsd300),
-        arguments.bsds500 and BSDS500(arguments.bsds500, arguments.split),
-        arguments.msrc and MSRC(arguments.msrc),
-    ]
-    studies = [each and Study(each, arguments.every, arguments.output) for each in datasets]
-    if not any(studies):
+    if not (arguments.bsd300 or arguments.bsds500 or arguments.msrc):
         parser.error("name at least one data set")
-    first = next(filter(None, studies))
+    study = partial(Study, every=arguments.every, folder=arguments.output)
+    bsds500 = arguments.bsds500 and study(BSDS500(arguments.bsds500, arguments.split))
+    bsd300 = arguments.bsd300 and study(BSD300(arguments.bsd300))
+    bsd300 = bsd300 or (arguments.bsds500 and study(BSDS500(arguments.bsds500, "train+val")))
+    msrc = arguments.msrc and study(MSRC(arguments.msrc))
+
+    first = bsds500 or bsd300 or msrc
     parts = [table(first, title, variants) for title, variants in ABLATIONS.items()]
-    # BSDS500's train and val are BSD300's images, so they can stand in for it.
-    for study, title in zip([studies[0] or studies[1], *studies[1:]], SYSTEMS, strict=True):
-        if study:
-            parts.append(table(study, title, SYSTEMS[title]))
+    for each, (title, variants) in zip((bsd300, msrc), SYSTEMS.items(), strict=True):
+        if each:
+            parts.append(table(each, title, variants))
     plot(first, arguments.output / "alpha_beta.png")
     parts.append("### Alpha and beta\n\n![Scores against alpha and beta](alpha_beta.png)\n")
-    parts.append("### Images\n")
-    parts += [f"{type(s.dataset).__name__}: {', '.join(s.names)}.\n" for s in filter(None, studies)]
     (arguments.output / "tables.md").write_text("\n".join(parts), encoding="utf-8")
     print("\n".join(parts))
 

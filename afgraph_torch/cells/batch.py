@@ -11,7 +11,7 @@ from torch.nn.functional import embedding_bag, pad
 from ..engine.threads import lazy
 from ..engine.transfers import move_all, upload
 from ..images.working import nominal_area
-from ..linalg.batches import real_rows
+from ..linalg.batches import padded, repeated
 from ..linalg.forests import pick
 from ..linalg.grouping import coverage, end_to_end, group_sums, map_means, nearest_axes
 from ..linalg.sparse import SparseMatrix
@@ -94,18 +94,11 @@ class CellBatch:
         self, values: ArrayLike, tables: Sequence[Tensor], dtype: torch.dtype | None = None
     ) -> Tensor:
         """Each picture's value, for every row of its table."""
-        lengths, each = [len(table) for table in tables], self.upload(values, dtype)
-        if len(tables) == 1:
-            return each.expand(lengths[0])
-        return each.repeat_interleave(self.upload(lengths), output_size=sum(lengths))
+        return repeated(values, [len(table) for table in tables], self.device, dtype)
 
     def padded(self, rows: Tensor, fill: int = 0) -> Tensor:
         """A row for each cell, picture after picture, to `(B, C, ...)`."""
-        count, most = len(self.pictures), max(self.n_cells)
-        if len(rows) < count * most:
-            table = rows.new_full((count * most, *rows.shape[1:]), fill)
-            rows = table.index_copy_(0, real_rows(self.n_cells, most, self.device), rows)
-        return rows.unflatten(0, (count, most))
+        return padded(rows, self.n_cells, fill)
 
     @lazy
     def slots(self) -> Tensor:

@@ -1,11 +1,12 @@
 """Superpixels as users hold them: to reuse, move, batch, save and load."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..images.archives import read_archive, write_archive
 from ..images.arrays import as_tensor
@@ -19,18 +20,33 @@ class Superpixels:
     """The multi-scale superpixels of one image or of several.
 
     Get them from `AFGraph.oversegment`, `from_labels` or `load`. Indexing gives one image's.
+
+    Example:
+        >>> import torch
+        >>> import afgraph_torch as af
+        >>> blocks = torch.arange(12).view(3, 4).repeat_interleave(8, 0).repeat_interleave(8, 1)
+        >>> superpixels = af.Superpixels.from_labels(blocks)
+        >>> superpixels
+        Superpixels((12,))
+        >>> af.segment(torch.rand(3, 24, 32), 3, superpixels=superpixels).unique().tolist()
+        [0, 1, 2]
     """
 
     def __init__(self, cells: Iterable[Cells], layout: Layout) -> None:
         self._cells, self._layout = tuple(cells), layout
 
     @classmethod
-    def from_labels(cls, labels: Any) -> "Superpixels":
+    def from_labels(
+        cls, labels: Tensor | np.ndarray | Sequence[Tensor | np.ndarray]
+    ) -> "Superpixels":
         """Use your own integer label maps. A negative label leaves its pixel out.
 
         Args:
             labels: `(H, W)` or `(S, H, W)` for one image at S scales; `(B, S, H, W)` for a
                 stack; or a list with one of the former for each image.
+
+        Returns:
+            Superpixels on the CPU, to pass as `superpixels=`.
         """
         if not isinstance(labels, list | tuple):
             labels = as_tensor(labels)
@@ -39,7 +55,14 @@ class Superpixels:
 
     @classmethod
     def stack(cls, items: Iterable["Superpixels"]) -> "Superpixels":
-        """Join the superpixels of several images, of any sizes, into one batch."""
+        """Join the superpixels of several images, of any sizes, into one batch.
+
+        Args:
+            items: each of one image or of several.
+
+        Returns:
+            Those of all the images, in order.
+        """
         return cls((cells for item in items for cells in item._cells), Layout.LIST)
 
     def __len__(self) -> int:
@@ -59,10 +82,16 @@ class Superpixels:
 
     @property
     def device(self) -> torch.device:
+        """Where they are kept."""
         return self._cells[0].pixels.device if self._cells else torch.device("cpu")
 
-    def labels(self) -> Any:
-        """`(S, H, W)` int64 maps for one image, and a list of them for several, as S varies."""
+    def labels(self) -> Tensor | list[Tensor]:
+        """A label map for each of the S scales.
+
+        Returns:
+            `(S, H, W)` int64 for one image, with -1 for a left-out pixel; a list for several,
+            even for a stack, since S may vary.
+        """
         maps = [
             torch.nn.functional.pad(cells.labels().long(), (0, 1), value=-1)[:, cells.pixels]
             for cells in self._cells
@@ -70,13 +99,24 @@ class Superpixels:
         return maps[0] if self._layout is Layout.SINGLE else maps
 
     def to(self, device: torch.device | str) -> "Superpixels":
-        """A copy on `device`."""
+        """Move them.
+
+        Args:
+            device: any that torch knows.
+
+        Returns:
+            A copy that is kept there.
+        """
         return Superpixels(
             move_cells(self._cells, torch.empty(0, device=device).device), self._layout
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a versioned `.npz` archive, without pickle, under exactly this name."""
+        """Write a versioned `.npz` archive, without pickle.
+
+        Args:
+            path: the file's exact name; no suffix is added.
+        """
         arrays: dict[str, Any] = {"count": len(self), "layout": self._layout.value}
         for index, cells in enumerate(self._cells):
             arrays[f"cells_{index}"] = cells.pixels.cpu().numpy()
@@ -85,7 +125,14 @@ class Superpixels:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Superpixels":
-        """Read what `save` wrote, onto the CPU."""
+        """Read what `save` wrote, in this release or an earlier one.
+
+        Args:
+            path: the file.
+
+        Returns:
+            Superpixels on the CPU.
+        """
         with read_archive(path, FORMAT_VERSION, "a readable file of superpixels") as archive:
             cells = [
                 _checked(archive[f"cells_{index}"], archive[f"labels_{index}"])

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..engine.devices import CPU
-from ..engine.transfers import download, upload
+from ..engine.transfers import download
+from ..linalg.batches import repeated
 from ..linalg.forests import connected_sets, pick, reduced
 from .tables import Cells, move_cells
 
@@ -38,22 +38,15 @@ def without_specks(pictures: Sequence[Cells]) -> list[Cells]:
 def _find(pictures: Sequence[Cells]) -> list[np.ndarray]:
     """For each picture, which of its cells are in specks."""
     device, counts = pictures[0].pixels.device, [len(cells.areas) for cells in pictures]
-
-    def repeated(values: Sequence[int] | np.ndarray, lengths: Sequence[int]) -> Tensor:
-        return upload(values, device).repeat_interleave(
-            upload(lengths, device), output_size=sum(lengths)
-        )
-
-    first = repeated(np.cumsum(counts) - counts, [len(cells.borders) for cells in pictures])
+    n_borders = [len(cells.borders) for cells in pictures]
+    first = repeated(np.cumsum(counts) - counts, n_borders, device)
     links = torch.cat([cells.borders[:, :2] for cells in pictures]).T + first
     islands, n_islands = connected_sets(links, sum(counts))
     areas = torch.cat([cells.areas for cells in pictures]).long()
-    areas, owners = (
-        pick(reduced(areas, islands, n_islands, "sum"), islands),
-        repeated(np.arange(len(counts)), counts),
-    )
+    areas = pick(reduced(areas, islands, n_islands, "sum"), islands)
+    owners = repeated(np.arange(len(counts)), counts, device)
     largest = pick(reduced(areas, owners, len(counts), "amax"), owners)
-    frames = repeated([cells.frame for cells in pictures], counts)
+    frames = repeated([cells.frame for cells in pictures], counts, device)
     (specks,) = download((areas * _FRAME_SHARE < frames) & (areas * _LARGEST_SHARE < largest))
     return np.split(specks, np.cumsum(counts)[:-1])
 

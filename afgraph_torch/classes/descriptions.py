@@ -15,7 +15,7 @@ from ..images.canvas import Canvas, share_canvases
 from ..images.colour import rgb_to_lab
 from ..images.picture import Picture, rgb_on
 from ..images.working import Window, working_copies
-from ..linalg.grouping import end_to_end, map_means
+from ..pooling import segment_means
 
 COLOUR, BACKBONE, OWN = "colour and texture", "backbone", "own"  # the kinds of features
 
@@ -59,14 +59,7 @@ def describe_segments(
         windows = [each.window for each in batch]
         copies = working_copies(rgb_on(device, [each.picture for each in batch]), windows)
         maps, labels = _maps(copies, net), [x[w.box] for x, w in zip(labels, windows, strict=True)]
-    firsts = [1 + sum(counts[:place]) for place in range(len(batch))]
-    slots = end_to_end(
-        [(x.long() + first) * (x >= 0) for x, first in zip(labels, firsts, strict=True)]
-    )
-    areas = slots.new_zeros(1 + sum(counts)).scatter_add_(0, slots, slots.sign())
-    sizes = [(len(each), each.shape[1]) for each in labels]
-    means = map_means([each.float() for each in maps], sizes, slots, areas, torch.float32)
-    means, areas = move_all([means[1:], areas[1:]], CPU)
+    means, areas = move_all(segment_means([each.float() for each in maps], labels, counts), CPU)
     if not means.isfinite().all():
         raise ValueError("features hold NaN or infinite values; replace them, or label them -1")
     pairs = zip(means.split(counts), areas.split(counts), strict=True)

@@ -3,11 +3,11 @@
 import json
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import asdict
-from typing import Any
+from typing import TYPE_CHECKING, Any, Unpack, overload
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from ..algorithm import solve
 from ..contour.deep_net import DeepNet
@@ -17,6 +17,7 @@ from ..engine.jobs import Plan
 from ..engine.precision import full_precision
 from ..engine.threads import Map
 from ..engine.transfers import move_all
+from ..hints import Device, Images, Maps, OneOrStack, Overrides, Preset
 from ..images.archives import read_archive, write_archive
 from ..images.arrays import as_tensor
 from ..images.picture import Picture
@@ -46,9 +47,11 @@ class SegmentClasses(nn.Module):
         preset: as for `AFGraph`, as are `device` and `options`.
 
     Example:
+        >>> import torch
+        >>> import afgraph_torch as af
         >>> spots = torch.zeros(64, 96)
         >>> spots[8:24, 8:24] = spots[40:56, 60:76] = 1
-        >>> classes = SegmentClasses(2).fit(spots)
+        >>> classes = af.SegmentClasses(2).fit(spots)
         >>> classes(spots.flip(0)).equal(spots.flip(0).long())
         True
     """
@@ -62,22 +65,25 @@ class SegmentClasses(nn.Module):
         n_classes: int,
         n_segments: int | None = None,
         *,
-        preset: str = "paper",
-        device: torch.device | str | None = None,
-        **options: Any,
+        preset: Preset = "paper",
+        device: Device = None,
+        **options: Unpack[Overrides],
     ) -> None:
         super().__init__()
-        self.n_classes, self.n_segments = (
-            check_count("n_classes", n_classes),
-            checked_cut(n_segments)[0],
-        )
+        self.n_classes = check_count("n_classes", n_classes)
+        self.n_segments, _ = checked_cut(n_segments)
         self.segmenter = AFGraph(preset, device=device, **options)
         for name in ("origin", "centres"):
             self.register_buffer(name, torch.zeros(0))
         self.register_buffer("kind", torch.zeros(0, dtype=torch.uint8))
 
     def fit(
-        self, images: Any, labels: Any = None, *, features: Any = None, mask: Any = None
+        self,
+        images: Images,
+        labels: Maps | None = None,
+        *,
+        features: Maps | None = None,
+        mask: Maps | None = None,
     ) -> "SegmentClasses":
         """Find the classes. Memory does not grow with the number of images.
 
@@ -92,53 +98,78 @@ class SegmentClasses(nn.Module):
         described = (description for _, description in self._described(inputs, labels))
         return fit_classes(self, described, self._kind(features))
 
+    @overload
+    def forward(  # type: ignore[overload-overlap]
+        self,
+        images: OneOrStack,
+        labels: Maps | None = None,
+        *,
+        features: Maps | None = None,
+        mask: Maps | None = None,
+    ) -> Tensor: ...
+    @overload
     def forward(
-        self, images: Any, labels: Any = None, *, features: Any = None, mask: Any = None
-    ) -> Any:
-        """Each pixel's class. The arguments are those of `fit`.
+        self,
+        images: Sequence[OneOrStack],
+        labels: Maps | None = None,
+        *,
+        features: Maps | None = None,
+        mask: Maps | None = None,
+    ) -> list[Tensor]: ...
+    def forward(
+        self,
+        images: Images,
+        labels: Maps | None = None,
+        *,
+        features: Maps | None = None,
+        mask: Maps | None = None,
+    ) -> Tensor | list[Tensor]:
+        """Each pixel's class.
+
+        Args:
+            images: one, a stack or a list, as for `segment`; as are `features` and `mask`.
+            labels: each image's segments, counted from 0, if you have them already.
 
         Returns:
             `(H, W)` int64, with -1 for a pixel of no segment; `(B, H, W)` or a list for several.
         """
         inputs, maps = self._inputs(images, features, mask), []
         for segments, description in self._described(inputs, labels):
-            table = torch.cat(
-                [classify(self, description, self._kind(features))[1], torch.tensor([-1])]
-            )
-            maps.append(table.to(inputs.device)[segments.to(inputs.device).long().clamp(min=-1)])
+            _, found = classify(self, description, self._kind(features))
+            table = pad(found, (0, 1), value=-1).to(inputs.device)
+            maps.append(table[segments.to(inputs.device).long().clamp(min=-1)])
         return inputs.layout.arrange(maps)
 
+    if TYPE_CHECKING:  # `nn.Module` declares a call that takes and returns anything
+        __call__ = forward
+
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the classes, the preset and its options as a versioned `.npz`, without pickle."""
-        model, arrays = (
-            self.segmenter,
-            {name: x.cpu().numpy() for name, x in self.named_buffers(recurse=False)},
-        )
-        usual = asdict(PRESETS[model.preset])
-        changed = {
-            name: x
-            for name, x in vars(model.options).items()
-            if x != usual[name] and not callable(x)
-        }
-        changed = {name: x for name, x in changed.items() if name not in ("workers", "batch_size")}
-        settings = {
-            "n_classes": self.n_classes,
-            "n_segments": self.n_segments,
-            "preset": model.preset,
-        }
-        write_archive(
-            path,
-            FORMAT_VERSION,
-            {"settings": json.dumps(settings | changed, default=os.fspath), **arrays},
-        )
+        """Write the classes, the preset and its options as a versioned `.npz`, without pickle.
+
+        Args:
+            path: the file's exact name; no suffix is added.
+        """
+        preset = self.segmenter.preset
+        settings = {"n_classes": self.n_classes, "n_segments": self.n_segments, "preset": preset}
+        for name, value in vars(self.segmenter.options).items():
+            storable = not callable(value) and name not in ("workers", "batch_size")
+            if storable and value != getattr(PRESETS[preset], name):
+                settings[name] = value
+        arrays = {name: each.cpu().numpy() for name, each in self.named_buffers(recurse=False)}
+        text = json.dumps(settings, default=os.fspath)
+        write_archive(path, FORMAT_VERSION, {"settings": text, **arrays})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], **options: Any) -> "SegmentClasses":
         """Read what `save` wrote.
 
         Args:
+            path: the file.
             options: arguments of the constructor, to change. A function, a module or a backbone
                 of your own is never taken from a file, so pass it again.
+
+        Returns:
+            The fitted module.
         """
         with read_archive(path, FORMAT_VERSION, "a file of segment classes") as archive:
             settings = json.loads(str(archive["settings"]))

@@ -1,6 +1,7 @@
 """Refit a preset's boundary model on BSDS500 train or on a labelled folder."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 from ..presets import LEARNED, resolve
@@ -24,9 +25,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     preset, output, mirror = arguments.preset, arguments.output, not arguments.no_mirror
-    options = resolve(
-        preset, {"seed": arguments.seed, "backbone": arguments.backbone, "graph": None}
-    )
+    options = resolve(preset, {"seed": arguments.seed, "backbone": arguments.backbone})
+    if preset == "contour":  # its judges are fitted without the affinity graph
+        options = replace(options, graph=None)
 
     from ..contour.model import blank_model
     from ..engine.devices import check_device

@@ -7,24 +7,23 @@ import torch
 from torch import Tensor, nn
 
 from ..graphs.adjacency import FLOOR
-from ..graphs.features import by_id, ends
 from ..graphs.scene import Evidence, Scene, Ties
 from ..images.archives import read_archive, write_archive
-from ..linalg.batches import safe_norm
-from ..linalg.grouping import group_sums
 from ..presets import Options
 from .backbone import Backbone, make_backbone
-from .borders import Front, Readings, read_borders
+from .borders import Front, read_borders
 from .deep_net import DeepNet
 from .edge_net import EdgeNet
 from .layers import Perceptron
+from .pairs import N_PAIR_FEATURES, border_cues, cell_traits, describe_pairs
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("weights.npz")
 DEEP_WEIGHTS = Path(__file__).with_name("deep_weights.npz")
 WEIGHTS_VERSION = 1
 THRESHOLD = 0.52  # `contour`'s scores on BSDS500 train are level from 0.50 to 0.58
-N_PAIR_FEATURES = 17
 N_MERGE_FEATURES = 24
+
+_UNIT_ODDS, _UNIT_LENGTH, _CEILING = 20, 20, 2
 
 
 class BoundaryModel(nn.Module):
@@ -50,16 +49,15 @@ class BoundaryModel(nn.Module):
         readings = read_borders(self.edges, scene)
         features, lengths = describe_pairs(readings, scene)
         logits = self.pairs(features)
-        odds = torch.exp(-logits.clamp(min=-20)) / 20
-        weights = (1 / (1 / 2 + 1 / (odds + 1e-12))) ** 1.5 * lengths / 20
         with torch.no_grad():
-            drawn = scene.cells.border_means(torch.ones_like(logits))
-            cues = torch.cat([readings.borders, drawn[:, None]], 1)
-            traits = torch.cat([scene.colours, readings.cells], -1)
             evidence = Evidence(
-                logits.sigmoid(), cues, traits, self.merges, getattr(self, "threshold", THRESHOLD)
+                probabilities=logits.sigmoid(),
+                cues=border_cues(readings, scene.cells),
+                traits=cell_traits(readings, scene),
+                judge=self.merges,
+                threshold=getattr(self, "threshold", THRESHOLD),
             )
-        return Ties(weights + FLOOR, evidence)
+        return Ties(_tie_weights(logits, lengths), evidence)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """A versioned `.npz` archive of float16 arrays."""
@@ -75,6 +73,13 @@ class BoundaryModel(nn.Module):
         return self
 
 
+def _tie_weights(logits: Tensor, lengths: Tensor) -> Tensor:
+    """The odds against a boundary, levelled off at a ceiling, for each unit of border."""
+    odds = torch.exp(-logits.clamp(min=-20)) / _UNIT_ODDS + 1e-12  # both bounds keep slopes finite
+    levelled = 1 / (1 / _CEILING + 1 / odds)
+    return levelled**1.5 * lengths / _UNIT_LENGTH + FLOOR
+
+
 def blank_model(options: Options) -> BoundaryModel:
     return BoundaryModel(make_backbone(options.backbone) if options.adjacency == "deep" else None)
 
@@ -84,33 +89,3 @@ def fitted_model(options: Options) -> BoundaryModel:
         raise ValueError("a backbone of your own needs its own weights, from `afgraph fit`")
     shipped = DEEP_WEIGHTS if options.adjacency == "deep" else SHIPPED_WEIGHTS
     return blank_model(options).load(options.weights or shipped)
-
-
-def describe_pairs(readings: Readings, scene: Scene) -> tuple[Tensor, Tensor]:
-    """`(M, 17)` numbers of about unit spread for each edge, and the `(M,)` border lengths."""
-    cells, colours, nodes = scene.cells, scene.colours, scene.nodes
-    n_edges, scales = cells.edges.shape[1], cells.node_scales[cells.edges[0]]
-    drawn = cells.border_means(colours.new_ones(n_edges))
-    cues = torch.cat([readings.borders, drawn[:, None], torch.ones_like(drawn[:, None])], 1)
-    totals = cells.sum_into_edges(cues * cells.border_lengths[:, None])
-    lengths = totals[:, -1]
-
-    one, other = ends(cells.mean_into_nodes(torch.cat([colours, readings.cells], -1)), cells.edges)
-    distance = safe_norm(torch.sub(*ends(by_id(nodes.features, nodes, cells.size), cells.edges)))
-    relative = torch.stack(
-        [distance + 0.01, totals[:, 0] / lengths + 0.01, torch.ones_like(lengths)], 1
-    )
-    usual = group_sums(relative, scales, len(nodes.sizes)).index_select(0, scales)
-    usual = usual[:, :2] / usual[:, 2:]
-    areas = cells.node_areas[cells.edges] / cells.zoom[cells.edges[0] // cells.width]
-    columns = [
-        totals[:, :-1] / lengths[:, None],
-        (relative[:, :2] / usual).log(),
-        usual[:, 1:].log() + 2,
-        safe_norm((one - other)[:, :3, None], 1.0).log() - 1,
-        safe_norm((one - other)[:, None, 4:], 0.1).log(),
-        5 * (one + other)[:, 3:4] - 1,
-        lengths[:, None].log() - 3,
-        (areas.sort(0).values.T.log() - 6) / 1.5,
-    ]
-    return torch.cat(columns, 1), lengths

@@ -39,7 +39,13 @@ class _Berkeley(SegmentationDataset):
 
 
 class BSDS500(_Berkeley):
-    """Arbelaez, Maire, Fowlkes and Malik 2011. `split`: train, val, test, "train+val" or all."""
+    """The Berkeley set of Arbelaez, Maire, Fowlkes and Malik 2011. Items are as `LabelledFolder`'s.
+
+    Args:
+        root: the unpacked archive.
+        split: "train", "val", "test", several joined by "+", or "all".
+        transforms: `transform`, `target_transform` or `transforms`, as in torchvision.
+    """
 
     _expected = (
         "Expected BSDS500/data/images/SPLIT/*.jpg and BSDS500/data/groundTruth/SPLIT/*.mat, "
@@ -57,7 +63,13 @@ class BSDS500(_Berkeley):
 
 
 class BSD300(_Berkeley):
-    """Martin, Fowlkes, Tal and Malik 2001. `split`: train, test or all."""
+    """The Berkeley set of Martin, Fowlkes, Tal and Malik 2001. Items are as `LabelledFolder`'s.
+
+    Args:
+        root: the unpacked archives of images and of human segmentations.
+        split: "train", "test" or "all".
+        transforms: `transform`, `target_transform` or `transforms`, as in torchvision.
+    """
 
     _expected = (
         "Expected BSDS300/images/SPLIT/*.jpg and BSDS300/human/color/ANNOTATOR/*.seg, "
@@ -75,10 +87,13 @@ class BSD300(_Berkeley):
 
 
 class MSRC(SegmentationDataset):
-    """Shotton, Winn, Rother and Criminisi 2006, version 2.
+    """Version 2 of Shotton, Winn, Rother and Criminisi's 2006 set. Items are as `LabelledFolder`'s.
 
-    `masks` is "clean", the maps that the AF-graph paper scores against, or "colour", the
-    original class masks with black as void. By default the clean ones are used if present.
+    Args:
+        root: the unpacked archive.
+        masks: "clean", the maps that the AF-graph paper scores against, or "colour", the
+            original class masks with black as void. By default the clean ones, if present.
+        transforms: `transform`, `target_transform` or `transforms`, as in torchvision.
     """
 
     _expected = (

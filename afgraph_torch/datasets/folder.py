@@ -26,7 +26,9 @@ Transform = Callable[..., Any] | None
 class SegmentationDataset(VisionDataset):
     """Pairs of a PIL image and an `(A, H, W)` int64 `Mask`: a map an annotator, -1 for void.
 
-    `transform`, `target_transform` and `transforms` act as in torchvision.
+    Args:
+        root: the folder.
+        transforms: `transform`, `target_transform` or `transforms`, as in torchvision.
 
     Attributes:
         names: what each image is called in reports and in folders of labels.
@@ -74,7 +76,14 @@ class SegmentationDataset(VisionDataset):
         return sample if self.transforms is None else self.transforms(*sample)
 
     def ground_truths(self, index: int) -> torch.Tensor:
-        """The `(A, H, W)` target alone, untransformed."""
+        """The target alone, untransformed.
+
+        Args:
+            index: of the image.
+
+        Returns:
+            `(A, H, W)` int64: a map an annotator, with -1 for void.
+        """
         maps = [
             labels
             for path in self._truths[index]
@@ -86,7 +95,14 @@ class SegmentationDataset(VisionDataset):
 
 
 class LabelledFolder(SegmentationDataset):
-    """`images/a/b.jpg` with `masks/a/b.png`, or with a mask an annotator in `masks/a/b/`."""
+    """`images/a/b.jpg` with `masks/a/b.png`, or with a mask an annotator in `masks/a/b/`.
+
+    An item is a PIL image and an `(A, H, W)` int64 `Mask`: a map an annotator, -1 for void.
+
+    Args:
+        root: the folder that holds `images` and `masks`.
+        transforms: `transform`, `target_transform` or `transforms`, as in torchvision.
+    """
 
     _expected = (
         "Expected images/NAME.jpg with masks/NAME.png (or .npy), "

@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from ..algorithm import describe, solve
 from ..cells.tables import Cells, move_cells
+from ..contour.deep_net import DeepNet
 from ..contour.model import BoundaryModel
 from ..engine.devices import CPU
 from ..engine.jobs import Job, Plan
@@ -38,10 +39,11 @@ from .regions import (
     merge_lessons,
     pair_lesson,
 )
-from .threshold import THRESHOLDS, merits
+from .threshold import THRESHOLDS, lowest_level, merits
 
 _GREY_EVERY = 8
 _JUDGES_PICTURES = 300  # they have few weights, and what they learn from is held in memory
+_DEEP_JUDGE_STEPS = 600  # with more, they learn the training pictures by heart
 
 
 @dataclass
@@ -62,9 +64,11 @@ class Fit:
         self._views = [(round(index), turned) for index in chosen for turned in (False, True)]
 
     def run(self, steps: int, mirror: bool) -> None:
-        """`steps` are the edge network's. The judges take half as many."""
+        """`steps` are the edge network's. The judges take at most half as many."""
         self.net.to(self.engine.device)
         seed, judge_steps = self.options.seed, steps // 2 + 1
+        if isinstance(self.net.edges, DeepNet):
+            judge_steps = min(judge_steps, _DEEP_JUDGE_STEPS)
         fit_edge_net(
             self.net.edges,
             self.examples,
@@ -126,11 +130,13 @@ class Fit:
             cost = learned_cost(self.net.merges.on_host())
 
     def choose_threshold(self, starts: Sequence[Regions], votes: Sequence[Votes]) -> None:
-        """The one whose cuts agree best with the annotators."""
+        """The one whose cuts agree best with the annotators, on the views that are nearly new."""
         judge = self.net.merges.on_host()
-        trees = (second_round(copy.deepcopy(regions), judge) for regions in starts)
-        total = np.sum(list(map(merits, trees, votes)), 0)
-        self.net.threshold.fill_(THRESHOLDS[total.argmax()])
+        total = np.zeros(len(THRESHOLDS))
+        for (_, turned), regions, counts in zip(self._views, starts, votes, strict=True):
+            if turned:
+                total += merits(second_round(copy.deepcopy(regions), judge), counts)
+        self.net.threshold.fill_(lowest_level(total))
 
     def _prepare(self, view: tuple[int, bool], each: Map) -> Sample:
         return prepare_sample(

@@ -11,7 +11,8 @@ from torch.nn.functional import binary_cross_entropy_with_logits as cross_entrop
 from ..cells.tables import Cells
 from ..contour.borders import read_borders
 from ..contour.layers import Perceptron, randomise
-from ..contour.model import BoundaryModel, describe_pairs
+from ..contour.model import BoundaryModel
+from ..contour.pairs import describe_pairs
 from ..engine.transfers import download, upload
 from ..graphs.scene import Scene
 from ..partition.agglomeration import Cost, Regions

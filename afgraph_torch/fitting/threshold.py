@@ -9,6 +9,7 @@ from .regions import Votes
 THRESHOLDS = np.arange(0.3, 0.8, 0.01)
 
 _VOI_WEIGHT = 0.25  # puts it on the scale of the other two scores
+_LEVEL = 0.007  # a share of the best merit, within which thresholds count as equal
 
 
 def merits(tree: Tree, votes: Votes) -> np.ndarray:
@@ -24,3 +25,9 @@ def merits(tree: Tree, votes: Votes) -> np.ndarray:
             )
             by_count[count] += (pri + covering - _VOI_WEIGHT * voi) / len(tables)
     return np.array([by_count[count] for count in counts])
+
+
+def lowest_level(total: np.ndarray) -> float:
+    """The lowest of the best thresholds, given their merits: new pictures show fainter borders."""
+    best = total.max()
+    return float(THRESHOLDS[np.argmax(total >= best - _LEVEL * abs(best))])

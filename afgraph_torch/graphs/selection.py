@@ -15,6 +15,8 @@ from .nodes import Nodes, Selector
 
 N_GROUPS = 2  # leaves about a third of the nodes outside the largest group
 
+_FEW_NODES = 128
+
 
 def ssc_sp(nodes: Nodes) -> Tensor:
     """Sparse subspace clustering by subspace pursuit (Algorithm 2)."""
@@ -35,9 +37,13 @@ def two_means(nodes: Nodes) -> Tensor:
 
 def medium_area(nodes: Nodes) -> Tensor:
     """The middle third by area, after the GL-graph (Wang et al. 2015)."""
-    rank = nodes.areas.argsort(dim=1, descending=True, stable=True).argsort(1)
-    count = nodes.mask.sum(1, keepdim=True)
+    rank, count = _area_ranks(nodes), nodes.mask.sum(1, keepdim=True)
     return (3 * rank >= count) & (3 * rank < 2 * count)
+
+
+def largest(nodes: Nodes) -> Tensor:
+    """The largest few by area, whose means are surest. Their graph is cheap at any fine scale."""
+    return _area_ranks(nodes) < _FEW_NODES
 
 
 def exemplar_groups(nodes: Nodes) -> Tensor:
@@ -60,6 +66,7 @@ SELECTORS: dict[str, Selector] = {
     "ssc-omp": ssc_omp,
     "kmeans": two_means,
     "area": medium_area,
+    "largest": largest,
     "affinity-propagation": exemplar_groups,
     "all": every_node,
 }
@@ -105,6 +112,10 @@ def _spectral_embedding(code: SparseCode, nodes: Nodes) -> Tensor:
     )
     warn_unless(pairs.converged, "the eigensolver of node selection")
     return pairs.vectors
+
+
+def _area_ranks(nodes: Nodes) -> Tensor:
+    return nodes.areas.argsort(dim=1, descending=True, stable=True).argsort(1)
 
 
 def _outside_largest(labels: Tensor, mask: Tensor) -> Tensor:

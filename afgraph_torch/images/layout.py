@@ -24,7 +24,7 @@ class Layout(Enum):
             else cls.SINGLE
         )
 
-    def arrange(self, results: Iterable[Tensor]) -> Any:
+    def arrange(self, results: Iterable[Tensor]) -> Tensor | list[Tensor]:
         """A tensor for one image, a stacked tensor for a stack, a list for a list."""
         if self is Layout.STACKED:
             return torch.stack(list(results))

@@ -11,6 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..engine.devices import CPU, abilities
@@ -71,6 +72,25 @@ def real_rows(sizes: Sequence[int], width: int, device: torch.device) -> Tensor:
     return upload(np.flatnonzero(np.arange(width) < np.array(sizes)[:, None]), device)
 
 
+def padded(rows: Tensor, sizes: Sequence[int], fill: int = 0) -> Tensor:
+    """The rows of B problems end to end, to `(B, max(sizes), ...)`."""
+    count, width = len(sizes), max(sizes)
+    if len(rows) < count * width:
+        table = rows.new_full((count * width, *rows.shape[1:]), fill)
+        rows = table.index_copy_(0, real_rows(sizes, width, rows.device), rows)
+    return rows.unflatten(0, (count, width))
+
+
+def repeated(
+    values: ArrayLike, sizes: Sequence[int], device: torch.device, dtype: torch.dtype | None = None
+) -> Tensor:
+    """Each problem's host value, once for each of its rows."""
+    each = upload(values, device, dtype)
+    if len(sizes) == 1:
+        return each.expand(sizes[0])
+    return each.repeat_interleave(upload(sizes, device), output_size=sum(sizes))
+
+
 def flat_rows(rows: Tensor, size: int) -> Tensor:
     """`(B, ...)` rows of B tables of `size` rows, as rows of those tables end to end."""
     first = torch.arange(0, len(rows) * size, size, device=rows.device)
@@ -103,7 +123,8 @@ def squared_distances(points: Tensor) -> Tensor:
 
 def safe_norm(vectors: Tensor, floor: float = 1e-6) -> Tensor:
     """The length along the last axis, rounded off near zero so that its slope stays finite."""
-    if vectors.shape[-1] > 32 and not vectors.requires_grad:  # spares a table of squares
+    long_rows = vectors.shape[-1] > 32 and vectors.stride(-1) == 1
+    if long_rows and not vectors.requires_grad:  # spares a table of squares
         return (torch.linalg.vector_norm(vectors, dim=-1).square() + floor**2).sqrt()
     return (vectors.square().sum(-1) + floor**2).sqrt()
 

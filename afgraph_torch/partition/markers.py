@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..engine.transfers import move_all
 from ..images.arrays import as_tensor
-from ..linalg.batches import real_rows, take_rows, unit_rows
+from ..linalg.batches import padded, take_rows, unit_rows
 from ..linalg.forests import pick, reduced
 from ..linalg.grouping import end_to_end
 from .agglomeration import joining_heights
@@ -125,17 +125,11 @@ class MarkedCut:
         sides = pick(cells.upload(areas**0.5, cells.dtype), owners)
         places = reduced(spots, rows, len(keys), "sum") / (pixels * sides)[:, None]
 
-        real = real_rows(counts, max(counts), cells.device)
-
-        def padded(values: Tensor, fill: int) -> Tensor:
-            table = values.new_full((len(counts) * max(counts), *values.shape[1:]), fill)
-            return table.index_copy_(0, real, values).unflatten(0, (len(counts), -1))
-
         return _Seeds(
-            padded(keys // n_kinds % n_slots - 1, 0),
-            padded(keys % n_kinds, n_kinds),
-            padded(places, 0),
-            padded(pixels, 0),
+            cells=padded(keys // n_kinds % n_slots - 1, counts),
+            kinds=padded(keys % n_kinds, counts, fill=n_kinds),
+            places=padded(places, counts),
+            pixels=padded(pixels, counts),
         )
 
     def _find_costs(self, seeds: _Seeds) -> Tensor:

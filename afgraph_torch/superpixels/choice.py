@@ -1,6 +1,7 @@
 """The over-segmenters behind one interface: step 1 of Algorithm 4."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -34,6 +35,15 @@ class Oversegmenter(NamedTuple):
         return self.on_device is not None and target.type != "cpu"
 
 
+def _parallel(fine: bool) -> Oversegmenter:
+    return Oversegmenter(
+        lambda picture, window, _, each: host.oversegment(picture, window, each, fine=fine),
+        partial(device.oversegment, fine=fine),
+        lambda o, size: (o.oversegmenter, recipe.VERSION, size, o.working_pixels),
+        fills_holes=True,
+    )
+
+
 OVERSEGMENTERS = {
     "paper": Oversegmenter(
         paper.oversegment,
@@ -41,10 +51,6 @@ OVERSEGMENTERS = {
         lambda o, size: (paper.VERSION, size, (o.mean_shift, o.felzenszwalb, o.working_pixels)),
         fills_holes=False,
     ),
-    "parallel": Oversegmenter(
-        lambda picture, window, _, each: host.oversegment(picture, window, each),
-        device.oversegment,
-        lambda o, size: ("parallel", recipe.VERSION, size, o.working_pixels),
-        fills_holes=True,
-    ),
+    "parallel": _parallel(fine=False),
+    "parallel-fine": _parallel(fine=True),
 }

@@ -14,6 +14,11 @@ _AS_GIVEN = Options(value_range="full")  # their thresholds are in the image's o
 def mean_shift(image: ImageLike, range_radius: float = 7, min_size: int = 100) -> Tensor:
     """Edge-aware mean shift in Luv, with a spatial radius of 7, at the image's own size.
 
+    Args:
+        image: one, as for `segment`. Its values are not stretched.
+        range_radius: how far colours may differ, in Luv. A larger one gives larger regions.
+        min_size: the least area of a region, in pixels.
+
     Returns:
         `(H, W)` int64 labels on the image's device, numbered by their first pixel.
     """
@@ -27,6 +32,12 @@ def felzenszwalb(
     image: ImageLike, scale: float = 200, sigma: float = 0.8, min_size: int = 100
 ) -> Tensor:
     """Felzenszwalb-Huttenlocher at the image's own size; the arguments are scikit-image's.
+
+    Args:
+        image: one, as for `segment`. Its values are not stretched.
+        scale: a larger one gives larger regions.
+        sigma: of the Gaussian blur that comes first, in pixels.
+        min_size: the least area of a region, in pixels.
 
     Returns:
         `(H, W)` int64 labels on the image's device, numbered by their first pixel.

@@ -12,6 +12,7 @@ from ..algorithm import solve
 from ..contour.efficientnet import is_installed
 from ..engine.jobs import Job, Plan
 from ..evaluation import Cuts, cut_at_every_k, sweep_cuts
+from ..hints import Overrides
 from ..images.picture import load_picture
 from ..inputs import Inputs
 from ..model import AFGraph, engine_for
@@ -116,13 +117,14 @@ def _peers(images: Images, device: torch.device) -> Iterator[Case]:
         yield once("FH: ours", _each(felzenszwalb, images))
     matrices = [solved(AFGraph(device=device), image, _tcut_matrix) for image in few]
     yield once("eigensolver: dense eigh", _each(torch.linalg.eigh, matrices))
-    for name, stage, options in (
+    variants: tuple[tuple[str, str, Overrides], ...] = (
         ("eigensolver: ours", "eigenvectors", {}),
         ("k-means: ours", "cut", {}),
         ("k-means: fast-pytorch-kmeans", "cut", {"kmeans": "fast-pytorch-kmeans"}),
         ("KSC graph: qp=newton", "affinity graph", {}),
         ("KSC graph: qp=projected-gradient", "affinity graph", {"qp": "projected-gradient"}),
-    ):
+    )
+    for name, stage, options in variants:
         model = AFGraph(device=device, **options)
         warm_up = partial(model, resized(images[0], (40, 30)), 2)
         yield once(name, [partial(_one_stage, model, few, stage)], warm_up=warm_up, in_parts=True)

@@ -46,11 +46,11 @@ def described(cells):
     )
 
 
-def assert_twins_agree(pictures, limit, device):
+def assert_twins_agree(pictures, limit, device, fine=False):
     windows = [find_window(each, limit, holes=False) for each in pictures]
-    together = batched.oversegment(move_pictures(pictures, device), windows)
+    together = batched.oversegment(move_pictures(pictures, device), windows, fine=fine)
     for picture, window, found in zip(pictures, windows, together, strict=True):
-        assert described(found) == described(host.oversegment(picture, window))
+        assert described(found) == described(host.oversegment(picture, window, fine=fine))
 
 
 @pytest.mark.parametrize("limit", [None, 1500])
@@ -59,8 +59,14 @@ def test_twins_agree_on_every_kind_of_picture(limit, mask, device):
     assert_twins_agree([load_picture(each, mask) for each in KINDS.values()], limit, device)
 
 
-def test_twins_agree_at_the_usual_size(device):
-    assert_twins_agree([load_picture(photo(size=(481, 321)))], None, device)
+@pytest.mark.parametrize("fine", [False, True])
+def test_twins_agree_at_the_usual_size(fine, device):
+    assert_twins_agree([load_picture(photo(size=(481, 321)))], None, device, fine)
+
+
+@pytest.mark.parametrize("limit", [None, 1500])
+def test_twins_agree_on_fine_superpixels(limit, device):
+    assert_twins_agree([load_picture(each, OVAL) for each in KINDS.values()], limit, device, True)
 
 
 @pytest.mark.parametrize("limit", [None, 40])

@@ -19,11 +19,13 @@ from ...linalg.grouping import end_to_end
 from .device_merging import absorb_small, atom_borders, grow_scales
 from .device_pixels import Reduction, blur, lab_rows
 from .fixed_lab import SHARP, SOFT, STEP, to_levels
-from .recipe import LABEL_BITS, recipe_for, signature_shifts
+from .recipe import Recipe, label_bits, recipe_for, signature_shifts
 from .resizing import fill_holes
 
 
-def oversegment(pictures: Sequence[Picture], windows: Sequence[Window]) -> list[Cells]:
+def oversegment(
+    pictures: Sequence[Picture], windows: Sequence[Window], *, fine: bool = False
+) -> list[Cells]:
     """The cells of pictures that are on one device, made there and left there."""
     device = pictures[0].values.device
     boxes = [window.box for window in windows]
@@ -31,22 +33,24 @@ def oversegment(pictures: Sequence[Picture], windows: Sequence[Window]) -> list[
     full = Grid([(crop.shape[1], crop.shape[2]) for crop in crops], device)
     levels, kept = to_levels(end_to_end(crops)), _kept(pictures, boxes)
 
-    if full.sizes == [window.size for window in windows]:
-        signatures = _signatures(levels if kept is None else fill_holes(levels, kept, full), full)
+    sizes = [window.size for window in windows]
+    recipes = [recipe_for(height * width, fine) for height, width in sizes]
+    if full.sizes == sizes:
+        filled = levels if kept is None else fill_holes(levels, kept, full)
+        signatures = _signatures(filled, full, recipes)
     else:
-        signatures = _enlarged_signatures(levels, kept, full, [each.size for each in windows])
+        signatures = _enlarged_signatures(levels, kept, full, Grid(sizes, device), recipes)
     signatures = signatures if kept is None else signatures.where(kept, -1)
-    specks = [
-        -(-area // (w.size[0] * w.size[1])) for area, w in zip(full.areas, windows, strict=True)
-    ]
+    specks = [-(-area // (h * w)) for area, (h, w) in zip(full.areas, sizes, strict=True)]
     pixels, signatures = _cells(signatures, specks, full)
 
     whole = full
     if full.sizes != [picture.size for picture in pictures]:
         whole = Grid([picture.size for picture in pictures], device)
         pixels = end_to_end(list(map(_uncropped, full.split(pixels), boxes, whole.sizes)))
-    labels = (signatures[:, None] >> upload(signature_shifts(), device)) & (2**LABEL_BITS - 1)
-    return build_cells(pixels, labels, whole, full.areas)
+    n_scales = len(recipes[0].rounds)
+    shifted = signatures[:, None] >> upload(signature_shifts(n_scales), device)
+    return build_cells(pixels, shifted & (2 ** label_bits(n_scales) - 1), whole, full.areas)
 
 
 def _kept(pictures: Sequence[Picture], boxes: Sequence[Box]) -> Tensor | None:
@@ -57,9 +61,8 @@ def _kept(pictures: Sequence[Picture], boxes: Sequence[Box]) -> Tensor | None:
     return end_to_end([mask[box] for mask, box in zip(masks, boxes, strict=True)])
 
 
-def _signatures(levels: Tensor, grid: Grid) -> Tensor:
+def _signatures(levels: Tensor, grid: Grid, recipes: Sequence[Recipe]) -> Tensor:
     """`(P,)`: one number for each pixel, which holds its superpixel at every scale."""
-    recipes = [recipe_for(area) for area in grid.areas]
     lab = lab_rows(levels)
     sharp, least = blur(lab, grid, *SHARP), grid.each([each.atom_area for each in recipes])
     atoms = absorb_small(grid.own, pad(lab, (0, 1), value=1).long(), least, grid, sharp)
@@ -67,20 +70,21 @@ def _signatures(levels: Tensor, grid: Grid) -> Tensor:
     pictures = reduced(grid.picture, atoms.owners, len(atoms.totals), "amax")
     rounds = upload(np.stack([each.rounds for each in recipes], 1), grid.device)
     labels = grow_scales(atoms.totals, pictures, borders, rounds)
-    return pick((labels << upload(signature_shifts()[:, None], grid.device)).sum(0), atoms.owners)
+    shifts = upload(signature_shifts(len(labels))[:, None], grid.device)
+    return pick((labels << shifts).sum(0), atoms.owners)
 
 
 def _enlarged_signatures(
-    levels: Tensor, kept: Tensor | None, full: Grid, sizes: Sequence[tuple[int, int]]
+    levels: Tensor, kept: Tensor | None, full: Grid, working: Grid, recipes: Sequence[Recipe]
 ) -> Tensor:
     """Found on the working copies, and brought back along the full-size pictures' edges."""
-    working = Grid(sizes, full.device)
     reduction = Reduction(full, working)
     counts = reduction.sums(torch.ones_like(levels[:1]) if kept is None else kept[None])[0]
     means = (reduction.sums(levels) // counts.clamp(min=1)).int()
     means = means if kept is None else fill_holes(means, counts > 0, working)
     # In a picture that was not reduced, the likest pixel is the pixel itself.
-    return pick(_signatures(means, working), reduction.likest(means // STEP, levels // STEP))
+    likest = reduction.likest(means // STEP, levels // STEP)
+    return pick(_signatures(means, working, recipes), likest)
 
 
 def _cells(signatures: Tensor, least: Sequence[int], grid: Grid) -> tuple[Tensor, Tensor]:

@@ -17,14 +17,14 @@ from .fixed_lab import SHARP, SOFT, STEP, to_levels
 from .host_atoms import absorb_small, find_atoms
 from .host_pixels import block_sums, blur, lab_planes, likest
 from .host_scales import atom_borders, grow_scale
-from .recipe import recipe_for, signature_shifts
+from .recipe import Recipe, recipe_for, signature_shifts
 from .resizing import enlarging_axis, fill_holes
 
 _BANDS = 8  # of a large picture's rows, to share among threads
 
 
-def oversegment(picture: Picture, window: Window, each: Map = map) -> Cells:
-    """`each` may grow the scales on several threads."""
+def oversegment(picture: Picture, window: Window, each: Map = map, *, fine: bool = False) -> Cells:
+    """`each` may grow the scales on several threads. `fine` chooses the other recipe."""
     values, step = picture.values[:, *window.box], STEP
     if values.dtype != torch.uint8:
         values, step = to_levels(picture.rgb[:, *window.box]).short(), 1
@@ -36,8 +36,8 @@ def oversegment(picture: Picture, window: Window, each: Map = map) -> Cells:
         levels = _working_levels(full, step, kept, window.size)
         lab = lab_planes(levels, 1)
 
-    atoms, labels = _superpixels(lab, each)
-    signatures = (labels.astype(np.int64) << signature_shifts()[:, None]).sum(0)
+    atoms, labels = _superpixels(lab, recipe_for(lab[0].size, fine), each)
+    signatures = (labels.astype(np.int64) << signature_shifts(len(labels))[:, None]).sum(0)
     _, first, kinds = np.unique(signatures, return_index=True, return_inverse=True)
     pixels = renumber(atoms.ravel(), kinds.astype(np.int32)).reshape(atoms.shape)
     if full.shape != levels.shape:
@@ -68,9 +68,9 @@ def _working_levels(
     return fill_holes(flat, covered, Grid([size], CPU)).numpy().reshape(levels.shape)
 
 
-def _superpixels(lab: np.ndarray, each: Map) -> tuple[np.ndarray, np.ndarray]:
+def _superpixels(lab: np.ndarray, recipe: Recipe, each: Map) -> tuple[np.ndarray, np.ndarray]:
     """An `(h, w)` map of atoms, and their `(S, A)` labels."""
-    recipe, sharp = recipe_for(lab[0].size), blur(lab, *SHARP)
+    sharp = blur(lab, *SHARP)
     atoms, totals = find_atoms(lab, sharp, recipe.atom_area)
     grow = partial(grow_scale, atom_borders(atoms, totals, blur(sharp, *SOFT)), totals)
     return atoms, np.stack(list(each(grow, recipe.rounds)))

@@ -12,10 +12,8 @@ VERSION = 1  # part of every cache key: raise it when these superpixels change
 
 UNIT = 16  # integer steps to one unit of Lab
 
-LABEL_BITS = 12  # the least areas leave a scale fewer than 2^12 superpixels
-
 _USUAL_PIXELS = 481 * 321
-_ATOM_AREA = 24
+_ATOM_AREA, _FINE_ATOM_AREA = 24, 10
 
 
 class Round(NamedTuple):
@@ -57,28 +55,44 @@ def _like_felzenszwalb(scale: float) -> list[Round]:
 def _scales(grain: float) -> list[list[Round]]:
     """Mixed families beat any one, since they draw different borders."""
     side = math.sqrt(grain)
-    scales = [
-        (_like_mean_shift(5), 150),
-        (_like_mean_shift(8), 200),
-        (_ward(300 * side), 200),
-        (_like_felzenszwalb(120 * side), 250),
-        (_like_felzenszwalb(300 * side), 150),
-    ]
     return [
-        [*rounds, *(Round(COLOUR, 0, area * grain * share) for share in (0.5, 1))]
-        for rounds, area in scales
+        _finished(_like_mean_shift(5), 150 * grain),
+        _finished(_like_mean_shift(8), 200 * grain),
+        _finished(_ward(300 * side), 200 * grain),
+        _finished(_like_felzenszwalb(120 * side), 250 * grain),
+        _finished(_like_felzenszwalb(300 * side), 150 * grain),
     ]
+
+
+def _fine_scales(grain: float) -> list[list[Round]]:
+    """A boundary model can only pick among the borders that it is given, so it wants more."""
+    side = math.sqrt(grain)
+    return [
+        _finished(_like_mean_shift(5), 37.5 * grain),
+        _finished(_ward(150 * side), 50 * grain),
+        _finished(_like_felzenszwalb(60 * side), 62.5 * grain),
+    ]
+
+
+def _finished(rounds: list[Round], least_area: float) -> list[Round]:
+    return [*rounds, Round(COLOUR, 0, least_area / 2), Round(COLOUR, 0, least_area)]
 
 
 @lru_cache(maxsize=256)
-def recipe_for(pixels: int) -> Recipe:
+def recipe_for(pixels: int, fine: bool) -> Recipe:
     """Above the usual size the graphs keep their size. Below it they shrink, but slowly."""
     grain = max(pixels / _USUAL_PIXELS, (pixels / _USUAL_PIXELS) ** 0.38)
     grain = min(grain, pixels / 4000)  # a picture of a few pixels still has several parts
-    rounds = np.ceil(np.array(_scales(grain))).clip(max=MAX_COST).astype(np.int64)
-    return Recipe(math.ceil(_ATOM_AREA * grain), rounds)
+    scales, atom_area = (_fine_scales, _FINE_ATOM_AREA) if fine else (_scales, _ATOM_AREA)
+    rounds = np.ceil(np.array(scales(grain))).clip(max=MAX_COST).astype(np.int64)
+    return Recipe(math.ceil(atom_area * grain), rounds)
 
 
-def signature_shifts() -> np.ndarray:
+def signature_shifts(n_scales: int) -> np.ndarray:
     """Where each scale's label lies in a signature: one int64 that holds them all."""
-    return LABEL_BITS * np.arange(len(recipe_for(_USUAL_PIXELS).rounds))
+    return label_bits(n_scales) * np.arange(n_scales)
+
+
+def label_bits(n_scales: int) -> int:
+    """The least areas leave each scale few enough superpixels for these."""
+    return 62 // n_scales
