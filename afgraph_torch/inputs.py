@@ -21,6 +21,7 @@ from .presets import Options
 from .samples import Sample, needs_host, prepare_sample
 
 _PIXELS_AT_ONCE = 1 << 24  # of a stack on a device: checked, and fetched, for one wait
+_SMALL_PIXELS = 10_000  # below this, checking one picture costs about as much as checking many
 
 
 class Entry(NamedTuple):
@@ -76,7 +77,9 @@ class Inputs:
 
     def __iter__(self) -> Iterator[Entry]:
         """Autograd's modes and CUDA's streams belong to this thread, so it reads such tensors."""
-        if self.layout is Layout.STACKED and _needs_caller(self._images):
+        if self.layout is Layout.STACKED and (
+            _needs_caller(self._images) or _is_small(self._images)
+        ):
             at_once = max(_PIXELS_AT_ONCE // max(self._images.shape[2:].numel(), 1), 1)
             for number, part in enumerate(as_tensor(self._images).split(at_once)):
                 places = range(number * at_once, number * at_once + len(part))
@@ -181,3 +184,7 @@ class Inputs:
 
 def _needs_caller(value: Any) -> bool:
     return isinstance(value, Tensor) and (value.requires_grad or not value.is_cpu)
+
+
+def _is_small(stack: Any) -> bool:
+    return isinstance(stack, Tensor) and stack.shape[2:].numel() <= _SMALL_PIXELS

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from afgraph_torch.datasets import BSD300, BSDS500, MSRC
 
 from .paper_variants import ABLATIONS, PARAMETERS, SYSTEMS
-from .study import Study, make_model, markdown, paired_difference
+from .study import Study, compared, make_model, markdown
 
 METRICS = {"pri": ("PRI", 3), "voi": ("VoI", 2), "gce": ("GCE", 3), "bde": ("BDE", 1)}
 
@@ -31,14 +31,12 @@ def scores(study: Study, options: dict) -> dict[str, list[float]]:
 
 def table(study: Study, title: str, variants: list) -> str:
     results = [scores(study, options) for _, options, _ in variants]
-    rows = []
-    for (name, _, published), ours in zip(variants, results, strict=True):
-        cells = []
-        for metric, (_, digits) in METRICS.items():
-            change = paired_difference(ours[metric], results[0][metric], digits)
-            cells += [f"{np.mean(ours[metric]):.{digits}f}", change]
-        theirs = " / ".join("-" if each is None else f"{each:.2f}" for each in published or ())
-        rows.append([name, *cells, theirs])
+    rows = [[name] for name, _, _ in variants]
+    for metric, (_, digits) in METRICS.items():
+        for row, cells in zip(rows, compared([x[metric] for x in results], digits), strict=True):
+            row += cells
+    for row, (_, _, published) in zip(rows, variants, strict=True):
+        row.append(" / ".join("-" if each is None else f"{each:.2f}" for each in published or ()))
     titles = (title for label, _ in METRICS.values() for title in (label, f"Δ {label}"))
     header = ["", *titles, "the paper"]
     where = f"{len(study.names)} images of {type(study.dataset).__name__}."

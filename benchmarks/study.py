@@ -12,7 +12,7 @@ from scipy import stats
 
 import afgraph_torch as af
 from afgraph_torch.datasets.folder import SegmentationDataset
-from afgraph_torch.evaluation import MAX_K, Sweep
+from afgraph_torch.evaluation import MAX_K, REGION_METRICS, Sweep, summarise
 from afgraph_torch.images.writing import atomic
 from afgraph_torch.runs.scoring import score_model
 from afgraph_torch.runs.streaming import Runner
@@ -60,6 +60,27 @@ def paired_difference(ours: list[float], base: list[float], digits: int) -> str:
     half = stats.sem(differences) * stats.t.ppf(0.975, len(differences) - 1)
     text = f"{differences.mean():+.{digits}f} ± {half:.{digits}f}"
     return f"**{text}**" if abs(differences.mean()) > half else text
+
+
+def compared(columns: list[list[float]], digits: int) -> list[list[str]]:
+    """For each variant's scores, two cells: their mean, and its difference from the first's."""
+    return [
+        [f"{np.mean(column):.{digits}f}", paired_difference(column, columns[0], digits)]
+        for column in columns
+    ]
+
+
+def ablation_table(results: dict[str, list[Sweep]]) -> str:
+    """Each score at its own best k for each image, and then all at the automatic k."""
+    rows = [[name] for name in results]
+    for metric, best in (("pri", max), ("voi", min), ("covering", max)):
+        columns = [[best(each[metric] for each in s.levels) for s in x] for x in results.values()]
+        for row, cells in zip(rows, compared(columns, 3), strict=True):
+            row += cells
+    for row, sweeps in zip(rows, results.values(), strict=True):
+        automatic = summarise(sweeps)["automatic"]
+        row.append(" / ".join(f"{automatic[metric]:.3f}" for metric in REGION_METRICS))
+    return markdown(["", "PRI", "Δ", "VoI", "Δ", "covering", "Δ", "automatic k"], rows)
 
 
 def markdown(header: list[str], rows: list[list[str]]) -> str:

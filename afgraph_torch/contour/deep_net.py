@@ -48,7 +48,7 @@ class DeepNet(nn.Module):
         self.appearance_head = Convolution(coarse, N_APPEARANCE, size=1)
 
     def look(self, rgb: Tensor, cues: Tensor, canvas: Canvas) -> tuple[Tensor, Tensor]:
-        """As `forward`: a second pass, on the mirror image, would cost more than it earns."""
+        """As `forward`. Unlike `EdgeNet`, it spends no second pass on the mirror image."""
         maps: tuple[Tensor, Tensor] = self(rgb, cues, canvas)
         return maps
 

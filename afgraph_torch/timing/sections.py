@@ -86,10 +86,13 @@ def _parallel(images: Images, device: torch.device) -> Iterator[Case]:
         yield Case(f"{side} x {side}", [job] * (1 + 100 // side), count)
     yield Case("12 megapixels", [partial(model, from_a_camera(images[0]), K)])
 
+    generator = torch.Generator().manual_seed(0)
+    from_loss = torch.rand(K, *stack.shape[2:], generator=generator).to(device)
+
     def step(backward: bool) -> None:
-        loss = model.embed((stack / 255).requires_grad_(backward)).soft(K).square().sum()
+        soft = model.embed((stack / 255).requires_grad_(backward)).soft(K)
         if backward:
-            loss.backward()
+            soft.backward(from_loss.expand_as(soft))
 
     yield Case("forward to soft(10)", [partial(step, False)], count)
     yield Case("forward and backward", [partial(step, True)], count)
