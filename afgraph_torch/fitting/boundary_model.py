@@ -60,6 +60,7 @@ class Fit:
         self.adjacency: Adjacency | None = self.net  # with the next two, it is a `Method`
         self.selector = make_selector(self.options)
         self.graph: Graph | None = make_graph(self.options)
+        self._deep = isinstance(self.net.edges, DeepNet)
         chosen = np.linspace(0, len(self.examples) - 1, min(len(self.examples), _JUDGES_PICTURES))
         self._views = [(round(index), turned) for index in chosen for turned in (False, True)]
 
@@ -67,7 +68,7 @@ class Fit:
         """`steps` are the edge network's. The judges take at most half as many."""
         self.net.to(self.engine.device)
         seed, judge_steps = self.options.seed, steps // 2 + 1
-        if isinstance(self.net.edges, DeepNet):
+        if self._deep:
             judge_steps = min(judge_steps, _DEEP_JUDGE_STEPS)
         fit_edge_net(
             self.net.edges,
@@ -82,7 +83,7 @@ class Fit:
         fit_judge(self.net.pairs, lessons, judge_steps, seed, "pair judge", self.checkpoint)
         starts = self.first_rounds()
         self.fit_merges(starts, votes, judge_steps)
-        if hasattr(self.net, "threshold"):
+        if self._deep:
             self.choose_threshold(starts, votes)
 
     def pair_lessons(self) -> list[tuple[Votes, Lesson]]:
@@ -120,10 +121,15 @@ class Fit:
         )
 
     def fit_merges(self, starts: Sequence[Regions], votes: Sequence[Votes], steps: int) -> None:
-        """Fit the merge judge on the spectral cost's merges, then again with its own mistakes."""
+        """Fit the merge judge on the spectral cost's merges, then again on those of its own.
+
+        `contour`'s keeps the first lessons. `deep`'s does better on its own alone.
+        """
         cost: Cost = spectral_cost
         lessons: list[Lesson] = []
         for stage in ("merge judge", "merge judge, again"):
+            if self._deep:
+                lessons.clear()
             for regions, counts in zip(starts, votes, strict=True):
                 lessons.extend(merge_lessons(copy.deepcopy(regions), counts, cost))
             fit_judge(self.net.merges, lessons, steps, self.options.seed, stage, self.checkpoint)
