@@ -2,75 +2,121 @@
 
 import zlib
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ..linalg.batches import unit_rows
 from ..linalg.grouping import group_sums
 from ..linalg.kmeans import seed_centres
 from .descriptions import Description
 
-_MAX_VALUES = 4_000_000  # segments times their features, that the fit looks at
+_MAX_SEGMENTS = 3000  # that the fit looks at
 _RESTARTS, _MAX_STEPS = 24, 50
+_NEIGHBOURS = 20
+_WIDTH = 0.25  # of the kernel, in cosine
+_FAINT = 1e-3  # the weight of a tie between segments that are not neighbours
 
 
-def sample_segments(descriptions: Iterable[Description]) -> tuple[Tensor, Tensor]:
-    """`(n, D)` features and their `(n,)` weights: all, or a priority sample (Duffield et al. 2007).
+class Segments(NamedTuple):
+    """`(n, D)` features; and for each row the `(n,)` weight and area of all that it stands for.
+
+    A segment weighs the root of its area, so that a wide sky does not take several classes.
+    """
+
+    features: Tensor
+    weights: Tensor
+    areas: Tensor
+
+
+def sample_segments(descriptions: Iterable[Description]) -> Segments:
+    """All the segments, or a priority sample of them (Duffield et al. 2007).
 
     A segment's lot is drawn from its own content, so the order of the pictures does not matter.
     """
     held: list[tuple[Tensor, ...]] = []
-    size, floor = 0, 0.0
+    count = 0
 
-    def thinned() -> tuple[Tensor, ...]:
-        nonlocal floor
-        features, shares, priorities = map(torch.cat, zip(*held, strict=True))
-        order, room = (
-            priorities.argsort(descending=True, stable=True),
-            _MAX_VALUES // features.shape[1],
-        )
-        floor = max(floor, float(priorities[order[room]])) if len(order) > room else floor
-        return features[order[:room]], shares[order[:room]], priorities[order[:room]]
+    def best_held() -> tuple[Tensor, ...]:
+        """One more than fit, since the first that is left out sets the least weight."""
+        tables = [torch.cat(parts) for parts in zip(*held, strict=True)]
+        order = tables[-1].argsort(descending=True, stable=True)[: _MAX_SEGMENTS + 1]
+        return tuple(table[order] for table in tables)
 
     for features, shares in descriptions:
         lots = 1 - np.random.default_rng(zlib.crc32(features.numpy().tobytes())).random(len(shares))
-        present = shares > 0
-        held.append(
-            (features[present], shares[present], (shares / torch.from_numpy(lots))[present])
-        )
-        size += features.numel()
-        if size > 2 * _MAX_VALUES:
-            held, size = [thinned()], _MAX_VALUES
-    if not any(len(shares) for _, shares, _ in held):
+        roots, present = shares.sqrt(), shares > 0
+        held.append((features[present], roots[present], (roots / torch.from_numpy(lots))[present]))
+        count += int(present.sum())
+        if count > 2 * _MAX_SEGMENTS:
+            held, count = [best_held()], _MAX_SEGMENTS
+    if not count:
         raise ValueError("there are no segments to find classes among")
-    features, shares, _ = thinned()
-    return features, shares.clamp(min=floor)
+    features, roots, priorities = best_held()
+    least = float(priorities[-1]) if len(priorities) > _MAX_SEGMENTS else 0
+    roots = roots[:_MAX_SEGMENTS]
+    weights = roots.clamp(min=least)
+    return Segments(features[:_MAX_SEGMENTS], weights, weights * roots)
 
 
-def find_centres(points: Tensor, weights: Tensor, count: int, seed: int) -> Tensor:
-    """The best of many runs of weighted k-means, by falling weight; fewer if the points are."""
-    starts, alive = seed_centres(points[None], weights[None], [count], seed, _RESTARTS)
-    best, least = points[:1], float("inf")
-    for centres in (start[used] for start, used in zip(starts[0], alive[0], strict=True)):
-        labels = torch.full((len(points),), -1)
-        for _ in range(_MAX_STEPS):
-            before, (distances, labels) = labels, nearest(points, centres)
-            sums = group_sums(
-                torch.cat([points, torch.ones_like(points[:, :1])], 1) * weights[:, None],
-                labels,
-                len(centres),
-            )
-            mass = sums[:, -1:]
-            centres = (sums[:, :-1] / mass).where(mass > 0, centres)
-            if labels.equal(before):
-                break
-        if (cost := float(distances @ weights)) < least:
-            best, least = centres[mass[:, 0].argsort(descending=True, stable=True)], cost
-    return best
+def find_centres(segments: Segments, count: int, seed: int, by_direction: bool) -> Tensor:
+    """The classes' centres, by falling area; fewer than `count` only if the segments are.
+
+    Args:
+        by_direction: whether the features are of unit length. Such classes are found by a
+            spectral cut, which keeps a broad one whole. Others are found by k-means on areas.
+    """
+    points, weights, areas = segments
+    weights = weights if by_direction else areas
+    spread_out = _spectral_points(points, weights, count) if by_direction else points
+    labels = _best_kmeans(spread_out, weights, count, seed)
+    centres, mass = _means(points, weights, labels, count)
+    centres = (unit_rows(centres) if by_direction else centres)[mass > 0]
+    totals = group_sums(areas[:, None], nearest(points, centres)[1], len(centres))[:, 0]
+    return centres[totals.argsort(descending=True, stable=True)]
 
 
 def nearest(points: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
     """Each point's squared distance to its nearest centre, and which that is."""
     scores, labels = (centres.square().sum(1) - 2 * points @ centres.T).min(1)
     return scores + points.square().sum(1), labels
+
+
+def _spectral_points(points: Tensor, weights: Tensor, count: int) -> Tensor:
+    """The leading eigenvectors of the graph of nearest neighbours, in rows of unit length."""
+    cosines = points @ points.T
+    farthest = cosines.topk(min(_NEIGHBOURS + 1, len(points))).values[:, -1:]
+    near = (cosines >= farthest).to(points.dtype)
+    ties = (near + near.T + _FAINT) * ((cosines - 1) / _WIDTH).exp()
+    scale = (weights / (ties @ weights)).sqrt()
+    values, vectors = torch.linalg.eigh(ties * scale * scale[:, None])
+    # Past the number of distinct segments the eigenvalues vanish, and their vectors are noise.
+    return unit_rows((vectors * (values > 1e-4))[:, -count:])
+
+
+def _best_kmeans(points: Tensor, weights: Tensor, count: int, seed: int) -> Tensor:
+    """The labels of the best of many runs of weighted k-means."""
+    starts, alive = seed_centres(points[None], weights[None], [count], seed, _RESTARTS)
+    runs = [_kmeans(points, weights, x[used]) for x, used in zip(starts[0], alive[0], strict=True)]
+    return min(runs, key=lambda run: run[0])[1]
+
+
+def _kmeans(points: Tensor, weights: Tensor, centres: Tensor) -> tuple[float, Tensor]:
+    """The cost and the labels that Lloyd's steps end at."""
+    distances, labels = nearest(points, centres)
+    for _ in range(_MAX_STEPS):
+        means, mass = _means(points, weights, labels, len(centres))
+        before, centres = labels, means.where(mass[:, None] > 0, centres)
+        distances, labels = nearest(points, centres)
+        if labels.equal(before):
+            break
+    return float(distances @ weights), labels
+
+
+def _means(points: Tensor, weights: Tensor, labels: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Each label's `(count, D)` weighted mean, and its `(count,)` weight."""
+    sums = group_sums(pad(points, (0, 1), value=1) * weights[:, None], labels, count)
+    return sums[:, :-1] / sums[:, -1:], sums[:, -1]

@@ -20,6 +20,7 @@ from ..pooling import segment_means
 COLOUR, BACKBONE, OWN = "colour and texture", "backbone", "own"  # the kinds of features
 
 _SURROUND = 8  # blocks along a picture's longer side, against which local contrast is measured
+_BACKBONE_PIXELS, _MOST_ENLARGED = 330_000, 2.5
 _BATCH = 8
 
 
@@ -33,7 +34,7 @@ class Segmented(NamedTuple):
 
     @property
     def working_bytes(self) -> int:
-        return 40 * self.labels.numel() + 400 * math.prod(self.window.size)
+        return 40 * self.labels.numel() + 400 * max(math.prod(self.window.size), _BACKBONE_PIXELS)
 
     @property
     def batch_share(self) -> float:
@@ -70,9 +71,8 @@ def _maps(copies: Sequence[Tensor], net: DeepNet | None) -> list[Tensor]:
     maps: dict[int, Tensor] = {}
     for places in share_canvases([(x.shape[1], x.shape[2]) for x in copies], may_pad=False):
         rgb = torch.stack([copies[place] for place in places]).float()
-        maps.update(
-            zip(places, _colour_and_texture(rgb) if net is None else _deep(rgb, net), strict=True)
-        )
+        found = _colour_and_texture(rgb) if net is None else _deep(rgb, net)
+        maps.update(zip(places, found, strict=True))
     return [maps[place] for place in range(len(copies))]
 
 
@@ -90,10 +90,10 @@ def _colour_and_texture(rgb: Tensor) -> Tensor:
 
 
 def _deep(rgb: Tensor, net: DeepNet) -> Tensor:
-    """The backbone's last map, standardised."""
-    maps, lateral = (
-        net.backbone(rgb, Canvas([(rgb.shape[2], rgb.shape[3])], rgb.device)),
-        net.laterals[-1],
-    )
+    """The backbone's last map, standardised. It is coarse, so the picture is enlarged first."""
+    factor = min(math.sqrt(_BACKBONE_PIXELS / rgb[0, 0].numel()), _MOST_ENLARGED)
+    rgb = interpolate(rgb, [math.ceil(factor * side) for side in rgb.shape[2:]], mode="bilinear")
+    maps = net.backbone(rgb, Canvas([(rgb.shape[2], rgb.shape[3])], rgb.device))
+    lateral = net.laterals[-1]
     assert isinstance(lateral, Lateral)
     return lateral.standardised(maps[-1])

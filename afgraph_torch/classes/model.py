@@ -237,11 +237,11 @@ def fit_classes(
     classes: SegmentClasses, described: Iterable[Description], kind: str
 ) -> SegmentClasses:
     """On the host, since there are few numbers and the result should not depend on a device."""
-    features, weights = sample_segments(described)
+    segments, seed = sample_segments(described), classes.segmenter.options.seed
     with full_precision(CPU):
-        origin = weights @ features / weights.sum()
-        seed = classes.segmenter.options.seed
-        centres = find_centres(_points(features, origin), weights, classes.n_classes, seed)
+        origin = segments.areas @ segments.features / segments.areas.sum()
+        segments = segments._replace(features=_points(segments.features, origin))
+        centres = find_centres(segments, classes.n_classes, seed, len(origin) > _FEW_FEATURES)
     state = {"origin": origin, "centres": centres, "kind": torch.tensor(list(kind.encode())).byte()}
     classes.load_state_dict(state, strict=False)
     return classes

@@ -40,9 +40,8 @@ def page():
 def test_like_things_on_a_background_are_two_classes(make, preset):
     pixels, truth = make()
     found = af.SegmentClasses(2, preset=preset).fit(pixels)(pixels).numpy() == 1
-    assert (found & truth).sum() / (
-        found | truth
-    ).sum() > 0.75  # some counters of letters are filled
+    overlap = (found & truth).sum() / (found | truth).sum()
+    assert overlap > 0.75  # some counters of letters are filled
 
 
 def test_a_region_keeps_its_class_across_noisy_frames(device):
@@ -78,13 +77,25 @@ def test_own_labels_and_features_and_the_ways_to_keep_the_classes(tmp_path, gene
 
 
 def test_the_sample_is_bounded_unbiased_and_blind_to_order(generator, monkeypatch):
-    monkeypatch.setattr(clustering, "_MAX_VALUES", 2000)
+    monkeypatch.setattr(clustering, "_MAX_SEGMENTS", 500)
     rows = torch.rand(300, 20, 5, generator=generator)
     described = [Description(each[:, :4], each[:, 4] ** 3) for each in rows]
-    features, weights = clustering.sample_segments(described)
+    features, weights, areas = clustering.sample_segments(described)
     assert len(features) == 500
-    assert weights.sum().item() == pytest.approx(rows[..., 4].pow(3).sum().item(), rel=0.1)
+    assert weights.sum().item() == pytest.approx(rows[..., 4].pow(1.5).sum().item(), rel=0.1)
+    assert areas.sum().item() == pytest.approx(rows[..., 4].pow(3).sum().item(), rel=0.1)
     assert clustering.sample_segments(described[::-1])[0].equal(features)
+
+
+@pytest.mark.parametrize("sizes", [(1,), (1, 1), (1, 60), (30, 3, 3), (40, 40, 40)])
+def test_each_distinct_kind_of_many_features_is_one_class_whatever_its_size(sizes):
+    kinds = torch.arange(len(sizes)).repeat_interleave(torch.tensor(sizes))
+    labels, features = torch.arange(len(kinds))[None], torch.eye(12)[kinds].T[:, None]
+    image = torch.zeros(labels.shape)
+    for count in (len(sizes), 5):
+        classes = af.SegmentClasses(count).fit(image, labels, features=features)
+        assert len(classes.centres) == len(sizes)
+        assert agreement(classes(image, labels, features=features), kinds[None]) == 1
 
 
 def test_small_print_needs_fine_segments():
