@@ -17,6 +17,7 @@ Operator = Callable[[Tensor], Tensor]
 
 _MAX_ROUNDS = 100
 _MAX_DEGREE = 40
+_REFRESH = 1e-3
 _MAX_GAIN = math.log(1e5)  # more would drown a block's last columns in float32 rounding
 
 
@@ -117,7 +118,7 @@ def _iterate(
     apply: Operator, start: Search, count: int, done: np.ndarray, tolerance: float
 ) -> Eigenpairs:
     steps, (block, cut, degree) = 0, start
-    for _ in range(_MAX_ROUNDS):
+    for number in range(_MAX_ROUNDS):
         degree = degree * ~done
         block = _filter(apply, block, cut, degree)
         steps += int(degree.max()) + 1
@@ -127,6 +128,11 @@ def _iterate(
         status = torch.stack([worst, values[:, count - 1], values[:, -1]]).cpu().numpy()
         done = done | (status[0] <= tolerance)
         residual, wanted, last = status.astype(float)
+        # A first cut that was too high may have had a root at a wanted eigenvalue, and wiped out
+        # its vector. A little of the start brings it back.
+        if number == 0 and (overshot := (wanted < cut) & ~done).any():
+            share = upload(_REFRESH * overshot[:, None, None], block.device, block.dtype)
+            block = block.addcmul(start.block, share)
         cut, degree = _plan(np.where(done, 30 * tolerance, residual), wanted, last, tolerance)
         if done.all():
             break

@@ -1,6 +1,8 @@
+import numpy as np
 import pytest
 import torch
 
+from afgraph_torch.linalg.conjugate_gradient import conjugate_gradient
 from afgraph_torch.linalg.eigen import top_eigenpairs
 from afgraph_torch.linalg.sparse import SparseMatrix
 
@@ -83,3 +85,17 @@ def test_sparse_product_adds_repeated_entries(device, generator):
     dense = block.new_zeros(12, 12).index_put_((rows, columns), values, accumulate=True)
     sparse = SparseMatrix.from_entries(rows, columns, values, 12)
     torch.testing.assert_close(sparse @ block, dense @ block)
+
+
+def test_an_eigenvalue_at_a_root_of_the_first_filter_is_found():
+    root = 0.9 * (1 + np.cos(np.pi / 12)) / 2  # of Chebyshev's 18th polynomial on [0, 0.9]
+    values = torch.tensor([*np.linspace(1, 0.89, 17), root, *np.linspace(0.88, 0, 182)]).float()
+    pairs = top_eigenpairs(lambda x: values[:, None] * x, [200], 20, values[None], tolerance=1e-4)
+    assert torch.allclose(pairs.values[0], values[:20], atol=1e-5)
+
+
+def test_conjugate_gradients_stay_finite_on_a_system_that_is_not_definite(generator):
+    diagonal = torch.cat([torch.tensor([-0.01]), torch.linspace(0.002, 2, 199)])[:, None]
+    rhs = torch.randn(200, 50, generator=generator)
+    solution = conjugate_gradient(lambda x: diagonal * x, rhs, 0, 1e-3, 1000)
+    assert (solution.norm(dim=0) < 1e3 * (rhs / diagonal).norm(dim=0)).all()
