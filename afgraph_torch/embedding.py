@@ -19,6 +19,8 @@ from .presets import check_count, check_number
 
 
 class _Solved(Generic[Result]):
+    """The solved batches of one call."""
+
     def __init__(self, parts: Iterable[Solution], layout: Layout) -> None:
         self._parts, self._layout = tuple(parts), layout
 

@@ -56,25 +56,16 @@ def build_cells(pixels: Tensor, labels: Tensor, grid: Grid, frames: Sequence[int
     on_edges = _Rows(pick(node_pictures, edges[0]), n_pictures)
     on_overlaps = _Rows(pick(node_pictures, overlaps[0]), n_pictures)
     own_edges = (border_edges.T - on_borders.offsets(on_edges)).clamp(min=-1)
+    own_borders = (border_rows - on_crossings.offsets(on_borders))[None]
+    own_overlaps = overlaps[:2] - on_overlaps.offsets(nodes)
     tables = {
         "members": (cells, members.T - cells.offsets(nodes)),
         "areas": (cells, areas),
         "borders": (on_borders, torch.cat([borders - on_borders.offsets(cells), lengths[None]])),
-        "crossings": (
-            on_crossings,
-            torch.cat(
-                [
-                    pick(grid.local, crossings),
-                    (border_rows - on_crossings.offsets(on_borders))[None],
-                ]
-            ),
-        ),
+        "crossings": (on_crossings, torch.cat([pick(grid.local, crossings), own_borders])),
         "edges": (on_edges, edges - on_edges.offsets(nodes)),
         "border_edges": (on_borders, own_edges),
-        "overlaps": (
-            on_overlaps,
-            torch.cat([overlaps[:2] - on_overlaps.offsets(nodes), overlaps[2:]]),
-        ),
+        "overlaps": (on_overlaps, torch.cat([own_overlaps, overlaps[2:]])),
     }
     sizes, kept, *starts = download(
         reduced(torch.ones_like(names), node_scales, n_pictures * n_scales, "sum"),
@@ -120,7 +111,6 @@ def _edges(sides: Tensor, n_nodes: int) -> tuple[Tensor, Tensor]:
 def _overlaps(members: Tensor, areas: Tensor, n_nodes: int) -> Tensor:
     """`(3, K)`: two nodes and the area that they share."""
     keys, rows = (members[:, :, None] * n_nodes + members[:, None]).unique(return_inverse=True)
-    shared = reduced(
-        areas[:, None, None].expand_as(rows).flatten(), rows.flatten(), len(keys), "sum"
-    )
+    each_pair = areas[:, None, None].expand_as(rows)
+    shared = reduced(each_pair.flatten(), rows.flatten(), len(keys), "sum")
     return torch.stack([keys // n_nodes, keys % n_nodes, shared])

@@ -31,7 +31,7 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     method.add_argument("--preset", choices=PRESETS, default="paper", help="default: paper")
     method.add_argument("--detail", type=float, help="without -k: above 1 gives more segments")
     method.add_argument("--seed", type=int, help="default: 0")
-    method.add_argument("--weights", metavar="FILE", help="for contour: a file from `afgraph fit`")
+    method.add_argument("--weights", metavar="FILE", help="a file from `afgraph fit`")
     method.add_argument(
         "--set",
         action="append",

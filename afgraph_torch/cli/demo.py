@@ -16,25 +16,21 @@ def run(arguments: argparse.Namespace) -> int:
     from PIL import Image
     from skimage import data
 
-    from ..images.overlays import boundaries, mean_colour, strength_map
+    from ..contour.efficientnet import is_installed
+    from ..images.overlays import boundaries, mean_colour
     from ..images.writing import write_picture
     from ..model import AFGraph
 
-    rows = []
+    presets = ["paper", "contour", "deep"] if is_installed() else ["paper", "contour"]
+    models, rows = [AFGraph(preset) for preset in presets], []
     for name in ("coffee", "rocket", "astronaut"):
         photo = Image.fromarray(getattr(data, name)())
         pixels = np.asarray(photo.resize((480, round(480 * photo.height / photo.width))))
         write_picture(arguments.output / "photos" / f"{name}.png", Image.fromarray(pixels))
-        paper, contour = (AFGraph(preset).embed(pixels) for preset in ("paper", "contour"))
-        labels = contour.cut().numpy()
-        panels = [
-            boundaries(pixels, paper.cut().numpy()),
-            boundaries(pixels, labels),
-            mean_colour(pixels, labels),
-            strength_map(contour.hierarchy().boundaries().numpy()).convert("RGB"),
-        ]
+        cuts = [model(pixels).numpy() for model in models]
+        panels = [pixels, *(boundaries(pixels, cut) for cut in cuts), mean_colour(pixels, cuts[-1])]
         rows.append(np.hstack([np.asarray(panel) for panel in panels]))
     path = arguments.output / "demo.jpg"
     write_picture(path, Image.fromarray(np.vstack(rows)))
-    print(f"Wrote {path}. From the left: paper; contour; its mean colours; its boundary strengths.")
+    print(f"Wrote {path}. From the left: the photograph, {', '.join(presets)}, its mean colours.")
     return 0

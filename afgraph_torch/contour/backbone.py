@@ -28,7 +28,7 @@ class Tap(NamedTuple):
 
 
 class Backbone:
-    """Keeps a module out of training, of `state_dict`s and of `.to()`.
+    """A frozen module, kept out of training, of `state_dict`s and of `.to()`.
 
     It runs a copy of the module, made at first use for each device and dtype.
 
@@ -39,13 +39,10 @@ class Backbone:
     def __init__(self, module: nn.Module, takes_canvas: bool = False) -> None:
         self.module, self.takes_canvas = module, takes_canvas
         self._copies: dict[tuple[torch.device, torch.dtype], nn.Module] = {}
+        probe = torch.zeros(1, 3, _PROBE_SIDE, _PROBE_SIDE, dtype=torch.float32, device="cpu")
         with torch.no_grad():
-            maps = self(
-                torch.zeros(1, 3, _PROBE_SIDE, _PROBE_SIDE, dtype=torch.float32, device="cpu")
-            )
-        if not (
-            isinstance(maps, Sequence) and maps and all(getattr(x, "ndim", 0) == 4 for x in maps)
-        ):
+            maps = self(probe)
+        if not isinstance(maps, Sequence) or {getattr(each, "ndim", 0) for each in maps} != {4}:
             raise ValueError("a backbone must return a list of (B, C, h, w) maps")
         levels = (round(math.log2(_PROBE_SIDE / each.shape[3])) - 1 for each in maps)
         self.taps = [

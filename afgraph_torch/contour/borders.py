@@ -22,13 +22,14 @@ from ..linalg.grouping import (
     nearest_positions,
     outer_sums,
 )
-from .cues import pixel_cues
+from .cues import CHROMA_SLOPE, LIGHTNESS_SLOPES, RELATIVE_SLOPE, pixel_cues
 from .deep_net import DeepNet
 from .edge_net import EdgeNet
 
 Front = EdgeNet | DeepNet
 
 _CPU_PIXELS = 200_000
+_LOGIT_SPREAD = 3
 
 
 class Readings(NamedTuple):
@@ -84,7 +85,9 @@ def _maps(net: Front, rgb: Tensor, canvas: Canvas) -> tuple[Tensor, Tensor]:
     """The maps to average along borders, at `rgb`'s size; and appearance, at a quarter of it."""
     cues, half = pixel_cues(rgb, canvas), canvas.halved
     logits, appearance = net.look(rgb, cues, canvas)
-    along = torch.cat([logits.sigmoid(), logits / 3, cues[:, 3:5].mean(1, True), cues[:, 8:]], 1)
+    lightness_slope = cues[:, LIGHTNESS_SLOPES].mean(1, keepdim=True)
+    others = cues[:, CHROMA_SLOPE], cues[:, RELATIVE_SLOPE]
+    along = torch.cat([logits.sigmoid(), logits / _LOGIT_SPREAD, lightness_slope, *others], 1)
     along = interpolate(half.extend(along.contiguous()), scale_factor=2.0, mode="bilinear")
     return along[..., : rgb.shape[-2], : rgb.shape[-1]].contiguous(), appearance.contiguous()
 
@@ -93,7 +96,7 @@ def _border_means(
     maps: Tensor, canvases: Sequence[torch.Size], windows: Sequence[Window], cells: CellBatch
 ) -> Tensor:
     """`(D, n)` canvases end to end, to `(E, D)` means over both sides of each border."""
-    places = cells.crossings[:2].flatten()
+    places, borders = cells.crossings[:2].flatten(), cells.crossings[2].repeat(2)
     if not _pixel_for_pixel(canvases, windows, cells):
         axes, first = [], 0
         for canvas, window, shape in zip(canvases, windows, cells.shapes, strict=True):
@@ -102,8 +105,9 @@ def _border_means(
             first += canvas.numel()
         places = outer_sums(axes, cells.device).index_select(0, places)
     values = maps.gather(1, places.expand(len(maps), -1)).T
-    totals = group_sums(values, cells.crossings[2].repeat(2), len(cells.borders))
-    return totals / (2 * cells.borders[:, 2:])
+    totals = group_sums(values, borders, len(cells.borders))
+    lengths = cells.borders[:, 2:]
+    return totals / (2 * lengths)
 
 
 def _appearance_means(

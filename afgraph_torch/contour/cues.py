@@ -14,6 +14,7 @@ from ..images.canvas import Canvas
 from ..images.colour import rgb_to_lab
 
 N_CUES = 10
+LIGHTNESS_SLOPES, CHROMA_SLOPE, RELATIVE_SLOPE = slice(3, 5), slice(8, 9), slice(9, 10)
 
 _SMOOTH, _SLOPE = np.array([1, 2, 1]) / 4, np.array([-1, 0, 1]) / 2
 _SOBEL = np.stack([np.outer(_SMOOTH, _SLOPE), np.outer(_SLOPE, _SMOOTH)])  # d/dx, d/dy

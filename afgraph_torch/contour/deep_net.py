@@ -16,7 +16,7 @@ N_APPEARANCE = 16
 
 
 class Lateral(Convolution):
-    """Brings one of the backbone's maps in, once each of its channels is standardised."""
+    """A 1 x 1 convolution of one of the backbone's maps, with the means to standardise it."""
 
     centre: Tensor
     spread: Tensor
@@ -31,7 +31,7 @@ class Lateral(Convolution):
 
 
 class DeepNet(nn.Module):
-    """Pixels and cues in; boundary logits and a description of appearance out."""
+    """A top-down decoder: pixels and cues in; boundary logits and appearance out."""
 
     def __init__(self, backbone: Backbone, fine: int = 16, coarse: int = 48) -> None:
         super().__init__()

@@ -12,7 +12,7 @@ N_APPEARANCE = 8
 
 
 class EdgeNet(nn.Module):
-    """Cues in; boundary logits and a description of local appearance out."""
+    """A small U-shaped network: cues in; boundary logits and local appearance out."""
 
     shares_canvases = True
 

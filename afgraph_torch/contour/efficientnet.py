@@ -26,7 +26,7 @@ State = dict[str, Tensor]
 
 
 class EfficientNetLite0(nn.Module):
-    """With its batch norms folded away, and padded alike on all sides."""
+    """The network's first 15 blocks, with batch norms folded away, and padded evenly."""
 
     def __init__(self) -> None:
         super().__init__()

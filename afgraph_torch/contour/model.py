@@ -21,7 +21,7 @@ SHIPPED_WEIGHTS = Path(__file__).with_name("weights.npz")
 DEEP_WEIGHTS = Path(__file__).with_name("deep_weights.npz")
 WEIGHTS_VERSION = 1
 THRESHOLD = 0.52  # `contour`'s scores on BSDS500 train are level from 0.50 to 0.58
-N_MERGE_FEATURES = 24
+N_MERGE_FEATURES = 24  # see `partition.merge_costs.MergeFeatures`
 
 _UNIT_ODDS, _UNIT_LENGTH, _CEILING = 20, 20, 2
 

@@ -19,6 +19,8 @@ class Items(Protocol):
 
 
 class Sized(Protocol):
+    """An item's prepared work, which knows how much room it takes in a batch."""
+
     @property
     def working_bytes(self) -> int:
         """Roughly the device memory that solving it takes."""

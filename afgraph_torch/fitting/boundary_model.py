@@ -102,11 +102,7 @@ class Fit:
         plan = Plan(
             self._prepare, lambda batch, device: describe(batch, self.options, device), collect
         )
-        return list(
-            tqdm(
-                self.engine.run(self._views, plan, finish), "pairs", len(self._views), disable=None
-            )
-        )
+        return self._on_every_view(plan, finish, "pairs")
 
     def first_rounds(self) -> list[Regions]:
         """Each view's regions at the point where the merge judge takes over."""
@@ -116,9 +112,7 @@ class Fit:
             return job.result.first_round()
 
         plan = Plan(self._prepare, partial(solve, self), lambda solved: solved.mergings)
-        return list(
-            tqdm(self.engine.run(self._views, plan, finish), "Tcut", len(self._views), disable=None)
-        )
+        return self._on_every_view(plan, finish, "Tcut")
 
     def fit_merges(self, starts: Sequence[Regions], votes: Sequence[Votes], steps: int) -> None:
         """Fit the merge judge on the spectral cost's merges, then again on those of its own.
@@ -144,10 +138,13 @@ class Fit:
                 total += merits(second_round(copy.deepcopy(regions), judge), counts)
         self.net.threshold.fill_(lowest_level(total))
 
+    def _on_every_view(self, plan: Plan[Sample, Any, Any], finish: Any, title: str) -> list[Any]:
+        results = self.engine.run(self._views, plan, finish)
+        return list(tqdm(results, title, len(self._views), disable=None))
+
     def _prepare(self, view: tuple[int, bool], each: Map) -> Sample:
-        return prepare_sample(
-            Picture(self._view(*view).rgb), self.options, self.engine.device, each
-        )
+        picture = Picture(self._view(*view).rgb)
+        return prepare_sample(picture, self.options, self.engine.device, each)
 
     def _view(self, index: int, turned: bool) -> Example:
         """A picture as it is, or upside down; some of the latter in grey.

@@ -11,7 +11,7 @@ from .checkpoint import Checkpoint
 
 _WARM_UP_STEPS = 50
 _SAVE_EVERY = 200
-_RATES = 0.02, 0.004
+_RATES = 0.02, 0.004  # of Muon and of AdamW
 
 Losses = Callable[[range], Iterable[Tensor]]
 """The loss at each of some steps. It must depend on a step's number, and not on earlier steps."""
@@ -42,10 +42,9 @@ def descend(
     bar = tqdm(losses(left), stage, steps, initial=done, disable=None)
     for step, loss in zip(left, bar, strict=True):
         loss.backward()
+        share = min((step + 1) / _WARM_UP_STEPS, 1 - step / steps)
         for optimiser, rate in zip(optimisers, _RATES, strict=True):
-            optimiser.param_groups[0]["lr"] = rate * min(
-                (step + 1) / _WARM_UP_STEPS, 1 - step / steps
-            )
+            optimiser.param_groups[0]["lr"] = rate * share
             optimiser.step()
             optimiser.zero_grad()
         if (step + 1) % _SAVE_EVERY == 0 or step + 1 == steps:

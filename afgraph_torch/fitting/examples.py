@@ -59,9 +59,8 @@ class Examples:
         (rgb,) = working_copies([picture.rgb], [window])
         if truths.max() >= 2**15:  # such as colours
             truths = truths.unique(return_inverse=True)[1].where(truths >= 0, -1)
-        truths = (truths if picture.mask is None else truths.where(picture.mask, -1))[
-            :, *window.box
-        ]
+        truths = truths if picture.mask is None else truths.where(picture.mask, -1)
+        truths = truths[:, *window.box]
         if rgb.shape[1:] != truths.shape[1:]:
             truths = interpolate(truths[None].float(), rgb.shape[1:], mode="nearest-exact")[0]
         return Example(rgb, truths.to(torch.int16 if truths.max() < 2**15 else torch.int32))

@@ -9,7 +9,7 @@ from .regions import Votes
 THRESHOLDS = np.arange(0.3, 0.8, 0.01)
 
 _VOI_WEIGHT = 0.25  # puts it on the scale of the other two scores
-_LEVEL = 0.007  # a share of the best merit, within which thresholds count as equal
+_LEVEL = 0.003  # a share of the best merit, within which thresholds count as equal
 
 
 def merits(tree: Tree, votes: Votes) -> np.ndarray:

@@ -16,6 +16,7 @@ from .nodes import Nodes
 
 _FEW_CHANNELS = 8
 _RUN_VALUES = 100_000
+_FLAT, _ROUNDING, _NEVER_ZERO = 1e-3, 1e-7, 1e-20
 
 
 def cell_colours(pictures: Sequence[Picture], cells: CellBatch) -> Tensor:
@@ -35,7 +36,7 @@ def cell_colours(pictures: Sequence[Picture], cells: CellBatch) -> Tensor:
 def node_features(maps: Sequence[Tensor], cells: CellBatch) -> Tensor:
     """`(B * N, D)` means of a user's feature maps. Checking the means spares masked pixels."""
     means = cells.pool_into_nodes(move_all(maps, cells.device))
-    if not (0 * means.detach()).sum().isfinite():
+    if not (0 * means.detach()).sum().isfinite():  # quicker than `isfinite().all()`
         raise ValueError(
             "features hold NaN or infinite values; replace them, or leave them out with mask="
         )
@@ -55,7 +56,7 @@ def describe_nodes(values: Tensor, cells: CellBatch, seed: int) -> Nodes:
         variance = variance.mean(-1, keepdim=True)
     # Without a floor, rounding in a flat channel (a and b of a grey picture) would count fully.
     level = means.square().sum(1, keepdim=True) / count
-    floor = (1e-3 * variance + 1e-7 * level).mean(-1, keepdim=True) + 1e-20
+    floor = (_FLAT * variance + _ROUNDING * level).mean(-1, keepdim=True) + _NEVER_ZERO
     features = centred / (variance + floor).sqrt()
     return Nodes(features, means, cells.node_areas[ids], mask, cells.scale_sizes, ids, seed)
 

@@ -17,7 +17,7 @@ _MAX_ROUNDS = 100
 
 
 class KSCGraph(nn.Module):
-    """Alternates between Z, by Eq. 5, and the c lowest eigenvectors P of Z's Laplacian."""
+    """The KSC graph: Z by Eq. 5, in turn with the c lowest eigenvectors P of its Laplacian."""
 
     def __init__(
         self,

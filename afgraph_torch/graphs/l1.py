@@ -8,6 +8,8 @@ from ..linalg.dual_newton import dual_newton
 from ..linalg.principal import narrowed
 from .nodes import Nodes
 
+_BARRED = 1e30  # the penalty that keeps a point from explaining itself
+
 
 def lasso_code(points: Tensor, sparsity: float = 0.02, ridge: float = 1e-4) -> Tensor:
     """Row i minimises |x_i - X'c|^2 / 2 + sparsity |c|_1 + ridge |c|^2 / 2, with c_i = 0.
@@ -17,7 +19,7 @@ def lasso_code(points: Tensor, sparsity: float = 0.02, ridge: float = 1e-4) -> T
     """
     exact = precise(points)
     own = torch.eye(points.shape[1], dtype=exact.dtype, device=exact.device).repeat(1, 2)
-    penalty = (sparsity / ridge + 1e30 * own).expand(len(points), -1, -1)
+    penalty = (sparsity / ridge + _BARRED * own).expand(len(points), -1, -1)
     atoms, ridges = torch.cat([exact, -exact], 1), exact.new_full(exact.shape[-1:], ridge)
     start = exact.detach() * (sparsity / ridge)
     solution = dual_newton(atoms, exact, penalty, ridges, start, 1e-9)

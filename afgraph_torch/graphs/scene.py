@@ -33,6 +33,8 @@ class Scene(NamedTuple):
 
 
 class JudgeSource(Protocol):
+    """A module that can copy itself to the host, as a `Judge`."""
+
     def on_host(self) -> Judge: ...
 
 

@@ -69,19 +69,14 @@ def _sample_places(scene: Scene) -> Tensor:
         stride = max(round((rows.stop - rows.start) / window.size[0]), 1)
         y, x = (_lattice(span, stride) for span in window.box)
         lattices.append((first + y * width, x))
-        steps.append(
-            [
-                stride * (x[-1] + stride < columns.stop),
-                stride * width * (y[-1] + stride < rows.stop),
-            ]
-        )
+        right = stride if x[-1] + stride < columns.stop else 0
+        down = stride * width if y[-1] + stride < rows.stop else 0
+        steps.append([0, right, down])
         first += height * width
     here = outer_sums(lattices, cells.device)
     counts = cells.upload([len(y) * len(x) for y, x in lattices])
-    offsets = cells.upload([[0, *each] for each in steps])
-    return (
-        offsets.repeat_interleave(counts, 0, output_size=len(here)) + here[:, None]
-    ).T.contiguous()
+    offsets = cells.upload(steps).repeat_interleave(counts, 0, output_size=len(here))
+    return (offsets + here[:, None]).T.contiguous()
 
 
 def _lattice(span: slice, stride: int) -> np.ndarray:

@@ -10,6 +10,8 @@ from torch import Tensor
 
 
 class Layout(Enum):
+    """The form that a call's images came in."""
+
     SINGLE = "single"
     STACKED = "stacked"
     LIST = "list"

@@ -92,9 +92,8 @@ def auto_scales(
     by_box: dict[tuple[int, ...], list[int]] = {}
     for place, (rows, columns) in enumerate(boxes):
         if scales[place] is None:
-            by_box.setdefault((rows.start, rows.stop, columns.start, columns.stop), []).append(
-                place
-            )
+            corners = rows.start, rows.stop, columns.start, columns.stop
+            by_box.setdefault(corners, []).append(place)
     surveys = []
     for places in by_box.values():
         many, seen = sampled(values, kept, boxes[places[0]], _SURVEY_PIXELS, places)

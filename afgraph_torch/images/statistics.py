@@ -20,9 +20,8 @@ def tails(values: Tensor, kept: Tensor, share: float) -> Tensor:
         )
         return torch.stack(ends, 1)
     most = int(share * values[0].numel()) + 1
-    ranks = (
-        (kept.flatten(1).sum(1, keepdim=True) * values.shape[1] * share).long().clamp(max=most - 1)
-    )
+    counts = kept.flatten(1).sum(1, keepdim=True) * values.shape[1]
+    ranks = (counts * share).long().clamp(max=most - 1)
     highest, lowest = (
         side.where(kept, -torch.inf).flatten(1).topk(most).values.gather(1, ranks)
         for side in (values, -values)
@@ -86,9 +85,8 @@ def _standing(blocks: Tensor, whole: Tensor) -> Tensor:
     span = blocks.where(whole, 0).amax((2, 3)) - blocks.where(whole, 1).amin((2, 3))
     steps, pairs = torch.zeros_like(span), torch.zeros_like(span)
     for dim in (2, 3):
-        both = whole.narrow(dim, 1, whole.shape[dim] - 1) & whole.narrow(
-            dim, 0, whole.shape[dim] - 1
-        )
+        length = whole.shape[dim] - 1
+        both = whole.narrow(dim, 0, length) & whole.narrow(dim, 1, length)
         steps += (blocks.diff(dim=dim).abs() * both).sum((2, 3))
         pairs += both.sum((2, 3))
     return (span * pairs / steps.clamp(min=1e-6)).amax(1)

@@ -20,6 +20,8 @@ _MAX_STEPS = 300
 _SETTLED = 5e-3  # relative fall in cost between two checks
 _CLOCKS = 64  # sets of random numbers; a larger k uses them again
 _FAR = 1e30
+_OWN_WEIGHT = 1e-20  # of a centre in its own mean: nothing, but it keeps an empty cluster in place
+_ROUNDING = 2e-6  # of a cost, as a share of the points' spread
 
 
 class Clustering(NamedTuple):
@@ -145,11 +147,11 @@ def _lloyd(
         members.eq_(nearest)
         if step % check_every == 0:
             previous, cost = cost, (spread - 2 * (nearest[:, :, 0] * weights[:, None]).sum(-1))
-            falling = previous - cost > _SETTLED * cost + 2e-6 * spread
+            falling = previous - cost > _SETTLED * cost + _ROUNDING * spread
             if not falling.any():
                 break
             moving = (falling[..., None] & alive).flatten(1)[..., None]
-        sums = lifted.baddbmm(scores, weighted.mT, beta=1e-20)  # an empty cluster stays put
+        sums = lifted.baddbmm(scores, weighted.mT, beta=_OWN_WEIGHT)  # scores are now members
         lifted = (sums / sums[..., -1:]).where(moving, lifted)
-    cost = cost.relu() + 2e-6 * spread
+    cost = cost.relu() + _ROUNDING * spread
     return _Refined(lifted.view(shape)[..., :-1], members, cost, step < _MAX_STEPS - 1, step)

@@ -39,9 +39,8 @@ def _open_rows_only(products: Tensor, floor: Tensor, support: Tensor, rhs: Tenso
     atoms = problems[entries[:, 0]] * products.shape[1] + entries[:, 1]
     matrices = torch.embedding_bag(products.flatten(0, 1), atoms, starts)[0].add_(floor)
     wanted = rhs[problems, rows, :, None]
-    solutions[problems, rows] = torch.linalg.solve_ex(
-        matrices.view(-1, rank, rank).mT, wanted
-    ).result[..., 0]
+    solved = torch.linalg.solve_ex(matrices.view(-1, rank, rank).mT, wanted).result
+    solutions[problems, rows] = solved[..., 0]
     return solutions
 
 
@@ -49,11 +48,7 @@ def _wide(atoms: Tensor, ridge: Tensor, support: Tensor, rhs: Tensor) -> Tensor:
     """Rows go in chunks of like support size. Those with nothing to solve are skipped."""
     _, size, rank = atoms.shape
     scale = ridge.rsqrt()
-    table, support, flat = (
-        (atoms * scale).flatten(0, 1),
-        support.flatten(0, 1),
-        (rhs * scale).flatten(0, 1),
-    )
+    table, support, flat = (each.flatten(0, 1) for each in (atoms * scale, support, rhs * scale))
     ordered, order = (support.sum(-1) * (flat != 0).any(-1)).long().sort(descending=True)
     counts, done, solutions = ordered.tolist(), 0, flat.clone()
     while done < len(counts) and counts[done]:

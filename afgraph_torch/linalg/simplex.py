@@ -85,10 +85,8 @@ def projected_gradient(
             kept = open_rows(moving[..., 0])
             if kept.shape[1] == 0:
                 return result, True, step
-            rows, problem = (
-                rows.gather(1, kept),
-                problem._replace(offset=take_rows(problem.offset, kept)),
-            )
+            rows = rows.gather(1, kept)
+            problem = problem._replace(offset=take_rows(problem.offset, kept))
             weights, ahead, age, rate, moving = (
                 take_rows(each, kept) for each in (weights, ahead, age, rate, moving)
             )

@@ -15,6 +15,7 @@ from ..presets import Options
 _USUAL_COUNT = 8
 _SURELY_APART, _SURELY_JOINED = 0.008, 0.015  # 1 - lambda, at the default pixel weight
 _MARGIN = 1e-3
+_IMPOSSIBLE = -1e30  # a logit; unlike -inf, it gives no NaN
 
 
 def count_segments(eigenvalues: Tensor, pixel_weight: float, detail: float) -> list[int]:
@@ -62,7 +63,7 @@ def memberships(
     mass = weights.sum(-1, keepdim=True)
     centres = weights @ points / mass.clamp(min=1)
     logits = (2 * centres @ points.mT - centres.square().sum(-1, keepdim=True)) / temperature
-    logits = logits.masked_fill(mass == 0, -1e30)
+    logits = logits.masked_fill(mass == 0, _IMPOSSIBLE)
     logits = logits - logits.detach().amax(1, keepdim=True)
-    rival = logits.masked_fill(own, -1e30).amax(1, keepdim=True)
+    rival = logits.masked_fill(own, _IMPOSSIBLE).amax(1, keepdim=True)
     return torch.maximum(logits, rival + _MARGIN).where(own, logits).softmax(1)

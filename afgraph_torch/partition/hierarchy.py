@@ -14,7 +14,8 @@ from .agglomeration import Regions, apply_merges, joining_strengths
 from .merge_costs import learned_cost, spectral_cost
 
 SECOND_ROUND = 200  # regions left when the learned cost takes over
-_FIRST_ROUND_SHARE = 0.1
+_FIRST_ROUND_SHARE = 0.1  # of the range of strengths, which the first round is squeezed into
+_LEAST_GAP, _NEVER_ZERO = 1e-3, 1e-20
 
 
 class Tree(NamedTuple):
@@ -54,9 +55,9 @@ def detailed(threshold: float, detail: float) -> float:
 def diffusion_points(eigenvalues: Tensor, vectors: Tensor, areas: Tensor) -> Tensor:
     """`(B, C, K)`: each vector at unit mean square, then scaled by (1 - lambda)^-1/2."""
     shares = (areas / areas.sum(1, keepdim=True))[..., None]
-    level = (vectors[..., :1].square() * shares).sum(1, keepdim=True)
-    gaps = (1 - eigenvalues).relu() + 1e-3
-    return vectors * (level * gaps[:, None] * 1e3 + 1e-20).rsqrt()
+    level = (vectors[..., :1].square() * shares).sum(1, keepdim=True)  # of the constant vector
+    gaps = ((1 - eigenvalues).relu() + _LEAST_GAP) / _LEAST_GAP
+    return vectors * (level * gaps[:, None] + _NEVER_ZERO).rsqrt()
 
 
 def second_round(regions: Regions, judge: Judge) -> Tree:

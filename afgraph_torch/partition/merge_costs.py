@@ -16,6 +16,7 @@ EDGINESS, APPEARANCE = LAB + 3, LAB + 4
 # The columns of a border's sums. The cues come from a boundary model.
 LENGTH, PROBABILITY, N_CUES = 0, 1, 6
 
+# What joins the judge's logit: the log spectral cost, the log size of the pair, and a constant.
 _SPECTRAL_SAY, _SIZE_BIAS, _OFFSET = 0.5, 0.45, 2.9
 
 
@@ -73,9 +74,8 @@ def _blended(
     strengths = _spectral_roots(totals, pairs, borders)
     for e in range(len(pairs)):
         size = np.log(_joint_area(totals, pairs[e, 0], pairs[e, 1]))
-        logit = (
-            verdicts[e] + _SPECTRAL_SAY * np.log(strengths[e] + 1e-9) + _SIZE_BIAS * size + _OFFSET
-        )
+        spectral = np.log(strengths[e] + 1e-9)
+        logit = verdicts[e] + _SPECTRAL_SAY * spectral + _SIZE_BIAS * size + _OFFSET
         strengths[e] = 1 / (1 + np.exp(-logit / 2))
     return strengths
 
@@ -85,9 +85,8 @@ def _spectral_roots(totals: np.ndarray, pairs: np.ndarray, borders: np.ndarray) 
     roots = _mean_gaps(totals, pairs, EMBEDDING, LAB)
     for e in range(len(pairs)):
         joint = _joint_area(totals, pairs[e, 0], pairs[e, 1])
-        roots[e] = np.sqrt(np.sqrt(joint) * roots[e]) * (
-            borders[e, PROBABILITY] / borders[e, LENGTH]
-        )
+        probability = borders[e, PROBABILITY] / borders[e, LENGTH]
+        roots[e] = np.sqrt(np.sqrt(joint) * roots[e]) * probability
     return roots
 
 

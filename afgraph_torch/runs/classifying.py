@@ -59,12 +59,9 @@ class Classifier:
     def run(self, classes: SegmentClasses, cuts: Sequence[Cut]) -> list[str]:
         """Fit `classes` unless they are fitted, and apply them. Returns the failures' messages."""
         todo = [cut for cut in self.team.share(cuts) if self._stored(cut) is None]
-        outcomes = self.team.progress(
-            self.runner.resuming(todo, self._describe), len(todo) * self.team.size
-        )
-        failures = [
-            each for part in self.team.gather(list(filter(None, outcomes))) for each in part
-        ]
+        outcomes = self.runner.resuming(todo, self._describe)
+        own = [each for each in self.team.progress(outcomes, len(todo) * self.team.size) if each]
+        failures = [each for part in self.team.gather(own) for each in part]
 
         def fit() -> dict[str, torch.Tensor]:
             if not len(classes.centres):
@@ -74,9 +71,8 @@ class Classifier:
             return dict(classes.named_buffers(recurse=False))
 
         classes.load_state_dict(self.team.decide(fit), strict=False)
-        list(
-            engine_for(self.runner.model).map(partial(self._paint, classes), self.team.share(cuts))
-        )
+        paint = partial(self._paint, classes)
+        list(engine_for(self.runner.model).map(paint, self.team.share(cuts)))
         self.team.gather(None)  # so that every rank's files are there
         self.team.decide(lambda: self._draw_sheet(classes, cuts))
         return failures
@@ -95,9 +91,8 @@ class Classifier:
             if job.result is None:
                 return describe(job.item.task.path, job.error or ValueError())
             arrays = {name: each.numpy() for name, each in job.result._asdict().items()}
-            write_archive(
-                self._path(job.item), _VERSION, {"stamp": self._stamp(job.item), **arrays}
-            )
+            stamp = self._stamp(job.item)
+            write_archive(self._path(job.item), _VERSION, {"stamp": stamp, **arrays})
             return None
 
         plan: Plan[Segmented, list[Description], Description] = Plan(
@@ -139,11 +134,6 @@ class Classifier:
         for cut in cuts:
             if (description := self._stored(cut)) is not None:
                 distances, kinds = classify(classes, description, kind_of(self.runner.model))
-                sheet.offer(
-                    cut.task,
-                    cut.labels,
-                    kinds.numpy(),
-                    description.shares.numpy(),
-                    distances.numpy(),
-                )
+                tables = (each.numpy() for each in (kinds, description.shares, distances))
+                sheet.offer(cut.task, cut.labels, *tables)
         sheet.write(self.folder / CLASSES_SHEET, self.runner.model.options)

@@ -43,7 +43,8 @@ def write_coco(
         "format_version": FORMAT_VERSION,
     }
     found = (each for image in engine.map(annotations, enumerate(records, 1)) for each in image)
-    with atomic(folder / f"coco{'_' * bool(cut)}{cut[:-1]}.json") as file:
+    name = f"coco_{cut.rstrip('/')}.json" if cut else "coco.json"
+    with atomic(folder / name) as file:
         file.write(f'{{"info": {json.dumps(info)}, "licenses": []'.encode())
         _write_list(file, "categories", ({"name": name} for name in names))
         _write_list(file, "images", map(_image, records))

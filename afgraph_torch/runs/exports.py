@@ -71,5 +71,8 @@ class Exports:
 
     def left_stale(self, folder: Path) -> list[str]:
         """The flags whose results are in the folder, but that were not given this time."""
-        stale = ["--classes"] * (self.classes is None and (folder / CLASSES_FILE).exists())
-        return stale + ["--coco"] * (not self.coco and any(folder.glob("coco*.json")))
+        stale = {
+            "--classes": self.classes is None and (folder / CLASSES_FILE).exists(),
+            "--coco": not self.coco and any(folder.glob("coco*.json")),
+        }
+        return [flag for flag in stale if stale[flag]]

@@ -51,9 +51,8 @@ def segment_files(
             # A run from before there were ranges takes on this one; its results are checked.
             earlier = _settings(Options(value_range=options.value_range)) | {"masks": False}
             journal.begin(settings, earlier, overwrite)
-            return pending_tasks(
-                found.sources, found.masks, journal, options
-            ), journal.next_number()
+            tasks = pending_tasks(found.sources, found.masks, journal, options)
+            return tasks, journal.next_number()
 
         (tasks, number), failures = team.decide(plan), 0
         partly_read: list[str] = []

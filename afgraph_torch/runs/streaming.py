@@ -99,10 +99,9 @@ class Runner:
             return sample
 
         def collect_cells_too(solution: Solution) -> list[tuple[Result, Cells]]:
-            cells = solution.cells.pictures
-            return list(
-                zip(collect(solution), move_cells(cells, CPU) if self.cache else cells, strict=True)
-            )
+            pictures = solution.cells.pictures
+            cells = move_cells(pictures, CPU) if self.cache else pictures
+            return list(zip(collect(solution), cells, strict=True))
 
         def save_and_finish(job: Job[Sample, Any]) -> Outcome:
             entry = None if job.work is None else unsaved.pop(job.work, None)

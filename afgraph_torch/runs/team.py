@@ -21,6 +21,8 @@ Item = TypeVar("Item")
 
 @dataclass(frozen=True)
 class Team:
+    """The ranks of one run under torchrun, or a single process."""
+
     rank: int = 0
     size: int = 1
 

@@ -30,7 +30,8 @@ Section = Callable[[Images, torch.device], Iterator[Case]]
 
 
 def main_presets() -> list[str]:
-    return ["paper", "fast", "parallel", "contour", *["deep"] * is_installed()]
+    always = ["paper", "fast", "parallel", "contour"]
+    return [*always, "deep"] if is_installed() else always
 
 
 def _each(
@@ -182,11 +183,8 @@ def _sweep(images: Images, device: torch.device) -> Iterator[Case]:
 
     def sweep() -> None:
         inputs = Inputs(model.options, device, few)
-        list(
-            engine_for(model).run(
-                inputs, Plan(inputs.prepare, partial(solve, model), cut_at_every_k), score
-            )
-        )
+        plan = Plan(inputs.prepare, partial(solve, model), cut_at_every_k)
+        list(engine_for(model).run(inputs, plan, score))
 
     yield Case("a list: k = 10", [partial(model, few, K)], len(few))
     yield Case("a list: k = 1..40 with scores", [sweep], len(few))

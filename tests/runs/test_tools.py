@@ -39,5 +39,7 @@ def test_the_long_suite_by_sections(tmp_path):
 
 def test_demo_draws_boundaries(tmp_path):
     assert main(["demo", "-o", str(tmp_path)]) == 0
-    strengths = np.array(Image.open(tmp_path / "demo.jpg").convert("L"))[:, -480:]
-    assert 0.001 < (strengths < 128).mean() < 0.2
+    pixels = np.array(Image.open(tmp_path / "demo.jpg")).astype(int)
+    photograph, *outlined, _ = np.split(pixels, 5, axis=1)
+    for each in outlined:
+        assert 0.005 < (np.abs(each - photograph).max(2) > 60).mean() < 0.2

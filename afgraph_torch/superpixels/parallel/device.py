@@ -104,9 +104,8 @@ def _cells(signatures: Tensor, least: Sequence[int], grid: Grid) -> tuple[Tensor
     cells = absorb_small(pieces, totals, by_piece(grid.each(least), "amax"), grid)
     ranks = areas * count + torch.arange(count, device=grid.device)
     largest = reduced(ranks, cells.owners, len(cells.totals), "amax") % count
-    return pick(pad(cells.owners, (1, 0), value=-1), pieces + 1), pick(
-        by_piece(signatures, "amax"), largest
-    )
+    pixels = pick(pad(cells.owners, (1, 0), value=-1), pieces + 1)
+    return pixels, pick(by_piece(signatures, "amax"), largest)
 
 
 def _uncropped(inside: Tensor, box: Box, size: tuple[int, int]) -> Tensor:

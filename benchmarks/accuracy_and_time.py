@@ -1,0 +1,95 @@
+"""Each preset's accuracy against its time on BSDS500 val, beside scikit-image's normalized cut.
+
+No method is told k. Scores are kept in the output folder, and times are taken anew at each run.
+
+    python -m benchmarks.accuracy_and_time DIR -o results
+"""
+
+import argparse
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import afgraph_torch as af
+from afgraph_torch.engine.devices import CPU
+from afgraph_torch.evaluation import REGION_METRICS, summarise, sweep_maps
+from afgraph_torch.timing.pictures import load_images
+from afgraph_torch.timing.sections import main_presets, normalized_cut
+from afgraph_torch.timing.stopwatch import Case, Stopwatch
+
+from .study import Study, markdown
+
+PEER = "scikit-image's normalized cut"
+
+
+def peer_scores(dataset: af.datasets.BSDS500, folder: Path) -> dict[str, float]:
+    folder.mkdir(parents=True, exist_ok=True)
+    sweeps = []
+    for name, (image, truths) in zip(dataset.names, dataset, strict=True):
+        if not (path := folder / f"{name}.npy").exists():
+            np.save(path, normalized_cut(np.asarray(image)).astype(np.int16))
+        sweeps.append(sweep_maps([np.load(path)], truths))
+    return summarise(sweeps)["automatic"]
+
+
+def human_scores(dataset: af.datasets.BSDS500) -> dict[str, float]:
+    """Each annotator against the others."""
+    rows = []
+    for truths in map(dataset.ground_truths, range(len(dataset))):
+        places = np.arange(len(truths))
+        scores = [af.metrics.evaluate(truths[n], truths[places != n]) for n in places]
+        rows.append([np.mean([each[metric] for each in scores]) for metric in REGION_METRICS])
+    return dict(zip(REGION_METRICS, np.mean(rows, 0), strict=True))
+
+
+def plot(scores: dict[str, dict], times: dict[str, float], human: float, path: Path) -> None:
+    figure = Figure(figsize=(7, 3.6), layout="constrained")
+    axes = figure.subplots()
+    for name, ms in times.items():
+        point, peer = (ms, scores[name]["pri"]), name == PEER
+        axes.semilogx(*point, "o", color="grey" if peer else "C0")
+        offset = (-7, -3) if peer else (7, -9 if name == "fast" else -3)
+        axes.annotate(
+            name, point, offset, textcoords="offset points", ha="right" if peer else "left"
+        )
+    axes.axhline(human, color="grey", linestyle=":")
+    axes.text(0.99, human - 0.002, "one person against the others", ha="right", va="top",
+              transform=axes.get_yaxis_transform())  # fmt: skip
+    axes.xaxis.set_major_formatter("{x:,.0f}")
+    axes.set(xlabel="ms an image, on a CPU", ylabel="agreement with people (PRI)")
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=100)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("root", type=Path)
+    parser.add_argument("-o", "--output", type=Path, default=Path("results"))
+    arguments = parser.parse_args()
+    dataset = af.datasets.BSDS500(arguments.root, "val")
+    study = Study(dataset, 1, arguments.output)
+    models = {preset: af.AFGraph(preset) for preset in main_presets()}
+    scores = {name: summarise(study.sweeps(model))["automatic"] for name, model in models.items()}
+    scores[PEER] = peer_scores(dataset, arguments.output / "normalized_cut")
+    scores["people"] = human_scores(dataset)
+
+    images = load_images(dataset.images[0].parent, 32)
+    watch = Stopwatch(3, images)
+    for name, model in models.items():
+        watch.time("", Case(name, [partial(model, images)], len(images)), CPU)
+    watch.time("", Case(PEER, [partial(normalized_cut, x) for x in images[:5]], repeats=1), CPU)
+    times = {row["name"]: row["ms"] for row in watch.rows}
+    plot(scores, times, scores["people"]["pri"], arguments.output / "accuracy_and_time.png")
+
+    cells = {row["name"]: [f"{row['ms']:.0f}", f"{row['y']:.2f}"] for row in watch.rows}
+    rows = [
+        [name, *(f"{each[metric]:.3f}" for metric in REGION_METRICS), *cells.get(name, ["", ""])]
+        for name, each in scores.items()
+    ]
+    print(markdown(["", "PRI", "VoI", "covering", "ms", "Y"], rows))
+
+
+if __name__ == "__main__":
+    main()
