@@ -39,7 +39,7 @@ from .regions import (
     merge_lessons,
     pair_lesson,
 )
-from .threshold import THRESHOLDS, lowest_level, merits
+from .threshold import THRESHOLDS, best_threshold, merits
 
 _GREY_EVERY = 8
 _JUDGES_PICTURES = 300  # they have few weights, and what they learn from is held in memory
@@ -136,7 +136,7 @@ class Fit:
         for (_, turned), regions, counts in zip(self._views, starts, votes, strict=True):
             if turned:
                 total += merits(second_round(copy.deepcopy(regions), judge), counts)
-        self.net.threshold.fill_(lowest_level(total))
+        self.net.threshold.fill_(best_threshold(total))
 
     def _on_every_view(self, plan: Plan[Sample, Any, Any], finish: Any, title: str) -> list[Any]:
         results = self.engine.run(self._views, plan, finish)

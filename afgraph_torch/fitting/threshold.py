@@ -27,7 +27,7 @@ def merits(tree: Tree, votes: Votes) -> np.ndarray:
     return np.array([by_count[count] for count in counts])
 
 
-def lowest_level(total: np.ndarray) -> float:
-    """The lowest of the best thresholds, given their merits: new pictures show fainter borders."""
-    best = total.max()
-    return float(THRESHOLDS[np.argmax(total >= best - _LEVEL * abs(best))])
+def best_threshold(total: np.ndarray) -> float:
+    """The middle one of those whose merits are level. The very best is a matter of chance."""
+    level = THRESHOLDS[total >= total.max() - _LEVEL * abs(total.max())]
+    return float(level[(len(level) - 1) // 2])
