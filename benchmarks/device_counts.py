@@ -27,17 +27,15 @@ def counted(model: af.AFGraph, images: Any) -> tuple[list[torch.Tensor], list[st
     labels = model(images, K)
     blocking = simulated.uploads.total() - simulated.uploads["non_blocking"]
     counts = simulated.ops.total(), simulated.syncs.total() + blocking, simulated.moved["serial"]
-    traffic = simulated.moved["memory"] / len(images) / 1e9
-    return [each.cpu() for each in labels], [
-        *(f"{n:,}" for n in (*counts, simulated.moved["down"] // 1000)),
-        f"{traffic:.2f}",
-    ]
+    cells = [f"{count:,}" for count in (*counts, simulated.moved["down"] // 1000)]
+    cells.append(f"{simulated.moved['memory'] / len(images) / 1e9:.2f}")
+    return [each.cpu() for each in labels], cells
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("images", nargs="?", type=Path)
-    parser.add_argument("--presets", nargs="+", default=["paper", "parallel", "contour"])
+    parser.add_argument("--presets", nargs="+", default=["paper", "parallel", "contour", "deep"])
     arguments = parser.parse_args()
     images = load_images(arguments.images, 16)
     cropped = [each[3 * n :, 5 * n :] for n, each in enumerate(images)]

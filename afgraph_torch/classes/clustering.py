@@ -15,7 +15,7 @@ from ..linalg.kmeans import seed_centres
 from .descriptions import Description
 
 _MAX_SEGMENTS = 3000  # that the fit looks at
-_RESTARTS, _MAX_STEPS = 24, 50
+_RESTARTS, _MAX_STEPS = 128, 50
 _NEIGHBOURS = 20
 _WIDTH = 0.25  # of the kernel, in cosine
 _FAINT = 1e-3  # the weight of a tie between segments that are not neighbours
