@@ -15,7 +15,7 @@ from .presets import LEARNED, Options
 from .superpixels.choice import OVERSEGMENTERS
 
 _HOST_FED_BATCH = 16  # a larger one would only wait longer for the host's superpixels
-_DEVICE_PIXELS, _CPU_PIXELS = 10_000_000, 700_000  # working pixels in a default batch
+_DEVICE_PIXELS, _CPU_PIXELS = 10_000_000, 700_000  # in a default batch; a CPU's must fit its cache
 _LEAST_PIXELS = 10_000  # a smaller picture still costs about this much
 
 
@@ -81,8 +81,9 @@ def prepare_sample(
     if oversegmenter.on_device is None:
         share = 1.0 if device.type == "cpu" else 1 / _HOST_FED_BATCH
     else:
+        on_cpu = _CPU_PIXELS / 2 if options.oversegmenter == "parallel-fine" else _CPU_PIXELS
         pixels = max(math.prod(window.size), _LEAST_PIXELS)
-        room = (_CPU_PIXELS if device.type == "cpu" else _DEVICE_PIXELS) / pixels
+        room = (on_cpu if device.type == "cpu" else _DEVICE_PIXELS) / pixels
         share = 0.5 ** round(math.log2(room))  # a power of two, as stacks tend to be
     return Sample(picture, window, cells, features, share)
 

@@ -52,8 +52,8 @@ def main() -> None:
     dataset, models = af.datasets.BSDS500(arguments.root), list(map(af.AFGraph, arguments.presets))
     results = defaultdict(list)
     for index in range(0, len(dataset), arguments.every):
-        image, truth = (np.array(each) for each in dataset[index])
-        truth, methods = truth[0], {}
+        photo, truths = dataset[index]
+        image, truth, methods = np.array(photo), truths[0].numpy(), {}
         for model in models:
             embedding = model.embed(image)
             embedding.cut()  # which grows the hierarchy, if the preset has one

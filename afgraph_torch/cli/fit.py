@@ -8,6 +8,7 @@ from ..presets import LEARNED, resolve
 from .arguments import add_dataset_arguments, count, open_dataset
 
 _STEPS = {"contour": 3000, "deep": 4000}
+_BATCH = 4  # fixed, since batch mates matter through rounding, which a fit magnifies
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,7 +39,7 @@ def run(arguments: argparse.Namespace) -> int:
     from ..images.writing import check_writable
 
     check_writable(output)
-    engine, net = Engine(check_device(arguments.device)), blank_model(options)
+    engine, net = Engine(check_device(arguments.device), batch_size=_BATCH), blank_model(options)
     examples, steps = Examples(open_dataset(arguments), options), arguments.steps or _STEPS[preset]
     settings = {"preset": preset, "backbone": arguments.backbone, "seed": arguments.seed}
     settings |= {"steps": steps, "mirror": mirror, "data": examples.digest()}
