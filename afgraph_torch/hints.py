@@ -6,17 +6,17 @@ from typing import Literal, TypedDict, TypeVar
 
 import numpy as np
 import torch
-from PIL import Image
 from torch import Tensor, nn
 
 from . import presets
 from .graphs.nodes import Graph, Selector
+from .images.picture import ImageLike
 
 Array = Tensor | np.ndarray
 Device = torch.device | str | None
 Preset = presets.PresetName | str  # an editor offers the names, and a variable passes too
 
-OneOrStack = str | os.PathLike[str] | Image.Image | Array
+OneOrStack = ImageLike
 """A type checker cannot tell one image from a stack, and need not: either gives a tensor."""
 
 Images = OneOrStack | Sequence[OneOrStack]

@@ -81,7 +81,7 @@ def prepare_sample(
     if oversegmenter.on_device is None:
         share = 1.0 if device.type == "cpu" else 1 / _HOST_FED_BATCH
     else:
-        on_cpu = _CPU_PIXELS / 2 if options.oversegmenter == "parallel-fine" else _CPU_PIXELS
+        on_cpu = _CPU_PIXELS / oversegmenter.graph_size
         pixels = max(math.prod(window.size), _LEAST_PIXELS)
         room = (on_cpu if device.type == "cpu" else _DEVICE_PIXELS) / pixels
         share = 0.5 ** round(math.log2(room))  # a power of two, as stacks tend to be

@@ -15,7 +15,7 @@ from .borders import Front, read_borders
 from .deep_net import DeepNet
 from .edge_net import EdgeNet
 from .layers import Perceptron
-from .pairs import N_PAIR_FEATURES, border_cues, cell_traits, describe_pairs
+from .pairs import N_PAIR_FEATURES, cues_and_traits, describe_pairs
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("weights.npz")
 DEEP_WEIGHTS = Path(__file__).with_name("deep_weights.npz")
@@ -46,14 +46,14 @@ class BoundaryModel(nn.Module):
             self.register_buffer("threshold", torch.tensor(THRESHOLD))
 
     def forward(self, scene: Scene) -> Ties:
-        readings = read_borders(self.edges, scene)
-        features, lengths = describe_pairs(readings, scene)
+        cues, traits = cues_and_traits(read_borders(self.edges, scene), scene)
+        features, lengths = describe_pairs(cues, traits, scene)
         logits = self.pairs(features)
         with torch.no_grad():
             evidence = Evidence(
                 probabilities=logits.sigmoid(),
-                cues=border_cues(readings, scene.cells),
-                traits=cell_traits(readings, scene),
+                cues=cues.detach(),
+                traits=traits.detach(),
                 judge=self.merges,
                 threshold=getattr(self, "threshold", THRESHOLD),
             )

@@ -23,7 +23,7 @@ class PairFeatures(NamedTuple):
     Each is shifted and scaled to about unit spread. Fitted weights depend on those constants.
     """
 
-    border_cues: Tensor  # 6; see `border_cues`
+    border_cues: Tensor  # 6; see `cues_and_traits`
     log_feature_gap: Tensor  # against the mean at its scale
     log_edge_probability: Tensor  # likewise
     log_usual_probability: Tensor  # that mean
@@ -34,22 +34,23 @@ class PairFeatures(NamedTuple):
     log_areas: Tensor  # 2, the smaller first
 
 
-def border_cues(readings: Readings, cells: CellBatch) -> Tensor:
-    """`(E, 6)` for each border between cells: its readings, then the share of scales with it."""
-    drawn = cells.border_means(readings.borders.new_ones(cells.edges.shape[1]))
-    return torch.cat([readings.borders, drawn[:, None]], 1)
+def cues_and_traits(readings: Readings, scene: Scene) -> tuple[Tensor, Tensor]:
+    """What both judges' inputs are made from.
+
+    Returns:
+        `(E, 6)` for each border between cells: its readings, then the share of scales with it.
+        `(B, C, 3 + 1 + D)` for each cell: its Lab, edge probability and appearance.
+    """
+    drawn = scene.cells.border_means(readings.borders.new_ones(scene.cells.edges.shape[1]))
+    cues = torch.cat([readings.borders, drawn[:, None]], 1)
+    return cues, torch.cat([scene.colours, readings.cells], -1)
 
 
-def cell_traits(readings: Readings, scene: Scene) -> Tensor:
-    """`(B, C, 3 + 1 + D)`: each cell's Lab, edge probability and appearance."""
-    return torch.cat([scene.colours, readings.cells], -1)
-
-
-def describe_pairs(readings: Readings, scene: Scene) -> tuple[Tensor, Tensor]:
+def describe_pairs(border_cues: Tensor, traits: Tensor, scene: Scene) -> tuple[Tensor, Tensor]:
     """`(M, 17)` `PairFeatures` side by side, and the `(M,)` lengths of the pairs' borders."""
     cells, nodes = scene.cells, scene.nodes
     pieces = cells.border_lengths[:, None]
-    totals = cells.sum_into_edges(torch.cat([border_cues(readings, cells) * pieces, pieces], 1))
+    totals = cells.sum_into_edges(torch.cat([border_cues * pieces, pieces], 1))
     sums, lengths = totals.tensor_split([-1], 1)
     cues = sums / lengths
     probability = cues[:, :1] + _TINY
@@ -58,7 +59,7 @@ def describe_pairs(readings: Readings, scene: Scene) -> tuple[Tensor, Tensor]:
     feature_gap = safe_norm(torch.sub(*ends(features, cells.edges)))[:, None] + _TINY
     usual_gap, usual_probability = _scale_means([feature_gap, probability], cells)
 
-    one, other = ends(cells.mean_into_nodes(cell_traits(readings, scene)), cells.edges)
+    one, other = ends(cells.mean_into_nodes(traits), cells.edges)
     lab_gaps, _, appearance_gaps = _split_traits(one - other)
     _, edginess, _ = _split_traits(one + other)
     areas = cells.node_areas[cells.edges] / cells.zoom[cells.edges[0] // cells.width]

@@ -12,7 +12,7 @@ from ..cells.tables import Cells
 from ..contour.borders import read_borders
 from ..contour.layers import Perceptron, randomise
 from ..contour.model import BoundaryModel
-from ..contour.pairs import describe_pairs
+from ..contour.pairs import cues_and_traits, describe_pairs
 from ..engine.transfers import download, upload
 from ..graphs.scene import Scene
 from ..partition.agglomeration import Cost, Regions
@@ -42,7 +42,8 @@ def count_votes(cells: Cells, truths: Tensor) -> Votes:
 def describe_all_pairs(model: BoundaryModel, scene: Scene) -> list[tuple[np.ndarray, ...]]:
     """For each picture, what the pair judge is shown of its edges, and their lengths."""
     ends = np.cumsum([len(cells.edges) for cells in scene.cells.pictures])[:-1]
-    tables = download(*describe_pairs(read_borders(model.edges, scene), scene))
+    cues, traits = cues_and_traits(read_borders(model.edges, scene), scene)
+    tables = download(*describe_pairs(cues, traits, scene))
     return list(zip(*(np.split(table, ends) for table in tables), strict=True))
 
 

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ..cells.batch import CellBatch
 from ..images.tones import as_float
+from ..linalg.batches import repeated
 from ..linalg.grouping import end_to_end, label_means, outer_sums
 from .adjacency import GaussianAdjacency
 from .features import by_id
@@ -74,8 +75,7 @@ def _sample_places(scene: Scene) -> Tensor:
         steps.append([0, right, down])
         first += height * width
     here = outer_sums(lattices, cells.device)
-    counts = cells.upload([len(y) * len(x) for y, x in lattices])
-    offsets = cells.upload(steps).repeat_interleave(counts, 0, output_size=len(here))
+    offsets = repeated(steps, [len(y) * len(x) for y, x in lattices], cells.device)
     return (offsets + here[:, None]).T.contiguous()
 
 

@@ -87,8 +87,8 @@ def repeated(
     """Each problem's host value, once for each of its rows."""
     each = upload(values, device, dtype)
     if len(sizes) == 1:
-        return each.expand(sizes[0])
-    return each.repeat_interleave(upload(sizes, device), output_size=sum(sizes))
+        return each.expand(sizes[0], *each.shape[1:])
+    return each.repeat_interleave(upload(sizes, device), 0, output_size=sum(sizes))
 
 
 def flat_rows(rows: Tensor, size: int) -> Tensor:

@@ -23,12 +23,14 @@ class Oversegmenter(NamedTuple):
         on_device: for a batch that is on an accelerator, if it can work there.
         settings: everything besides the picture that shapes its result: a cache's key.
         fills_holes: whether it sees to a mask's holes itself, without the window's help.
+        graph_size: how large its graphs are against the usual, which shrinks a CPU's batches.
     """
 
     on_host: Callable[[Picture, Window, Options, Map], Cells]
     on_device: Callable[[Sequence[Picture], Sequence[Window]], list[Cells]] | None
     settings: Callable[[Options, tuple[int, int]], tuple[object, ...]]
     fills_holes: bool
+    graph_size: int = 1
 
     def works_on(self, target: torch.device) -> bool:
         """Whether it would leave the host for this device."""
@@ -41,6 +43,7 @@ def _parallel(fine: bool) -> Oversegmenter:
         partial(device.oversegment, fine=fine),
         lambda o, size: (o.oversegmenter, recipe.VERSION, size, o.working_pixels),
         fills_holes=True,
+        graph_size=2 if fine else 1,
     )
 
 
