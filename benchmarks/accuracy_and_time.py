@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 import afgraph_torch as af
 from afgraph_torch.engine.devices import CPU
-from afgraph_torch.evaluation import REGION_METRICS, summarise, sweep_maps
+from afgraph_torch.evaluation.protocols import REGION_METRICS, summarise, sweep_maps
 from afgraph_torch.timing.pictures import load_images
 from afgraph_torch.timing.sections import main_presets, normalized_cut
 from afgraph_torch.timing.stopwatch import Case, Stopwatch

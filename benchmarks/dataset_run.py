@@ -16,8 +16,8 @@ from pathlib import Path
 import psutil
 
 import afgraph_torch as af
-from afgraph_torch.images.decoding import read_raster
-from afgraph_torch.images.names import is_picture_name
+from afgraph_torch.io.decoding import read_raster
+from afgraph_torch.io.names import is_picture_name
 
 
 def run_command(paths: list[Path], count: int, preset: str) -> tuple[float, float]:

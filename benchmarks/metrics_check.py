@@ -11,8 +11,8 @@ import csv
 import sys
 from pathlib import Path
 
-from afgraph_torch.datasets.formats import read_label_maps
-from afgraph_torch.evaluation import summarise, sweep_maps
+from afgraph_torch.evaluation.protocols import summarise, sweep_maps
+from afgraph_torch.io.label_maps import read_label_maps
 from afgraph_torch.metrics import evaluate
 
 TOLERANCES = {"pri": 1e-6, "voi": 1e-6, "gce": 1e-6, "bde": 1e-3}

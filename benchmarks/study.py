@@ -12,9 +12,9 @@ from scipy import stats
 
 import afgraph_torch as af
 from afgraph_torch.datasets.folder import SegmentationDataset
-from afgraph_torch.evaluation import MAX_K, REGION_METRICS, Sweep, summarise
-from afgraph_torch.images.writing import atomic
-from afgraph_torch.runs.scoring import score_model
+from afgraph_torch.evaluation.protocols import MAX_K, REGION_METRICS, Sweep, summarise
+from afgraph_torch.evaluation.scoring import score_model
+from afgraph_torch.io.writing import atomic
 from afgraph_torch.runs.streaming import Runner
 from afgraph_torch.runs.team import choose_device
 

@@ -5,7 +5,7 @@ from skimage.metrics import variation_of_information
 from sklearn.metrics import rand_score
 
 import afgraph_torch as af
-from afgraph_torch.evaluation import cut_at_every_k, summarise, sweep_cuts, sweep_maps
+from afgraph_torch.evaluation.protocols import cut_at_every_k, summarise, sweep_cuts, sweep_maps
 
 from .pictures import photo
 

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..images.archives import read_archive, write_archive
 from ..images.arrays import as_tensor
 from ..images.layout import Layout
+from ..io.npz import read_archive, write_archive
 from .tables import Cells, move_cells
 
 FORMAT_VERSION = 1

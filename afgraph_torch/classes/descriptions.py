@@ -12,10 +12,10 @@ from ..contour.deep_net import DeepNet, Lateral
 from ..engine.devices import CPU
 from ..engine.transfers import move_all
 from ..images.canvas import Canvas, share_canvases
-from ..images.colour import rgb_to_lab
 from ..images.picture import Picture, rgb_on
 from ..images.working import Window, working_copies
 from ..pooling import segment_means
+from ..tones.colour import rgb_to_lab
 
 COLOUR, BACKBONE, OWN = "colour and texture", "backbone", "own"  # the kinds of features
 

@@ -18,11 +18,11 @@ from ..engine.precision import full_precision
 from ..engine.threads import Map
 from ..engine.transfers import move_all
 from ..hints import Device, Images, Maps, OneOrStack, Overrides, Preset
-from ..images.archives import read_archive, write_archive
 from ..images.arrays import as_tensor
 from ..images.picture import Picture
 from ..images.working import find_window
 from ..inputs import Entry, Inputs
+from ..io.npz import read_archive, write_archive
 from ..linalg.batches import unit_rows
 from ..model import AFGraph, device_of, engine_for
 from ..presets import PRESETS, check_count

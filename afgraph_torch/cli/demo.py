@@ -18,7 +18,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     from ..contour.efficientnet import is_installed
     from ..images.overlays import boundaries, mean_colour
-    from ..images.writing import write_picture
+    from ..io.writing import write_picture
     from ..model import AFGraph
 
     presets = ["paper", "contour", "deep"] if is_installed() else ["paper", "contour"]

@@ -33,9 +33,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     options = model_options(arguments)
 
-    from ..images.writing import check_writable
-    from ..runs import reports
-    from ..runs.scoring import score_labels, score_model
+    from ..evaluation import reports
+    from ..evaluation.scoring import score_labels, score_model
+    from ..io.writing import check_writable
     from ..runs.team import Team
 
     for path in filter(None, (arguments.csv, arguments.json)):
@@ -61,7 +61,7 @@ def run(arguments: argparse.Namespace) -> int:
             )
             print(reports.table(sweeps, failures, arguments.per_image))
             if arguments.csv:
-                reports.write_csv(arguments.csv, sweeps)
+                reports.write_table(arguments.csv, sweeps)
             if arguments.json:
                 reports.write_json(arguments.json, sweeps, failures, method)
     return 1 if failures else 0

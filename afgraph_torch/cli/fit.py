@@ -36,7 +36,7 @@ def run(arguments: argparse.Namespace) -> int:
     from ..fitting.boundary_model import Fit
     from ..fitting.checkpoint import Checkpoint
     from ..fitting.examples import Examples
-    from ..images.writing import check_writable
+    from ..io.writing import check_writable
 
     check_writable(output)
     engine, net = Engine(check_device(arguments.device), batch_size=_BATCH), blank_model(options)

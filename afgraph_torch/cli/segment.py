@@ -56,7 +56,7 @@ def run(arguments: argparse.Namespace) -> int:
     if not arguments.inputs and arguments.list is None:
         raise ValueError("nothing to segment; name files or folders, or pass --list")
 
-    from ..runs.exports import Exports
+    from ..runs.exports.choice import Exports
     from ..runs.outputs import Outputs
     from ..runs.segmenting import segment_files
     from ..runs.sources import find_sources

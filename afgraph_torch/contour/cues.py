@@ -11,7 +11,7 @@ from torch.nn.functional import avg_pool2d, conv2d, pad
 
 from ..engine.transfers import upload
 from ..images.canvas import Canvas
-from ..images.colour import rgb_to_lab
+from ..tones.colour import rgb_to_lab
 
 N_CUES = 10
 LIGHTNESS_SLOPES, CHROMA_SLOPE, RELATIVE_SLOPE = slice(3, 5), slice(8, 9), slice(9, 10)

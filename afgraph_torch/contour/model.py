@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..graphs.adjacency import FLOOR
 from ..graphs.scene import Evidence, Scene, Ties
-from ..images.archives import read_archive, write_archive
+from ..io.npz import read_archive, write_archive
 from ..presets import Options
 from .backbone import Backbone, make_backbone
 from .borders import Front, read_borders

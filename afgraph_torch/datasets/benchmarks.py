@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from ..images.names import is_picture_name
+from ..io.names import is_picture_name
 from .folder import Root, SegmentationDataset, Transform
 
 _BERKELEY = "https://www2.eecs.berkeley.edu/Research/Projects/CS/vision"

@@ -12,12 +12,12 @@ from PIL import Image
 from torchvision import tv_tensors
 from torchvision.datasets import VisionDataset
 
-from ..images.decoding import read_raster
-from ..images.names import is_picture_name
 from ..images.overlays import to_pixels
 from ..images.picture import load_picture
-from ..images.raster import usual_roles
-from .formats import LABEL_SUFFIXES, read_label_maps
+from ..io.decoding import read_raster
+from ..io.label_maps import LABEL_SUFFIXES, read_label_maps
+from ..io.names import is_picture_name
+from ..io.raster import usual_roles
 
 Root = str | os.PathLike[str]
 Transform = Callable[..., Any] | None

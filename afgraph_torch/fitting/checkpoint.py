@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from ..images.writing import atomic
+from ..io.writing import atomic
 
 _VERSION = 1
 

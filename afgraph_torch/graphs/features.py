@@ -8,10 +8,10 @@ from torch import Tensor
 
 from ..cells.batch import CellBatch
 from ..engine.transfers import move_all
-from ..images.colour import rgb_to_lab
 from ..images.picture import Picture, rgb_on
 from ..kernels.regions import byte_sums
 from ..linalg.batches import safe_norm, size_mask
+from ..tones.colour import rgb_to_lab
 from .nodes import Nodes
 
 _FEW_CHANNELS = 8

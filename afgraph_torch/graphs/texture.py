@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 
 from ..cells.batch import CellBatch
-from ..images.tones import as_float
 from ..linalg.batches import repeated
 from ..linalg.grouping import end_to_end, label_means, outer_sums
+from ..tones.mapping import as_float
 from .adjacency import GaussianAdjacency
 from .features import by_id
 from .scene import Scene, Ties

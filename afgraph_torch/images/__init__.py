@@ -1,1 +1,1 @@
-"""Reading, checking and resizing pictures; writing labels and overlays."""
+"""Checked pictures: their masks, their working size, and how several share a batch."""

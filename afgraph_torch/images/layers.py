@@ -1,34 +1,16 @@
 """From any kind of image to the bands that will be segmented, their opacity and their mask."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..io.raster import Raster, usual_roles
+from ..tones.mapping import Layers
 from .arrays import as_tensor, count_channels
-from .raster import Raster, usual_roles
 
 Bands = Sequence[int] | None  # as the user counts them, from 1
-
-
-class Layers(NamedTuple):
-    """B images of one size, in their own dtype.
-
-    Attributes:
-        values: `(B, C, H, W)`.
-        alpha: `(B, 1, H, W)`.
-        kept: `(B, H, W)`, if the image itself leaves pixels out.
-        is_colour: whether the bands are grey or RGB, and so in one unit.
-        white: the value of full brightness, where the dtype does not tell.
-    """
-
-    values: Tensor
-    alpha: Tensor | None
-    kept: Tensor | None
-    is_colour: bool
-    white: float | None = None
 
 
 def layers_of_stack(stack: Tensor, bands: Bands) -> Layers:

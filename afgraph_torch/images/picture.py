@@ -12,15 +12,15 @@ from torch import Tensor
 
 from ..engine.devices import CPU
 from ..engine.transfers import download, move_all
+from ..io.decoding import read_raster
+from ..io.pillow import from_pil
+from ..io.raster import Origin, Raster
 from ..linalg.grouping import end_to_end
 from ..presets import Options
+from ..tones.mapping import Layers, as_float, opacity, tones
+from ..tones.ranges import WHITE, Box, Range
 from .arrays import as_mask
-from .decoding import read_raster
-from .layers import Layers, layers_of_raster, layers_of_stack, raster_of_array
-from .pillow import from_pil
-from .ranges import WHITE, Box, Range
-from .raster import Origin, Raster
-from .tones import as_float, opacity, tones
+from .layers import layers_of_raster, layers_of_stack, raster_of_array
 
 ImageLike = str | os.PathLike[str] | Image.Image | np.ndarray | Tensor
 

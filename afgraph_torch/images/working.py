@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d
 
 from ..engine.transfers import move_all, upload
+from ..tones.ranges import Box
 from .picture import Picture
-from .ranges import Box
 
 
 class Window(NamedTuple):

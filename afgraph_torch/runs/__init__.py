@@ -1,1 +1,1 @@
-"""Running over whole data sets: sources, records, restarts, ranks and reports."""
+"""Running over whole data sets: sources, records, restarts and ranks."""

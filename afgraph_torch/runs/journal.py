@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 from filelock import FileLock, Timeout
 
 from .. import __version__
-from ..images.writing import PARTIAL_SUFFIX, atomic
+from ..io.writing import PARTIAL_SUFFIX, atomic
 from .sources import JOURNAL_FOLDER, RUN_FILE
 
 FORMAT_VERSION = 2  # 2 adds settings for reading, and each record's range

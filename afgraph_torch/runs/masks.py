@@ -5,8 +5,8 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
-from ..images.decoding import read_raster
-from ..images.names import READABLE
+from ..io.decoding import read_raster
+from ..io.names import READABLE
 
 _SUFFIXES = (".png", ".tif", ".tiff", ".npy", *sorted(READABLE - {".png", ".tif", ".tiff"}))
 

@@ -11,9 +11,9 @@ from PIL import Image
 
 from ..engine.transfers import download
 from ..images import overlays
-from ..images.labels import write_labels
 from ..images.picture import Picture
-from ..images.writing import write_picture
+from ..io.labels import write_labels
+from ..io.writing import write_picture
 from ..partition.cleaning import clean
 from ..partition.solution import Solution
 

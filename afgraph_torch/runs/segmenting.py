@@ -18,11 +18,11 @@ from ..engine.jobs import Job
 from ..images.picture import Picture
 from ..presets import Options
 from ..samples import Sample
-from .exports import Exports
+from .exports.choice import Exports
+from .exports.sheets import write_contact_sheet, write_records
 from .journal import Journal, Record, encode
 from .outputs import Outputs, Result
 from .planning import Task, pending_tasks, reading_of
-from .sheets import write_contact_sheet, write_records
 from .sources import Found
 from .streaming import Runner, describe
 from .team import Team

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path, PurePath, PurePosixPath
 from typing import NamedTuple
 
-from ..images.names import is_meant_as_picture
+from ..io.names import is_meant_as_picture
 
 RUN_FILE = "run.json"
 JOURNAL_FOLDER = "journal"

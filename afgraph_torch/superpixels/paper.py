@@ -9,10 +9,10 @@ import torch
 
 from ..cells.tables import Cells, intersect
 from ..engine.threads import Map
-from ..images.colour import rgb_to_lab
 from ..images.picture import Picture
 from ..images.working import Window, nominal_area, working_copies
 from ..presets import Options
+from ..tones.colour import rgb_to_lab
 from .enlarge import enlarge
 from .felzenszwalb import Felzenszwalb
 from .mean_shift import MeanShift

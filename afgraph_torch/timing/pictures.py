@@ -9,9 +9,9 @@ import torch
 from PIL import Image
 from skimage import data
 
-from ..images.names import is_picture_name
 from ..images.overlays import to_pixels
 from ..images.picture import load_picture
+from ..io.names import is_picture_name
 
 Images = Sequence[np.ndarray]
 

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from ..images.writing import atomic
+from ..io.writing import atomic
 from .plots import plot_section
 
 

@@ -11,7 +11,7 @@ from skimage import graph, segmentation
 from ..algorithm import solve
 from ..contour.efficientnet import is_installed
 from ..engine.jobs import Job, Plan
-from ..evaluation import Cuts, cut_at_every_k, sweep_cuts
+from ..evaluation.protocols import Cuts, cut_at_every_k, sweep_cuts
 from ..hints import Overrides
 from ..images.picture import load_picture
 from ..inputs import Inputs

@@ -6,7 +6,7 @@ from skimage.color import rgb2lab
 import afgraph_torch as af
 from afgraph_torch.contour import borders, cues
 from afgraph_torch.images.canvas import Canvas, share_canvases
-from afgraph_torch.images.colour import rgb_to_lab
+from afgraph_torch.tones.colour import rgb_to_lab
 
 from ..pictures import photo, tensor
 

@@ -9,9 +9,9 @@ from pycocotools.coco import COCO
 
 import afgraph_torch as af
 from afgraph_torch.cli import main
-from afgraph_torch.datasets.formats import read_label_maps
-from afgraph_torch.runs import classifying
-from afgraph_torch.runs.coco import segments_of
+from afgraph_torch.io.label_maps import read_label_maps
+from afgraph_torch.runs.exports import class_maps
+from afgraph_torch.runs.exports.coco import segments_of
 
 from ..pictures import agreement, shapes
 from .test_segment import torchrun
@@ -86,7 +86,7 @@ def test_a_restart_and_two_ranks_end_as_an_unbroken_run(monkeypatch, capsys):
     assert torchrun(*COMMAND.split(), "--classes", "4", "--coco").returncode == 0
     assert results("out") == results("unbroken")
     Path("out/classes/b.png").write_bytes(b"torn")
-    monkeypatch.setattr(classifying, "describe_segments", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr(class_maps, "describe_segments", lambda *_, **__: 1 / 0)
     assert run("--classes 4 --coco") == 0
     assert results("out") == results("unbroken")
     assert run("-k 5 --overwrite") == 0

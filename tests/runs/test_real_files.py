@@ -12,8 +12,8 @@ from rasterio.transform import Affine
 
 import afgraph_torch as af
 from afgraph_torch.cli import main
-from afgraph_torch.datasets.formats import read_label_maps
-from afgraph_torch.images.labels import write_labels
+from afgraph_torch.io.label_maps import read_label_maps
+from afgraph_torch.io.labels import write_labels
 from afgraph_torch.runs.journal import Journal
 
 from ..pictures import photo, shapes

@@ -14,7 +14,7 @@ from PIL import Image
 
 import afgraph_torch as af
 from afgraph_torch.cli import main
-from afgraph_torch.images.labels import write_labels
+from afgraph_torch.io.labels import write_labels
 from afgraph_torch.runs.journal import Journal
 from afgraph_torch.superpixels import paper
 

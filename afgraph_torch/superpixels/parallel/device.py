@@ -12,10 +12,10 @@ from ...cells.tables import Cells
 from ...engine.transfers import upload
 from ...images.grid import Grid
 from ...images.picture import Picture, rgb_on
-from ...images.ranges import Box
 from ...images.working import Window
 from ...linalg.forests import pick, reduced
 from ...linalg.grouping import end_to_end
+from ...tones.ranges import Box
 from .device_merging import absorb_small, atom_borders, grow_scales
 from .device_pixels import Reduction, blur, lab_rows
 from .fixed_lab import SHARP, SOFT, STEP, to_levels

@@ -5,7 +5,7 @@ import torch
 from kornia.color import rgb_to_linear_rgb
 from torch import Tensor
 
-from ...images.colour import RGB_TO_XYZ, compress
+from ...tones.colour import RGB_TO_XYZ, compress
 from .recipe import UNIT
 
 STEP = 16  # levels to one 8-bit value

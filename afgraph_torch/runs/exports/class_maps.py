@@ -16,21 +16,21 @@ import numpy as np
 import torch
 from PIL import Image
 
-from ..classes.descriptions import Description, Segmented, describe_segments
-from ..classes.model import SegmentClasses, classify, fit_classes, kind_of, net_of
-from ..datasets.formats import read_label_maps
-from ..engine.jobs import Job, Plan
-from ..engine.threads import Map
-from ..images.archives import read_archive, write_archive
-from ..images.labels import STAMP_KEY, write_classes
-from ..images.working import find_window
-from ..model import AFGraph, engine_for
+from ...classes.descriptions import Description, Segmented, describe_segments
+from ...classes.model import SegmentClasses, classify, fit_classes, kind_of, net_of
+from ...engine.jobs import Job, Plan
+from ...engine.threads import Map
+from ...images.working import find_window
+from ...io.label_maps import read_label_maps
+from ...io.labels import STAMP_KEY, write_classes
+from ...io.npz import read_archive, write_archive
+from ...model import AFGraph, engine_for
+from ..journal import CLASSES_FILE, CLASSES_SHEET, DESCRIPTIONS, Record, fingerprint
+from ..planning import Task
+from ..streaming import Runner, describe
+from ..team import Team
 from .class_sheet import Sheet
 from .coco import label_file
-from .journal import CLASSES_FILE, CLASSES_SHEET, DESCRIPTIONS, Record, fingerprint
-from .planning import Task
-from .streaming import Runner, describe
-from .team import Team
 
 _VERSION = 1
 

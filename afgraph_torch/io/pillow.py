@@ -3,13 +3,14 @@
 import struct
 import threading
 import warnings
+from dataclasses import replace
 from typing import BinaryIO
 
 import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
 
-from .profiles import raster_to_srgb, to_srgb
-from .raster import MAX_PIXELS, Raster, check_size
+from ..tones.profiles import foreign_profile, to_srgb
+from .raster import MAX_PIXELS, Raster, check_size, usual_roles, white_of
 
 FORMATS = ("JPEG", "PNG", "TIFF", "BMP", "WEBP", "GIF", "PPM", "AVIF", "JPEG2000")
 
@@ -97,3 +98,23 @@ def _wide_grey(image: Image.Image) -> Raster:
     if low >= 0 and high <= 65535:
         pixels = pixels.astype(np.uint8 if high <= 255 and image.format != "PPM" else np.uint16)
     return Raster.ordinary(pixels)
+
+
+def raster_to_srgb(raster: Raster, profile_data: bytes | None) -> Raster:
+    """Pillow applies colour profiles at 8 bits, so only then is the depth given up.
+
+    Values that fill little of a deeper range are measurements, which 8 bits would wipe out.
+    """
+    pixels, channels = raster.pixels, raster.pixels.shape[2]
+    usual = channels <= 4 and (raster.colours, raster.alpha) == usual_roles(channels)
+    if not usual or raster.nodata is not None or foreign_profile(profile_data) is None:
+        return raster
+    white = raster.white or white_of(pixels.dtype)
+    if pixels.dtype != np.uint8:
+        colours = pixels[..., : len(raster.colours or ())]
+        if not (colours.min() >= -white / 4 and white / 4 <= colours.max() <= 1.25 * white):
+            return raster.noted(revised=True)
+        pixels = np.rint(pixels * np.float32(255 / white)).clip(0, 255).astype(np.uint8)
+    image = Image.fromarray(pixels[..., 0] if channels == 1 else pixels)
+    converted = Raster.ordinary(np.asarray(to_srgb(image, profile_data)))
+    return replace(converted, kept=raster.kept, origin=raster.origin)

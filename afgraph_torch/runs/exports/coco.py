@@ -7,12 +7,12 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .. import __version__
-from ..datasets.formats import read_label_maps
-from ..engine.stream import Engine
-from ..images.writing import atomic
-from ..kernels.jit import kernel
-from .journal import Record
+from ... import __version__
+from ...engine.stream import Engine
+from ...io.label_maps import read_label_maps
+from ...io.writing import atomic
+from ...kernels.jit import kernel
+from ..journal import Record
 
 FORMAT_VERSION = 1
 

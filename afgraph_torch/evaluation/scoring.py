@@ -7,13 +7,13 @@ from functools import partial
 from pathlib import Path
 
 from ..datasets.folder import SegmentationDataset
-from ..datasets.formats import LABEL_SUFFIXES, read_label_maps
 from ..engine.jobs import Job
-from ..evaluation import Cuts, Sweep, cut_at_every_k, sweep_cuts, sweep_maps
 from ..images.picture import Picture, load_picture
+from ..io.label_maps import LABEL_SUFFIXES, read_label_maps
 from ..presets import Options
+from ..runs.streaming import Runner, describe
 from ..samples import Sample
-from .streaming import Runner, describe
+from .protocols import Cuts, Sweep, cut_at_every_k, sweep_cuts, sweep_maps
 
 Outcome = tuple[int, Sweep | str]
 

@@ -1,4 +1,4 @@
-"""What is made from a run's finished labels: classes and COCO. Either can be added later."""
+"""The exports that a command asks for. Each can be added to a finished run."""
 
 import sys
 from collections.abc import Sequence
@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from ..classes.model import SegmentClasses, check_kind, kind_of
-from ..images.labels import MAX_CLASSES
-from ..model import engine_for
-from .classifying import Classifier, Cut
+from ...classes.model import SegmentClasses, check_kind, kind_of
+from ...io.labels import MAX_CLASSES
+from ...model import engine_for
+from ..journal import CLASSES_FILE, Record
+from ..streaming import Runner
+from ..team import Team
+from .class_maps import Classifier, Cut
 from .coco import write_coco
-from .journal import CLASSES_FILE, Record
-from .streaming import Runner
-from .team import Team
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from ..images.labels import labels_of_grey, labels_of_tiff
+from .labels import labels_of_grey, labels_of_tiff
 
 LABEL_SUFFIXES = (".png", ".npy", ".mat", ".seg", ".bmp", ".tif", ".tiff", ".pgm")
 

@@ -6,9 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from ..evaluation import METRICS, Scores, Sweep, summarise
-from ..images.writing import atomic
-from . import sheets
+from ..io.writing import atomic, write_csv
+from .protocols import METRICS, Scores, Sweep, summarise
 
 FORMAT_VERSION = 1
 
@@ -48,12 +47,12 @@ def table(sweeps: dict[str, Sweep], failures: list[str], per_image: bool) -> str
     return "\n".join(lines + [f"not scored: {message}" for message in failures])
 
 
-def write_csv(path: Path, sweeps: dict[str, Sweep]) -> None:
+def write_table(path: Path, sweeps: dict[str, Sweep]) -> None:
     """A row for each image and protocol; the overall rows come last, with no image named."""
     rows = (
         [name, protocol, *map(scores.get, _COLUMNS)] for name, protocol, scores in _rows(sweeps)
     )
-    sheets.write_csv(path, [["image", "protocol", *_COLUMNS], *rows])
+    write_csv(path, [["image", "protocol", *_COLUMNS], *rows])
 
 
 def write_json(

@@ -1,6 +1,7 @@
 """From an image's own values to grey or RGB between black and white."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -8,10 +9,27 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .bands import band_ranges, blended
-from .layers import Layers
 from .ranges import WHITE, Box, Range, as_real, auto_scales, extremes, full_scale, own_white, scaled
 
 _DEEP_WHITE = WHITE[torch.uint16]
+
+
+class Layers(NamedTuple):
+    """B images of one size, in their own dtype.
+
+    Attributes:
+        values: `(B, C, H, W)`.
+        alpha: `(B, 1, H, W)`.
+        kept: `(B, H, W)`, if the image itself leaves pixels out.
+        is_colour: whether the bands are grey or RGB, and so in one unit.
+        white: the value of full brightness, where the dtype does not tell.
+    """
+
+    values: Tensor
+    alpha: Tensor | None
+    kept: Tensor | None
+    is_colour: bool
+    white: float | None = None
 
 
 def as_float(values: Tensor, dtype: torch.dtype | None = None) -> Tensor:

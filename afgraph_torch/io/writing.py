@@ -1,12 +1,14 @@
 """Files that are written whole or not at all."""
 
+import csv
+import io
 import os
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from PIL import Image
 
@@ -38,3 +40,16 @@ def check_writable(path: Path) -> None:
 def write_picture(path: Path, image: Image.Image) -> None:
     with atomic(path) as file:
         image.save(file, "JPEG" if path.suffix == ".jpg" else "PNG", compress_level=1, quality=85)
+
+
+def write_csv(path: Path, rows: Iterable[Iterable[Any]]) -> None:
+    """UTF-8. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    with atomic(path) as file:
+        text = io.TextIOWrapper(file, "utf-8", "backslashreplace", newline="")
+        csv.writer(text).writerows([_inert(cell) for cell in row] for row in rows)
+        text.detach()
+
+
+def _inert(cell: Any) -> Any:
+    risky = isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r\n"))
+    return f"'{cell}" if risky else cell

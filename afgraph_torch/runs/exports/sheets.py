@@ -1,16 +1,13 @@
 """A run's records for people: a CSV file and a contact sheet. File names stay text in both."""
 
-import csv
 import html
-import io
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 from urllib.parse import quote
 
-from ..images.writing import atomic
-from .journal import Record
+from ...io.writing import atomic, write_csv
+from ..journal import Record
 
 _PER_PAGE = 500
 _HEAD = """<!doctype html>
@@ -21,19 +18,6 @@ main { display: flex; flex-wrap: wrap; gap: 12px } figure { margin: 0; max-width
 figcaption { max-width: 320px; overflow-wrap: anywhere } .failed { color: #b00020 }
 </style>
 """
-
-
-def write_csv(path: Path, rows: Iterable[Iterable[Any]]) -> None:
-    """UTF-8. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
-    with atomic(path) as file:
-        text = io.TextIOWrapper(file, "utf-8", "backslashreplace", newline="")
-        csv.writer(text).writerows([_inert(cell) for cell in row] for row in rows)
-        text.detach()
-
-
-def _inert(cell: Any) -> Any:
-    risky = isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r\n"))
-    return f"'{cell}" if risky else cell
 
 
 def write_records(path: Path, records: Sequence[Record]) -> None:

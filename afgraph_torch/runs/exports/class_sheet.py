@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont, ImageOps
 
-from ..datasets.formats import read_label_maps
-from ..images.labels import PALETTE
-from ..images.overlays import to_pixels
-from ..images.writing import write_picture
-from ..presets import Options
-from .planning import Task
+from ...images.overlays import to_pixels
+from ...io.label_maps import read_label_maps
+from ...io.labels import PALETTE
+from ...io.writing import write_picture
+from ...presets import Options
+from ..planning import Task
 
 _SAMPLES, _SIDE, _GAP = 8, 112, 4
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from .cells.tables import intersect
-from .engine.transfers import download
-from .metrics import Scorer
-from .partition.solution import Solution
+from ..cells.tables import intersect
+from ..engine.transfers import download
+from ..metrics import Scorer
+from ..partition.solution import Solution
 
 METRICS = ("pri", "voi", "gce", "bde", "covering")
 REGION_METRICS = ("pri", "voi", "covering")

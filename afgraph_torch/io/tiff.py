@@ -10,8 +10,7 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from .pillow import read_common
-from .profiles import raster_to_srgb
+from .pillow import raster_to_srgb, read_common
 from .raster import Origin, Raster, Tag, check_size, white_of
 
 NODATA_TAG = 42113

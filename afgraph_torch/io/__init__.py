@@ -1,0 +1,1 @@
+"""From bytes to rasters and back: the formats, their names, and writing them safely."""
