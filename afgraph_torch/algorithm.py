@@ -23,6 +23,10 @@ Lap = Callable[[str], object]
 """Told the name of each stage as it ends, so that the benchmark can time it."""
 
 
+def _untimed(_stage: str) -> None:
+    """The `Lap` of a call that nobody times."""
+
+
 class Method(Protocol):
     """The pieces that a preset chooses. `AFGraph` is one."""
 
@@ -33,12 +37,12 @@ class Method(Protocol):
 
 
 def solve(
-    method: Method, samples: Sequence[Sample], device: torch.device, lap: Lap = str
+    method: Method, samples: Sequence[Sample], device: torch.device, lap: Lap = _untimed
 ) -> Solution:
     """From the pictures to Tcut's eigenproblem. The solution solves that as far as cuts need."""
     options = method.options
     with full_precision(device) as cover:
-        scene = describe(samples, options, device, lap)
+        scene = build_scene(samples, options, device, lap)
         cells, nodes = scene.cells, scene.nodes
         lap("features")
 
@@ -64,8 +68,8 @@ def solve(
     return Solution(cells, tcut, evidence, options, [each.place for each in samples])
 
 
-def describe(
-    samples: Sequence[Sample], options: Options, device: torch.device, lap: Lap = str
+def build_scene(
+    samples: Sequence[Sample], options: Options, device: torch.device, lap: Lap = _untimed
 ) -> Scene:
     """Bring a batch to the device, and find the mean feature of every superpixel."""
     given = [each.features for each in samples if each.features is not None]

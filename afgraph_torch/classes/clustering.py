@@ -11,11 +11,10 @@ from torch.nn.functional import pad
 
 from ..linalg.batches import unit_rows
 from ..linalg.grouping import group_sums
-from ..linalg.kmeans import seed_centres
+from ..linalg.kmeans import thorough_kmeans
 from .descriptions import Description
 
 _MAX_SEGMENTS = 3000  # that the fit looks at
-_RESTARTS, _MAX_STEPS = 128, 50
 _NEIGHBOURS = 20
 _WIDTH = 0.25  # of the kernel, in cosine
 _FAINT = 1e-3  # the weight of a tie between segments that are not neighbours
@@ -72,7 +71,7 @@ def find_centres(segments: Segments, count: int, seed: int, by_direction: bool) 
     points, weights, areas = segments
     weights = weights if by_direction else areas
     spread_out = _spectral_points(points, weights, count) if by_direction else points
-    labels = _best_kmeans(spread_out, weights, count, seed)
+    labels = thorough_kmeans(spread_out, weights, count, seed)
     centres, mass = _means(points, weights, labels, count)
     centres = (unit_rows(centres) if by_direction else centres)[mass > 0]
     totals = group_sums(areas[:, None], nearest(points, centres)[1], len(centres))[:, 0]
@@ -95,25 +94,6 @@ def _spectral_points(points: Tensor, weights: Tensor, count: int) -> Tensor:
     values, vectors = torch.linalg.eigh(ties * scale * scale[:, None])
     # Past the number of distinct segments the eigenvalues vanish, and their vectors are noise.
     return unit_rows((vectors * (values > 1e-4))[:, -count:])
-
-
-def _best_kmeans(points: Tensor, weights: Tensor, count: int, seed: int) -> Tensor:
-    """The labels of the best of many runs of weighted k-means."""
-    starts, alive = seed_centres(points[None], weights[None], [count], seed, _RESTARTS)
-    runs = [_kmeans(points, weights, x[used]) for x, used in zip(starts[0], alive[0], strict=True)]
-    return min(runs, key=lambda run: run[0])[1]
-
-
-def _kmeans(points: Tensor, weights: Tensor, centres: Tensor) -> tuple[float, Tensor]:
-    """The cost and the labels that Lloyd's steps end at."""
-    distances, labels = nearest(points, centres)
-    for _ in range(_MAX_STEPS):
-        means, mass = _means(points, weights, labels, len(centres))
-        before, centres = labels, means.where(mass[:, None] > 0, centres)
-        distances, labels = nearest(points, centres)
-        if labels.equal(before):
-            break
-    return float(distances @ weights), labels
 
 
 def _means(points: Tensor, weights: Tensor, labels: Tensor, count: int) -> tuple[Tensor, Tensor]:

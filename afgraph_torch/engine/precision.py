@@ -71,11 +71,16 @@ if hasattr(os, "register_at_fork"):  # a loader's worker must not inherit a lock
     os.register_at_fork(after_in_child=lambda: setattr(_flags, "lock", threading.RLock()))
 
 
+def _nothing_to_give_back() -> None:
+    """Ends a hold that did not need to raise the flags."""
+
+
 class _Hold:
     """Keeps the flags raised until it is called or dropped."""
 
     def __init__(self, device: torch.device) -> None:
-        self.release = weakref.finalize(self, _flags.give_back if _flags.take(device) else bool)
+        taken = _flags.take(device)
+        self.release = weakref.finalize(self, _flags.give_back if taken else _nothing_to_give_back)
 
     def __call__(self) -> None:
         self.release()

@@ -11,7 +11,7 @@ from ..engine.jobs import Job
 from ..images.picture import Picture, load_picture
 from ..io.label_maps import LABEL_SUFFIXES, read_label_maps
 from ..presets import Options
-from ..runs.streaming import Runner, describe
+from ..runs.streaming import Runner, failure_message
 from ..samples import Sample
 from .protocols import Cuts, Sweep, cut_at_every_k, sweep_cuts, sweep_maps
 
@@ -29,7 +29,7 @@ def score_model(
                 return job.item, sweep_cuts(job.result, dataset.ground_truths(job.item))
         except ValueError as error:
             job.error = error
-        return job.item, describe(dataset.images[job.item], job.error or ValueError())
+        return job.item, failure_message(dataset.images[job.item], job.error or ValueError())
 
     def read(index: int, options: Options) -> Picture:
         return load_picture(dataset.images[index], None, options)
@@ -49,7 +49,7 @@ def score_labels(
             maps = [labels for path in paths for labels in read_label_maps(path)]
             yield index, sweep_maps(maps, dataset.ground_truths(index))
         except ValueError as error:
-            yield index, describe(dataset.images[index], error)
+            yield index, failure_message(dataset.images[index], error)
 
 
 def _label_files(folder: Path, name: str) -> list[Path]:

@@ -10,7 +10,7 @@ import numpy as np
 from kornia.color import rgb_to_grayscale
 from tqdm import tqdm
 
-from ..algorithm import describe, solve
+from ..algorithm import build_scene, solve
 from ..cells.tables import Cells, move_cells
 from ..contour.deep_net import DeepNet
 from ..contour.model import BoundaryModel
@@ -100,7 +100,7 @@ class Fit:
             return votes, pair_lesson(cells, votes, *described)
 
         plan = Plan(
-            self._prepare, lambda batch, device: describe(batch, self.options, device), collect
+            self._prepare, lambda batch, device: build_scene(batch, self.options, device), collect
         )
         return self._on_every_view(plan, finish, "pairs")
 

@@ -19,6 +19,7 @@ _SAME = 4e-6  # squared distance, over the largest squared length, under which p
 _MAX_STEPS = 300
 _SETTLED = 5e-3  # relative fall in cost between two checks
 _CLOCKS = 64  # sets of random numbers; a larger k uses them again
+_MANY_RESTARTS, _AT_ONCE = 128, 8
 _FAR = 1e30
 _OWN_WEIGHT = 1e-20  # of a centre in its own mean: nothing, but it keeps an empty cluster in place
 _ROUNDING = 2e-6  # of a cost, as a share of the points' spread
@@ -54,6 +55,18 @@ def kmeans(
     final = _lloyd(points, weights, centres, alive, 1)
     labels = fill_empty(points, weights, final.centres[:, 0], _labels(final.members[:, 0]), counts)
     return Clustering(labels, converged and final.converged, steps + final.steps)
+
+
+@torch.no_grad()
+def thorough_kmeans(points: Tensor, weights: Tensor, count: int, seed: int) -> Tensor:
+    """The `(N,)` labels of one problem: the best of many restarts, each run out on all points."""
+    points, weights = points[None], weights[None]
+    starts, alive = seed_centres(points, weights, [count], seed, _MANY_RESTARTS)
+    runs = []
+    for centres, used in zip(starts.split(_AT_ONCE, 1), alive.split(_AT_ONCE, 1), strict=True):
+        found = _lloyd(points, weights, centres, used, 1, settled=0)
+        runs += zip(found.cost[0].tolist(), _labels(found.members[0]), strict=True)
+    return min(runs, key=lambda run: run[0])[1]
 
 
 def priority_sample(points: Tensor, weights: Tensor, k: int, seed: int) -> tuple[Tensor, Tensor]:
@@ -130,7 +143,12 @@ def _labels(members: Tensor) -> Tensor:
 
 
 def _lloyd(
-    points: Tensor, weights: Tensor, centres: Tensor, alive: Tensor, check_every: int
+    points: Tensor,
+    weights: Tensor,
+    centres: Tensor,
+    alive: Tensor,
+    check_every: int,
+    settled: float = _SETTLED,
 ) -> _Refined:
     """Each restart of each problem stops on its own cost."""
     shape = (*alive.shape, -1)
@@ -147,7 +165,7 @@ def _lloyd(
         members.eq_(nearest)
         if step % check_every == 0:
             previous, cost = cost, (spread - 2 * (nearest[:, :, 0] * weights[:, None]).sum(-1))
-            falling = previous - cost > _SETTLED * cost + _ROUNDING * spread
+            falling = previous - cost > settled * cost + _ROUNDING * spread
             if not falling.any():
                 break
             moving = (falling[..., None] & alive).flatten(1)[..., None]

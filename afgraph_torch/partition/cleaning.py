@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.regions import connected_pieces, tally
-from ..superpixels.merging import RegionGraph
+from ..superpixels.merging import ColourRegions
 from .labelling import by_falling_area
 
 
@@ -18,7 +18,7 @@ def clean(labels: np.ndarray, rgb: Tensor, connected: bool, min_size: int) -> np
         connected: whether each remaining piece gets a label of its own.
     """
     pieces, first = connected_pieces(labels[None])
-    regions = RegionGraph(pieces, len(first), rgb.contiguous().numpy())
+    regions = ColourRegions(pieces, len(first), rgb.contiguous().numpy())
     regions.absorb_small(min_size)
     kept = labels.ravel()[first[regions.largest_parts()]]
     pieces, first = connected_pieces(np.where(labels < 0, -1, kept[regions.labels()])[None])

@@ -24,7 +24,7 @@ from .journal import Journal, Record, encode
 from .outputs import Outputs, Result
 from .planning import Task, pending_tasks, reading_of
 from .sources import Found
-from .streaming import Runner, describe
+from .streaming import Runner, failure_message
 from .team import Team
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
@@ -135,7 +135,7 @@ def _work(
         if error is not None:
             journal.remove(files)  # they would belong to what the file once was
         seconds = round(job.seconds + time.perf_counter() - started, 3)
-        message = None if error is None else describe(path, error)
+        message = None if error is None else failure_message(path, error)
         return record | {"seconds": seconds, "error": message, "version": __version__}
 
     return runner.run(tasks, read, outputs.cut, write, outputs.needs_hierarchy)

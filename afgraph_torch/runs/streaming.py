@@ -123,7 +123,7 @@ def say_falling_back(error: DeviceError) -> None:
     tqdm.write(f"afgraph: {cause}; using the CPU", sys.stderr)
 
 
-def describe(path: str | Path, error: Exception) -> str:
+def failure_message(path: str | Path, error: Exception) -> str:
     """The cause, with the file named once."""
     expected = isinstance(error, ValueError | OSError)
     text = str(error) if expected else f"{type(error).__name__}: {error}"

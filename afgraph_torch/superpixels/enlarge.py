@@ -4,7 +4,7 @@ import numpy as np
 
 from ..kernels.jit import kernel
 from ..kernels.regions import connected_pieces
-from .merging import RegionGraph
+from .merging import ColourRegions
 
 _SPATIAL = 0.002  # squared colour distance that is worth one reduced pixel's squared distance
 
@@ -27,7 +27,7 @@ def enlarge(
     if mask is not None:
         labels[~mask] = -1
     pieces, first = connected_pieces(labels[None])
-    regions = RegionGraph(pieces, len(first), full)
+    regions = ColourRegions(pieces, len(first), full)
     regions.absorb_small(labels.size / cells.size)  # specks finer than the copy could show
     return regions.labels(), labels.ravel()[first[regions.largest_parts()]]
 

@@ -6,7 +6,7 @@ from ..kernels.jit import kernel
 from ..kernels.lanes import WIDTH, load, splat, total, where_below
 from ..kernels.regions import join_row, number_joined, singletons
 from .filters import gaussian_blur, gradient_rank, rgb_to_luv
-from .merging import RegionGraph
+from .merging import ColourRegions
 
 RADIUS = 7  # a window's row is then one vector
 _OFFSETS = np.arange(WIDTH, dtype=np.float32) - RADIUS
@@ -39,7 +39,7 @@ class MeanShift:
         """`(H, W)` labels."""
         modes = self.modes(range_radius)
         labels, count = _plateaus(modes)
-        regions = RegionGraph(labels.reshape(self.rank.shape), count, modes, self.rank)
+        regions = ColourRegions(labels.reshape(self.rank.shape), count, modes, self.rank)
         regions.fuse_alike(range_radius / 2, _STRONG_EDGE)
         regions.absorb_small(float(min_size))
         return regions.labels()

@@ -15,7 +15,7 @@ from ..kernels.regions import (
 )
 
 
-class RegionGraph:
+class ColourRegions:
     """Regions with their colours and borders, kept up to date as they merge.
 
     Args:

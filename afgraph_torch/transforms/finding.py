@@ -40,11 +40,14 @@ def _follow(sample: Any, image_key: Any) -> Any:
     is_path = isinstance(image_key, tuple) and not (
         isinstance(sample, Mapping) and image_key in sample
     )
+    missing = ValueError(f"the sample has nothing at image_key={image_key!r}")
     for step in image_key if is_path else [image_key]:
+        if not isinstance(sample, Mapping | tuple | list):
+            raise missing
         try:
-            sample = sample[step] if isinstance(sample, Mapping | tuple | list) else {}[step]
+            sample = sample[step]
         except (KeyError, IndexError, TypeError):
-            raise ValueError(f"the sample has nothing at image_key={image_key!r}") from None
+            raise missing from None
     return sample
 
 

@@ -27,7 +27,7 @@ from ...io.npz import read_archive, write_archive
 from ...model import AFGraph, engine_for
 from ..journal import CLASSES_FILE, CLASSES_SHEET, DESCRIPTIONS, Record, fingerprint
 from ..planning import Task
-from ..streaming import Runner, describe
+from ..streaming import Runner, failure_message
 from ..team import Team
 from .class_sheet import Sheet
 from .coco import label_file
@@ -89,7 +89,7 @@ class Classifier:
 
         def finish(job: Job[Segmented, Description]) -> str | None:
             if job.result is None:
-                return describe(job.item.task.path, job.error or ValueError())
+                return failure_message(job.item.task.path, job.error or ValueError())
             arrays = {name: each.numpy() for name, each in job.result._asdict().items()}
             stamp = self._stamp(job.item)
             write_archive(self._path(job.item), _VERSION, {"stamp": stamp, **arrays})

@@ -14,19 +14,17 @@ from ...kernels.keys import COLOUR, MAX_COST, NO_KEY, SALT_BITS, STRENGTH, WEAKE
 from ...linalg.forests import distinct_pairs, number_trees, pick, reduced
 
 
-class Regions(NamedTuple):
+class Clumps(NamedTuple):
     """Each first region's present one, the present ones' `(n, 4)` totals, and a tag for each."""
 
     owners: Tensor
     totals: Tensor
     tags: Tensor
 
-    def merged(self, numbers: Tensor, count: int) -> "Regions":
+    def merged(self, numbers: Tensor, count: int) -> "Clumps":
         """Regions that merge have the same tag."""
         tags = self.tags.new_empty(count).scatter_(0, numbers, self.tags)
-        return Regions(
-            pick(numbers, self.owners), reduced(self.totals, numbers, count, "sum"), tags
-        )
+        return Clumps(pick(numbers, self.owners), reduced(self.totals, numbers, count, "sum"), tags)
 
     def means(self) -> Tensor:
         return self.totals[:, :3].div(self.totals[:, 3:], rounding_mode="trunc").short()
@@ -52,7 +50,7 @@ class Borders(NamedTuple):
 
 def absorb_small(
     labels: Tensor, totals: Tensor, least: Tensor, grid: Grid, first_means: Tensor | None = None
-) -> Regions:
+) -> Clumps:
     """Regions of a `(P,)` map join the neighbour of nearest colour until none is small.
 
     Args:
@@ -61,7 +59,7 @@ def absorb_small(
     """
     pixels, salts = _salted_crossings(labels, grid)
     ends = pick(labels, pixels)
-    regions = Regions(torch.arange(len(totals), device=grid.device), totals, least)
+    regions = Clumps(torch.arange(len(totals), device=grid.device), totals, least)
     while True:
         small = regions.totals[:, 3] < regions.tags
         kept = ((ends[0] != ends[1]) & pick(small, ends).any(0)).nonzero()[:, 0]
@@ -75,7 +73,7 @@ def absorb_small(
         regions, ends = regions.merged(numbers, count), pick(numbers, ends)
 
 
-def atom_borders(atoms: Regions, soft: Tensor, grid: Grid) -> Borders:
+def atom_borders(atoms: Clumps, soft: Tensor, grid: Grid) -> Borders:
     """With strengths from `(P, 3)` `soft` colours."""
     pixels, salts = _salted_crossings(atoms.owners, grid)
     ends, rows = distinct_pairs(pick(atoms.owners, pixels), len(atoms.totals))
@@ -96,7 +94,7 @@ def grow_scales(totals: Tensor, pictures: Tensor, borders: Borders, rounds: Tens
     rounds = _with_ceilings(rounds, pick(pictures, borders.ends[0]), borders.least[:, 0])
     scales = torch.arange(n_scales, device=totals.device)[:, None]
     groups = (scales * n_pictures + pictures).flatten()
-    regions = Regions(
+    regions = Clumps(
         torch.arange(len(groups), device=totals.device), totals.repeat(n_scales, 1), groups
     )
     borders = Borders(
@@ -128,7 +126,7 @@ def _with_ceilings(rounds: Tensor, pictures: Tensor, gaps: Tensor) -> Tensor:
 
 
 def _round(
-    regions: Regions, borders: Borders, inner: Tensor, rules: Tensor
+    regions: Clumps, borders: Borders, inner: Tensor, rules: Tensor
 ) -> tuple[Tensor, int, Tensor]:
     """The regions' new numbers, their count, and the costliest border that each has swallowed."""
     measure, limit, least, slack = rules.unbind(1)
