@@ -3,7 +3,11 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from .released import answer_to_old_names as _answer_to_old_names
+
 __version__ = "1.1.0"
+
+_answer_to_old_names()
 
 if _TYPE_CHECKING:
     from . import datasets, graphs, metrics, transforms

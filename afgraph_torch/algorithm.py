@@ -7,6 +7,7 @@ import torch
 
 from .cells.batch import CellBatch
 from .cells.specks import without_specks
+from .engine.devices import abilities
 from .engine.precision import full_precision
 from .graphs.adjacency import no_adjacency
 from .graphs.features import cell_colours, describe_nodes, node_features
@@ -74,7 +75,8 @@ def build_scene(
     """Bring a batch to the device, and find the mean feature of every superpixel."""
     given = [each.features for each in samples if each.features is not None]
     tensors = [*given, *(each.picture.values for each in samples)]
-    dtype = torch.float64 if any(x.dtype == torch.float64 for x in tensors) else torch.float32
+    double = any(x.dtype == torch.float64 for x in tensors) and abilities(device).float64
+    dtype = torch.float64 if double else torch.float32
     pictures = move_pictures([each.picture for each in samples], device)
     cells = CellBatch(without_specks(cells_of(samples, pictures, options)), device, dtype)
     lap("superpixels")

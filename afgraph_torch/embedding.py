@@ -16,13 +16,14 @@ from .partition.markers import MarkedCut
 from .partition.solution import Solution
 from .partition.tcut import N_VECTORS
 from .presets import check_count, check_number
+from .released import Restorable
 
 
-class _Solved(Generic[Result]):
-    """The solved batches of one call."""
+class _Solved(Restorable, Generic[Result]):
+    """The solved batches of one call. Results go to `device`, though a batch may be elsewhere."""
 
-    def __init__(self, parts: Iterable[Solution], layout: Layout) -> None:
-        self._parts, self._layout = tuple(parts), layout
+    def __init__(self, parts: Iterable[Solution], layout: Layout, device: torch.device) -> None:
+        self._parts, self._layout, self._device = tuple(parts), layout, device
 
     @eager
     def _each(self, function: Callable[[Solution], Iterable[Tensor]]) -> Result:
@@ -32,7 +33,7 @@ class _Solved(Generic[Result]):
             with full_precision(part.cells.device) as cover:
                 found = list(function(part))
                 cover(*found)
-            results += found
+            results += (each.to(self._device) for each in found)
         return cast(Result, self._layout.arrange(results))
 
 
@@ -87,7 +88,8 @@ class Embedding(_Solved[Result]):
             n_segments: k; by default it is chosen for each image.
             detail: overrides the model's option of that name, which moves that choice.
             markers: `(H, W)` integers an image, in place of k. As in scikit-image, 0 is unmarked,
-                and the labels are the markers' own values. A marked pixel keeps its value.
+                and the labels are the markers' own values. A marked pixel keeps its value,
+                and a negative one is left out.
 
         Returns:
             `(H, W)` int64 labels, numbered by falling area; -1 where a mask left a pixel out.
@@ -126,9 +128,8 @@ class Embedding(_Solved[Result]):
             marks = self._spread(markers)
             held = [as_tensor(each).long().unique().cpu() for each in marks]
             values = torch.cat(held or [torch.zeros(0)]).unique()
-            return self._each(
-                lambda part: MarkedCut(part, marks).soft(values[values > 0], temperature)
-            )
+            values = values[values > 0] if (values > 0).any() else torch.ones(1, dtype=torch.int64)
+            return self._each(lambda part: MarkedCut(part, marks).soft(values, temperature))
         counts = {part: part.counts(n_segments, detail) for part in self._parts}
         most = n_segments or max(map(max, counts.values()), default=1)
 
@@ -150,7 +151,7 @@ class Embedding(_Solved[Result]):
         Returns:
             A `Hierarchy`, which is built at its first use.
         """
-        return Hierarchy(self._parts, self._layout)
+        return Hierarchy(self._parts, self._layout, self._device)
 
 
 class Hierarchy(_Solved[Result]):

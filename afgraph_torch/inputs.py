@@ -8,15 +8,25 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
+from PIL import Image
 from torch import Tensor
 
 from .cells.container import Superpixels
 from .engine.devices import CPU
 from .engine.threads import Map
 from .engine.transfers import move_all
-from .images.arrays import as_tensor
+from .images.arrays import as_tensor, check_channels_first
 from .images.layout import Layout
-from .images.picture import Picture, load_picture, load_stack, on_host, unread_message
+from .images.masks import as_mask
+from .images.picture import (
+    Also,
+    Picture,
+    empty_message,
+    load_picture,
+    load_stack,
+    on_host,
+    unread_message,
+)
 from .presets import Options
 from .samples import Sample, needs_host, prepare_sample
 
@@ -38,6 +48,7 @@ class Inputs:
 
     Args:
         device: where the work will be done; by default, where the input is.
+        markers: their negative values leave pixels out, unless superpixels are given.
     """
 
     def __init__(
@@ -48,15 +59,21 @@ class Inputs:
         mask: Any = None,
         features: Any = None,
         superpixels: Any = None,
+        *,
+        markers: Any = None,
+        also: Also | None = None,
     ) -> None:
         self.options, self.layout = options, Layout.of(images)
         self._images: Any = [images] if self.layout is Layout.SINGLE else images
-        self._unread = itertools.count()
+        self._unread, self._also = itertools.count(), also
         count = len(self._images)
         if self.layout is Layout.STACKED and not count:
             raise ValueError("the batch is empty; it needs at least one image")
-        mask = [mask] * count if getattr(mask, "ndim", None) == 2 else mask
+        mask = [mask] * count if _is_one_mask(mask) else mask
         self._masks = self.layout.spread("mask", mask, count, 2)
+        self.markers = self.layout.spread("markers", markers, count, 2)
+        if markers is not None and superpixels is None:
+            self._masks = list(map(_without_negative, self._masks, self.markers))
         self._features = self.layout.spread("features", features, count, 3)
         if not isinstance(superpixels, Superpixels | None):
             raise TypeError(
@@ -97,7 +114,8 @@ class Inputs:
         """An entry's picture; the same as far as the host may read it; and its features."""
         place, picture, host_copy, features = entry
         if picture is None:
-            picture, features = self._read(place), self._read_features(place)
+            picture = self._read(place)
+            features = self._read_features(place, picture)
         return picture, host_copy or picture, features
 
     def prepare(self, entry: Entry, each: Map) -> Sample:
@@ -119,25 +137,35 @@ class Inputs:
         cells = self._cells[places[0]]
         needed = any(needs_host(each, cells, self.options, self.device) for each in pictures)
         copies = on_host(pictures) if needed else pictures
-        return map(Entry, places, pictures, copies, map(self._read_features, places))
+        return map(Entry, places, pictures, copies, map(self._read_features, places, pictures))
 
     def _read(self, place: int) -> Picture:
         image, cells = self._images[place], self._cells[place]
         with self._named(place):
             upright = cells is None or cells.upright
-            picture = load_picture(image, self._mask(place), self.options, upright)
+            picture = load_picture(image, self._mask(place), self.options, upright, self._also)
             self._check_size(place, picture.size)
             self._check_masks([place], [picture])
         if picture.origin.unread_frames and next(self._unread) == 0:
             warnings.warn(unread_message(image, picture), stacklevel=2)
+        self._mention_empty([place], [picture])
         return picture
+
+    def _mention_empty(self, places: Sequence[int], pictures: Sequence[Picture]) -> None:
+        for place, picture in zip(places, pictures, strict=True):
+            if picture.empty:
+                name = "the image" if self.layout is Layout.SINGLE else f"image {place}"
+                warnings.warn(empty_message(name), stacklevel=2)
 
     def _read_stack(self, places: Sequence[int], stack: Tensor) -> list[Picture]:
         with suppress(TypeError, ValueError):
             for place in places:
                 self._check_size(place, tuple(stack.shape[2:]))
-            pictures = load_stack(stack, [self._mask(place) for place in places], self.options)
+            pictures = load_stack(
+                stack, [self._mask(place) for place in places], self.options, self._also
+            )
             self._check_masks(places, pictures)
+            self._mention_empty(places, pictures)
             return pictures
         return [self._read(place) for place in places]  # which names the picture at fault
 
@@ -147,11 +175,13 @@ class Inputs:
         return cells.pixels >= 0 if mask is None and cells is not None and cells.masked else mask
 
     def _check_masks(self, places: Sequence[int], pictures: Sequence[Picture]) -> None:
+        """Superpixels without a mask are not looked at, since a worker may not touch a device."""
         pairs = [(self._cells[n], each.mask) for n, each in zip(places, pictures, strict=True)]
-        masked = [(cells.pixels, mask) for cells, mask in pairs if cells and mask is not None]
+        masked = [(cells, mask) for cells, mask in pairs if cells and mask is not None]
         if masked:
-            maps = move_all([pixels for pixels, _ in masked], masked[0][1].device)
-            if not (torch.stack(maps) >= 0).equal(torch.stack([mask for _, mask in masked])):
+            maps = [x.pixels if x.masked else torch.zeros_like(mask) for x, mask in masked]
+            theirs = torch.stack([each >= 0 for each in move_all(maps, masked[0][1].device)])
+            if not theirs.equal(torch.stack([mask for _, mask in masked])):
                 raise ValueError("the superpixels have another mask; pass it to oversegment() too")
 
     def _check_size(self, place: int, size: tuple[int, ...]) -> None:
@@ -162,7 +192,7 @@ class Inputs:
                 f"not {size}; compute them after any resize or crop"
             )
 
-    def _read_features(self, place: int) -> Tensor | None:
+    def _read_features(self, place: int, picture: Picture) -> Tensor | None:
         if self._features[place] is None:
             return None
         with self._named(place):
@@ -170,6 +200,7 @@ class Inputs:
             if maps.ndim != 3 or maps.numel() == 0:
                 shape = tuple(maps.shape)
                 raise ValueError(f"features must be (C, h, w) an image, got shape {shape}")
+            check_channels_first("features", maps.shape, picture.size)
         return maps if maps.dtype == torch.float64 else maps.float()
 
     @contextmanager
@@ -184,6 +215,20 @@ class Inputs:
 
 def _needs_caller(value: Any) -> bool:
     return isinstance(value, Tensor) and (value.requires_grad or not value.is_cpu)
+
+
+def _is_one_mask(mask: Any) -> bool:
+    return isinstance(mask, Image.Image) or getattr(mask, "ndim", None) == 2
+
+
+def _without_negative(mask: Any, markers: Any) -> Any:
+    """Markers of a wrong shape are left to the cut, which says so."""
+    marks = as_tensor(markers)
+    if marks.ndim != 2 or not marks.dtype.is_signed or (marks >= 0).all():
+        return mask
+    return (
+        marks >= 0 if mask is None else (marks >= 0) & as_mask(mask, marks.shape).to(marks.device)
+    )
 
 
 def _is_small(stack: Any) -> bool:

@@ -83,8 +83,8 @@ def segment(
         mask: `(H, W)` for each image or for all. False leaves a pixel out, with the label -1.
         features: `(C, h, w)` an image, of any resolution, to use in place of Lab colour.
         superpixels: from `AFGraph.oversegment` or `Superpixels.from_labels`, to skip that step.
-        markers: `(H, W)` integers an image, in place of k. 0 is unmarked, and every pixel gets
-            the value of a marker.
+        markers: `(H, W)` integers an image, in place of k. 0 is unmarked, a negative value leaves
+            its pixel out, and every other pixel gets the value of a marker.
         options: changes to the preset, such as `detail`, `value_range`, `seed` or `batch_size`.
             docs/options.md explains them all.
 
@@ -194,17 +194,19 @@ class AFGraph(nn.Module):
             `(B, H, W)` for a stack, and a list for a list.
         """
         k, _ = checked_cut(n_segments, markers=markers)
-        inputs = Inputs(self.options, device_of(self), images, mask, features, superpixels)
-        marks = inputs.layout.spread("markers", markers, len(inputs), 2)
+        inputs = Inputs(
+            self.options, device_of(self), images, mask, features, superpixels, markers=markers
+        )
 
         def collect(solved: Solution) -> Sequence[Tensor]:
             if markers is None:
                 return solved.labels(solved.counts(k))
-            return MarkedCut(solved, marks).labels()
+            return MarkedCut(solved, inputs.markers).labels()
 
         plan = Plan(inputs.prepare, partial(solve, self), collect, Solution.chores)
         with torch.no_grad():
-            return inputs.layout.arrange(engine_for(self, inputs.device).results(inputs, plan))
+            labels = engine_for(self, inputs.device).results(inputs, plan)
+            return inputs.layout.arrange(each.to(inputs.device) for each in labels)
 
     if TYPE_CHECKING:  # `nn.Module` declares a call that takes and returns anything
         __call__ = forward
@@ -286,7 +288,7 @@ class AFGraph(nn.Module):
             transient=False,
         )
         solutions = engine_for(self, inputs.device).results(inputs, plan)
-        return Embedding(dict.fromkeys(solutions), inputs.layout)
+        return Embedding(dict.fromkeys(solutions), inputs.layout, inputs.device)
 
     def _apply(self, *args: Any, **kwargs: Any) -> Any:
         """Every `.to()` and `.cuda()` comes through here, a parent module's too."""
@@ -314,7 +316,9 @@ def device_of(model: AFGraph) -> torch.device | None:
 
 
 def engine_for(model: AFGraph, device: torch.device | None = None) -> Engine:
-    """With the model's threads and batch size; by default on its own device."""
-    return Engine(
-        device or device_of(model) or CPU, model.options.workers, model.options.batch_size
-    )
+    """With the model's threads and batch size; by default on its own device.
+
+    A model that merely follows its input is not bound to that device.
+    """
+    options, own = model.options, device_of(model)
+    return Engine(device or own or CPU, options.workers, options.batch_size, spills=own is None)

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from .engine.precision import full_precision
 from .engine.transfers import upload
 from .hints import Array
-from .images.arrays import as_tensor
+from .images.arrays import as_tensor, check_channels_first
 from .linalg.batches import repeated
 from .linalg.grouping import end_to_end, group_sums, map_means, nearest_positions
 from .presets import check_count
@@ -35,6 +35,7 @@ def pool_regions(features: Array, labels: Array, n_segments: int | None = None) 
         [[2.0], [8.0]]
     """
     features, labels, batched = _as_batches("features", features, 3, labels)
+    check_channels_first("features", features.shape[1:], labels.shape[-2:])
     dtype = features.dtype if features.is_floating_point() else torch.float32
     features = features.to(torch.promote_types(dtype, torch.float32))
     if labels.is_floating_point():

@@ -9,6 +9,8 @@ from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, get_args
 
+from .released import Restorable
+
 PresetName = Literal["paper", "fast", "parallel", "contour", "deep", "sas", "l0", "gl", "aasp"]
 Transparency = Literal["white", "mask"]
 OversegmenterName = Literal["paper", "parallel", "parallel-fine"]
@@ -39,7 +41,7 @@ LEARNED = ("contour", "deep")  # the adjacencies that are boundary models
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class Options(Restorable):
     """Every option of `segment` and `AFGraph`, at the `paper` preset's value.
 
     The table in docs/options.md explains each.

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .engine.transfers import move_all
 from .hints import Maps
-from .images.arrays import as_tensor
+from .images.arrays import as_tensor, check_channels_first
 from .images.grid import Grid
 from .linalg.batches import precise
 from .linalg.forests import pick, reduced
@@ -94,6 +94,8 @@ def _pooled(features: Maps, grid: Grid, slots: Tensor, areas: Tensor) -> Tensor:
         raise ValueError(
             f"pass features for each of the {len(grid.sizes)} images, with one number of channels"
         )
+    for each, size in zip(maps, grid.sizes, strict=True):
+        check_channels_first("features", each.shape, size)
     dtype = maps[0].dtype if maps[0].is_floating_point() else torch.float32
     wide = torch.promote_types(dtype, torch.float32)
     return map_means([each.to(wide) for each in maps], grid.sizes, slots, areas, dtype)[1:]

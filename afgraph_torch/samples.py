@@ -73,6 +73,8 @@ def prepare_sample(
         host_copy: of a picture that is on a device, or that autograd follows; see `needs_host`.
     """
     source, oversegmenter = host_copy or picture, OVERSEGMENTERS[options.oversegmenter]
+    if cells is None and picture.empty:
+        cells = Cells.of_nothing(picture.size)
     here = cells is None and not oversegmenter.works_on(device)
     holes = options.adjacency in LEARNED or (here and not oversegmenter.fills_holes)
     window = find_window(source, options.working_pixels, holes)

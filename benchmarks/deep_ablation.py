@@ -50,7 +50,7 @@ def with_second_scale(
 
 def appearance_for_ksc(net: DeepNet):
     """Give the affinity graph nodes that are described by the learned appearance, not by Lab."""
-    describe, affinity_edges, scenes = algorithm.describe, algorithm.affinity_edges, {}
+    describe, affinity_edges, scenes = algorithm.build_scene, algorithm.affinity_edges, {}
 
     def remembered(*arguments) -> Scene:
         scene = describe(*arguments)
@@ -62,7 +62,7 @@ def appearance_for_ksc(net: DeepNet):
         means = scene.cells.mean_into_nodes(read_borders(net, scene).cells[..., 1:])
         return affinity_edges(graph, describe_nodes(means, scene.cells, nodes.seed), *rest)
 
-    return patch.multiple(algorithm, describe=remembered, affinity_edges=on_appearance)
+    return patch.multiple(algorithm, build_scene=remembered, affinity_edges=on_appearance)
 
 
 def main() -> None:

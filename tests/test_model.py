@@ -21,9 +21,9 @@ def test_every_method_finds_plain_shapes(options, device):
     labels = af.segment(pixels, 4, device=device, **options)
     assert (labels.dtype, labels.device.type) == (torch.int64, device.type)
     assert labels.unique().tolist() == [0, 1, 2, 3]
-    assert af.metrics.evaluate(labels, truth)["pri"] > 0.75 + 0.2 * (
-        options.get("preset") == "paper"
-    )
+    y, x = np.mgrid[:48, :64]
+    grids = (y // 24 * 2 + x // 32, (y > 33) * 2 + (x > 35), x // 16)
+    assert agreement(labels, truth) > 0.85 > max(agreement(grid, truth) for grid in grids)
 
 
 def test_every_form_of_an_image_gives_the_same_labels(tmp_path):
@@ -108,7 +108,6 @@ def test_noise_of_any_size(preset, shape):
         (torch.zeros(4, 4), {"mean_shift": 7}, "range radii"),
         (torch.zeros(4, 4), {"device": "cuda:99"}, "cuda:99.*not available.*'cpu'"),
         (torch.zeros(4, 4), {"mask": torch.ones(5, 4)}, r"mask has shape \(5, 4\)"),
-        (torch.zeros(4, 4), {"mask": torch.zeros(4, 4)}, "every pixel"),
         (torch.zeros(4, 4), {"features": torch.zeros(4, 4)}, r"\(C, h, w\)"),
         (torch.zeros(4, 4), {"features": torch.full((2, 4, 4), torch.nan)}, "features.*NaN"),
         (torch.zeros(4, 4), {"superpixels": torch.zeros(4, 4)}, "from_labels"),

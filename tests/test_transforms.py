@@ -72,3 +72,13 @@ def test_a_batched_dict_gets_a_mask_an_image():
     ]
     assert len(af.transforms.AddSuperpixels()(batch)["superpixels"]) == 2
     assert af.segment(np.stack([PIXELS] * 2), 3)[1].equal(masks[0])
+
+
+def test_saved_superpixels_stay_in_step_with_a_turned_picture(tmp_path):
+    exif = Image.Exif()
+    exif[274] = 3
+    Image.fromarray(photo()).save(tmp_path / "a.png", exif=exif)
+    image, made = af.transforms.AddSuperpixels()(Image.open(tmp_path / "a.png"))
+    made.save(tmp_path / "a.npz")
+    labels = af.segment(image, 5, superpixels=af.Superpixels.load(tmp_path / "a.npz"))
+    assert labels.equal(af.segment(photo(), 5))

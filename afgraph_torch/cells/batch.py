@@ -15,12 +15,13 @@ from ..linalg.batches import padded, repeated
 from ..linalg.forests import pick
 from ..linalg.grouping import coverage, end_to_end, group_sums, map_means, nearest_axes
 from ..linalg.sparse import SparseMatrix
+from ..released import Restorable
 from .tables import Cells
 
 _FEW_CHANNELS = 8
 
 
-class CellBatch:
+class CellBatch(Restorable):
     """B pictures, padded to C cells, S scales and N nodes each; G scales in all.
 
     Node i of picture b has the id `b * N + i`, and a cell the id `b * C + i`. A picture's last

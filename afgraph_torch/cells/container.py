@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -121,6 +122,8 @@ class Superpixels:
         for index, cells in enumerate(self._cells):
             arrays[f"cells_{index}"] = cells.pixels.cpu().numpy()
             arrays[f"labels_{index}"] = cells.labels().cpu().numpy()
+            if not cells.upright:
+                arrays[f"unturned_{index}"] = True
         write_archive(path, FORMAT_VERSION, arrays)
 
     @classmethod
@@ -135,7 +138,10 @@ class Superpixels:
         """
         with read_archive(path, FORMAT_VERSION, "a readable file of superpixels") as archive:
             cells = [
-                _checked(archive[f"cells_{index}"], archive[f"labels_{index}"])
+                replace(
+                    _checked(archive[f"cells_{index}"], archive[f"labels_{index}"]),
+                    upright=f"unturned_{index}" not in archive,
+                )
                 for index in range(int(archive["count"]))
             ]
             return cls(cells, Layout(str(archive["layout"])))
@@ -144,6 +150,8 @@ class Superpixels:
 def _checked(pixels: np.ndarray, labels: np.ndarray) -> Cells:
     """The kernels do not check bounds, so a file's indices are checked here."""
     shaped = pixels.ndim == labels.ndim == 2 and labels.size and pixels.dtype == np.int32
+    if shaped and (pixels == -1).all():
+        return Cells.of_nothing(pixels.shape)
     if (
         not shaped
         or pixels.min() < -1
@@ -166,6 +174,6 @@ def _cells_of(labels: Any) -> Cells:
     maps = maps.long().reshape(-1, *maps.shape[-2:])
     left_out = (maps < 0).any(0)
     if left_out.all():
-        raise ValueError("every superpixel label is negative; labels of kept pixels start at 0")
+        return Cells.of_nothing(maps.shape[1:])
     compact = maps.unique(return_inverse=True)[1].masked_fill(left_out, -1)
     return Cells.from_maps(compact.int().contiguous().numpy())

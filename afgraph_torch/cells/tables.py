@@ -86,6 +86,17 @@ class Cells:
             masked=masked,
         )
 
+    @classmethod
+    def of_nothing(cls, size: tuple[int, ...]) -> "Cells":
+        """For a picture with no pixel kept: one cell that lies nowhere, so that batches go on."""
+        lone = cls.from_maps(np.zeros((1, 1, 1), np.int32))
+        return replace(lone, pixels=torch.full(size, -1, dtype=torch.int32), masked=True)
+
+    @property
+    def is_nothing(self) -> bool:
+        """It may wait for the device, but only if there is just one cell."""
+        return self.masked and self.frame == 1 and not (self.pixels >= 0).any()
+
     def labels(self) -> Tensor:
         """`(S, C)`: each cell's superpixel, counted from 0 within each scale."""
         return (self.members - self.members.amin(0)).T

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
-from ..contour.deep_net import DeepNet, Lateral
+from ..contour.decoder import Decoder, Lateral
 from ..engine.devices import CPU
 from ..engine.transfers import move_all
 from ..images.canvas import Canvas, share_canvases
@@ -25,7 +26,10 @@ _BATCH = 8
 
 
 class Segmented(NamedTuple):
-    """A picture with its `(H, W)` labels, counted from 0, and perhaps the user's features."""
+    """A picture with its `(H, W)` labels, counted from 0, and perhaps the user's features.
+
+    The picture's `extra`, if it has one, is its values in the tones that the set shares.
+    """
 
     picture: Picture
     window: Window
@@ -34,7 +38,9 @@ class Segmented(NamedTuple):
 
     @property
     def working_bytes(self) -> int:
-        return 40 * self.labels.numel() + 400 * max(math.prod(self.window.size), _BACKBONE_PIXELS)
+        return 40 * math.prod(self.picture.size) + 400 * max(
+            math.prod(self.window.size), _BACKBONE_PIXELS
+        )
 
     @property
     def batch_share(self) -> float:
@@ -50,7 +56,7 @@ class Description(NamedTuple):
 
 @torch.no_grad()
 def describe_segments(
-    batch: Sequence[Segmented], device: torch.device, net: DeepNet | None
+    batch: Sequence[Segmented], device: torch.device, net: Decoder | None
 ) -> list[Description]:
     """By the user's features; else by `net`'s backbone; else by colour and texture. On the host."""
     counts = [max(int(each.labels.max()) + 1, 1) for each in batch]
@@ -58,7 +64,9 @@ def describe_segments(
     maps = move_all([each.features for each in batch if each.features is not None], device)
     if not maps:
         windows = [each.window for each in batch]
-        copies = working_copies(rgb_on(device, [each.picture for each in batch]), windows)
+        pictures = (each.picture for each in batch)
+        shown = [x if x.extra is None else replace(x, values=x.extra) for x in pictures]
+        copies = working_copies(rgb_on(device, shown), windows)
         maps, labels = _maps(copies, net), [x[w.box] for x, w in zip(labels, windows, strict=True)]
     means, areas = move_all(segment_means([each.float() for each in maps], labels, counts), CPU)
     if not means.isfinite().all():
@@ -67,7 +75,7 @@ def describe_segments(
     return [Description(rows.clone(), own / own.sum().clamp(min=1)) for rows, own in pairs]
 
 
-def _maps(copies: Sequence[Tensor], net: DeepNet | None) -> list[Tensor]:
+def _maps(copies: Sequence[Tensor], net: Decoder | None) -> list[Tensor]:
     maps: dict[int, Tensor] = {}
     for places in share_canvases([(x.shape[1], x.shape[2]) for x in copies], may_pad=False):
         rgb = torch.stack([copies[place] for place in places]).float()
@@ -89,7 +97,7 @@ def _colour_and_texture(rgb: Tensor) -> Tensor:
     return torch.cat([light / 25, lab[:, 1:] / 10, (light - around) / 20, (steps + 2).log()], 1)
 
 
-def _deep(rgb: Tensor, net: DeepNet) -> Tensor:
+def _deep(rgb: Tensor, net: Decoder) -> Tensor:
     """The backbone's last map, standardised. It is coarse, so the picture is enlarged first."""
     factor = min(math.sqrt(_BACKBONE_PIXELS / rgb[0, 0].numel()), _MOST_ENLARGED)
     rgb = interpolate(rgb, [math.ceil(factor * side) for side in rgb.shape[2:]], mode="bilinear")

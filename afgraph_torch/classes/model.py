@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ..algorithm import solve
-from ..contour.deep_net import DeepNet
+from ..contour.decoder import Decoder
 from ..embedding import checked_cut
 from ..engine.devices import CPU
 from ..engine.jobs import Plan
@@ -19,27 +19,30 @@ from ..engine.threads import Map
 from ..engine.transfers import move_all
 from ..hints import Device, Images, Maps, OneOrStack, Overrides, Preset
 from ..images.arrays import as_tensor
-from ..images.picture import Picture
+from ..images.picture import Also, Picture
 from ..images.working import find_window
 from ..inputs import Entry, Inputs
 from ..io.npz import read_archive, write_archive
 from ..linalg.batches import unit_rows
 from ..model import AFGraph, device_of, engine_for
 from ..presets import PRESETS, check_count
+from ..released import Restorable
 from ..samples import Sample
+from ..tones.shared import SharedTones, take_census
 from .clustering import find_centres, nearest, sample_segments
 from .descriptions import BACKBONE, COLOUR, OWN, Description, Segmented, describe_segments
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 2 adds the tones
 
 _FEW_FEATURES = 8  # more are compared by direction alone
 
 
-class SegmentClasses(nn.Module):
+class SegmentClasses(Restorable, nn.Module):
     """Classes that mean the same in every picture, found by clustering segments.
 
     A segment is described by your own `features`; else by the backbone, with `preset="deep"`;
-    else by its colour and texture. Classes are numbered by falling area.
+    else by its colour and texture. Classes are numbered by falling area. All pictures are
+    described in one range and one blend of bands, which `fit` finds.
 
     Args:
         n_classes: how many. Fewer are found only if there are fewer distinct segments.
@@ -59,6 +62,7 @@ class SegmentClasses(nn.Module):
     origin: Tensor
     centres: Tensor
     kind: Tensor
+    tones: Tensor
 
     def __init__(
         self,
@@ -75,7 +79,8 @@ class SegmentClasses(nn.Module):
         self.segmenter = AFGraph(preset, device=device, **options)
         for name in ("origin", "centres"):
             self.register_buffer(name, torch.zeros(0))
-        self.register_buffer("kind", torch.zeros(0, dtype=torch.uint8))
+        for name in ("kind", "tones"):
+            self.register_buffer(name, _as_bytes(""))
 
     def fit(
         self,
@@ -94,9 +99,14 @@ class SegmentClasses(nn.Module):
         Returns:
             This module.
         """
-        inputs = self._inputs(images, features, mask)
+        tones = SharedTones()
+        if features is None:
+            surveyed = self._inputs(images, None, mask, take_census)
+            censuses = engine_for(self.segmenter).map(lambda x: surveyed.read(x)[0].extra, surveyed)
+            tones = SharedTones.of(censuses, self.segmenter.options.value_range)
+        inputs = self._inputs(images, features, mask, tones.show)
         described = (description for _, description in self._described(inputs, labels))
-        return fit_classes(self, described, self._kind(features))
+        return fit_classes(self, described, self._kind(features), tones)
 
     @overload
     def forward(  # type: ignore[overload-overlap]
@@ -133,7 +143,7 @@ class SegmentClasses(nn.Module):
         Returns:
             `(H, W)` int64, with -1 for a pixel of no segment; `(B, H, W)` or a list for several.
         """
-        inputs, maps = self._inputs(images, features, mask), []
+        inputs, maps = self._inputs(images, features, mask, tones_of(self).show), []
         for segments, description in self._described(inputs, labels):
             _, found = classify(self, description, self._kind(features))
             table = pad(found, (0, 1), value=-1).to(inputs.device)
@@ -174,13 +184,16 @@ class SegmentClasses(nn.Module):
         with read_archive(path, FORMAT_VERSION, "a file of segment classes") as archive:
             settings = json.loads(str(archive["settings"]))
             settings.pop("backbone", None)  # which names code to import
-            state = {name: torch.tensor(archive[name]) for name in ("origin", "centres", "kind")}
+            names = ("origin", "centres", "kind", "tones")[: 2 + int(archive["version"])]
+            state = {name: torch.tensor(archive[name]) for name in names}
         classes = cls(**settings | options)
         classes.load_state_dict(state, strict=False)
         return classes
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
-        """The buffers take their shapes from the fit."""
+        """The buffers take their shapes from the fit. Without tones, each picture has its own."""
+        if prefix + "kind" in state:
+            state.setdefault(prefix + "tones", _as_bytes(""))
         for name, buffer in self.named_buffers(recurse=False):
             if prefix + name in state:
                 setattr(self, name, buffer.new_empty(state[prefix + name].shape))
@@ -189,8 +202,9 @@ class SegmentClasses(nn.Module):
     def _kind(self, features: Any) -> str:
         return OWN if features is not None else kind_of(self.segmenter)
 
-    def _inputs(self, images: Any, features: Any, mask: Any) -> Inputs:
-        return Inputs(self.segmenter.options, device_of(self.segmenter), images, mask, features)
+    def _inputs(self, images: Any, features: Any, mask: Any, also: Also) -> Inputs:
+        model = self.segmenter
+        return Inputs(model.options, device_of(model), images, mask, features, also=also)
 
     def _described(self, inputs: Inputs, labels: Any) -> Iterator[tuple[Tensor, Description]]:
         """Each image's segments, and what they look like."""
@@ -200,7 +214,11 @@ class SegmentClasses(nn.Module):
         def prepare(entry: Entry, _each: Map) -> Segmented:
             picture, host_copy, features = inputs.read(entry)
             window = find_window(host_copy, model.options.working_pixels, net is not None)
-            return Segmented(picture, window, _checked(given[entry.place], picture), features)
+            return Segmented(picture, window, given[entry.place], features)
+
+        def check(batch: Sequence[Segmented], _device: torch.device) -> list[Segmented]:
+            """On the calling thread, since labels and masks may be on a device."""
+            return [each._replace(labels=_checked(each.labels, each.picture)) for each in batch]
 
         def segment(samples: Sequence[Sample], device: torch.device) -> list[Segmented]:
             solved = solve(model, samples, device)
@@ -214,17 +232,15 @@ class SegmentClasses(nn.Module):
         engine = engine_for(model, inputs.device)
         if labels is None:
             return engine.results(inputs, Plan(inputs.prepare, segment, collect, transient=False))
-        return engine.results(
-            inputs, Plan(prepare, lambda batch, _: batch, collect, transient=False)
-        )
+        return engine.results(inputs, Plan(prepare, check, collect, transient=False))
 
     def extra_repr(self) -> str:
         return f"n_classes={self.n_classes}"
 
 
-def net_of(model: AFGraph) -> DeepNet | None:
+def net_of(model: AFGraph) -> Decoder | None:
     net = getattr(model.adjacency, "edges", None)
-    return net if isinstance(net, DeepNet) else None
+    return net if isinstance(net, Decoder) else None
 
 
 def kind_of(model: AFGraph) -> str:
@@ -234,7 +250,7 @@ def kind_of(model: AFGraph) -> str:
 
 @torch.no_grad()
 def fit_classes(
-    classes: SegmentClasses, described: Iterable[Description], kind: str
+    classes: SegmentClasses, described: Iterable[Description], kind: str, tones: SharedTones
 ) -> SegmentClasses:
     """On the host, since there are few numbers and the result should not depend on a device."""
     segments, seed = sample_segments(described), classes.segmenter.options.seed
@@ -242,9 +258,18 @@ def fit_classes(
         origin = segments.areas @ segments.features / segments.areas.sum()
         segments = segments._replace(features=_points(segments.features, origin))
         centres = find_centres(segments, classes.n_classes, seed, len(origin) > _FEW_FEATURES)
-    state = {"origin": origin, "centres": centres, "kind": torch.tensor(list(kind.encode())).byte()}
-    classes.load_state_dict(state, strict=False)
+    texts = {"kind": _as_bytes(kind), "tones": _as_bytes(tones.encoded())}
+    classes.load_state_dict({"origin": origin, "centres": centres, **texts}, strict=False)
     return classes
+
+
+def tones_of(classes: SegmentClasses) -> SharedTones:
+    return SharedTones.decoded(bytes(classes.tones.tolist()).decode())
+
+
+def _as_bytes(text: str) -> Tensor:
+    """So that a `state_dict` can hold it."""
+    return torch.tensor(list(text.encode()), dtype=torch.uint8)
 
 
 def classify(classes: SegmentClasses, description: Description, kind: str) -> tuple[Tensor, Tensor]:

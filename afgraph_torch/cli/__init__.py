@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import warnings
 from collections.abc import Sequence
 
 from .. import __version__
@@ -22,10 +23,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         command.set_defaults(run=module.run)
     arguments = parser.parse_args(argv)
     try:
-        return int(arguments.run(arguments))
+        with warnings.catch_warnings():
+            warnings.showwarning = _say
+            return int(arguments.run(arguments))
     except (ValueError, OSError) as error:
         print(f"afgraph: error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("afgraph: interrupted; what was finished is kept", file=sys.stderr)
         return 130
+
+
+def _say(message: Warning | str, *_where: object, **_more: object) -> None:
+    """A warning as a line for people, without the code that it came from."""
+    print(f"afgraph: {message}", file=sys.stderr)

@@ -1,44 +1,25 @@
 """The front of the `deep` preset: a decoder that weighs the cues against a backbone's maps."""
 
-from collections.abc import Callable, Sequence
-
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import interpolate, relu
+from torch.nn.functional import relu
 
 from ..images.canvas import Canvas
 from .backbone import N_LEVELS, Backbone
 from .cues import N_CUES
+from .decoder import Decoder, Drop
+from .decoder import Lateral as Lateral  # where the pickles of 1.1.0 look for it
 from .edge_net import add_enlarged
 from .layers import Convolution
 
 N_APPEARANCE = 16
 
 
-class Lateral(Convolution):
-    """A 1 x 1 convolution of one of the backbone's maps, with the means to standardise it."""
-
-    centre: Tensor
-    spread: Tensor
-
-    def __init__(self, inputs: int, outputs: int) -> None:
-        super().__init__(inputs, outputs, size=1)
-        self.register_buffer("centre", torch.zeros(inputs, 1, 1))
-        self.register_buffer("spread", torch.ones(inputs, 1, 1))
-
-    def standardised(self, x: Tensor) -> Tensor:
-        return (x - self.centre.to(x)) / self.spread.to(x)
-
-
-class DeepNet(nn.Module):
+class DeepNet(Decoder):
     """A top-down decoder: pixels and cues in; boundary logits and appearance out."""
 
     def __init__(self, backbone: Backbone, fine: int = 16, coarse: int = 48) -> None:
-        super().__init__()
-        self.backbone, self.shares_canvases = backbone, backbone.takes_canvas
-        self.laterals = nn.ModuleList(
-            Lateral(channels, coarse if level else fine) for channels, level in backbone.taps
-        )
+        super().__init__(backbone, [fine] + [coarse] * (N_LEVELS - 1))
         self.stem = Convolution(N_CUES, fine)
         self.down = Convolution(fine, coarse, stride=2)
         self.across = nn.ModuleList(Convolution(coarse, coarse) for _ in range(1, N_LEVELS))
@@ -53,11 +34,7 @@ class DeepNet(nn.Module):
         return maps
 
     def forward(
-        self,
-        rgb: Tensor,
-        cues: Tensor,
-        canvas: Canvas,
-        drop: Callable[[Tensor], Tensor] | None = None,
+        self, rgb: Tensor, cues: Tensor, canvas: Canvas, drop: Drop | None = None
     ) -> tuple[Tensor, Tensor]:
         """Logits `(B, 1, H / 2, W / 2)` and appearance `(B, 16, H / 4, W / 4)`.
 
@@ -65,10 +42,7 @@ class DeepNet(nn.Module):
             canvas: the one that `rgb` lies on.
             drop: in fitting, hides some channels of each of the backbone's maps.
         """
-        canvases = [canvas.halved]
-        while len(canvases) < N_LEVELS:
-            canvases.append(canvases[-1].halved)
-        levels = self._levels(self.backbone(rgb, canvas), canvases, drop)
+        canvases, levels = self.levels(rgb, canvas, drop)
         fine, cues = canvases[0], canvases[0].clear(cues)
         detail = self.stem(cues.contiguous(memory_format=torch.channels_last))
         detail = fine.clear(relu(sum(levels[0], detail)))
@@ -86,21 +60,3 @@ class DeepNet(nn.Module):
         detail = relu(add_enlarged(detail, self.narrow(context), fine))
         detail = fine.clear(detail + relu(self.blend(detail)))
         return self.edge_head(detail), self.appearance_head(context)
-
-    def _levels(
-        self,
-        maps: Sequence[Tensor],
-        canvases: Sequence[Canvas],
-        drop: Callable[[Tensor], Tensor] | None,
-    ) -> list[list[Tensor]]:
-        """What the backbone adds to each level."""
-        levels: list[list[Tensor]] = [[] for _ in canvases]
-        for x, lateral, (_, level) in zip(maps, self.laterals, self.backbone.taps, strict=True):
-            assert isinstance(lateral, Lateral)
-            x = lateral.standardised(x)
-            x = lateral(x if drop is None else drop(x))
-            size = canvases[level].size
-            levels[level].append(
-                x if x.shape[2:] == size else interpolate(x, size, mode="bilinear")
-            )
-        return levels

@@ -21,6 +21,7 @@ _N_BLOCKS = 15  # of 16; the rest serves ImageNet's classes
 _STRIDED = (1, 3, 5, 11)
 _TAPS = (0, 2, 4, 10, 14)  # the last block at each stride, from 2 to 32
 _NORM_EPSILON = 1e-3
+_CAN_FUSE = hasattr(torch.ops.mkldnn, "_convolution_pointwise")
 
 State = dict[str, Tensor]
 
@@ -62,29 +63,36 @@ class _Block(nn.Module):
         return y.add_(x) if y.shape == x.shape else y
 
 
-def _layer(state: State, conv: str, norm: str, stride: int = 1, activate: bool = True) -> nn.Module:
-    from torchvision.ops import Conv2dNormActivation
+class _Layer(nn.Sequential):
+    """A convolution, and perhaps a ReLU6."""
 
+    def forward(self, x: Tensor) -> Tensor:
+        conv = self[0]
+        assert isinstance(conv, nn.Conv2d)
+        if not (x.is_cpu and x.dtype == torch.float32 and _CAN_FUSE) or x.requires_grad:
+            return super().forward(x)
+        # oneDNN clips each block of the result while it is still in the cache.
+        clip = ("hardtanh", [0.0, 6.0]) if len(self) > 1 else ("none", [])
+        settings = conv.padding, conv.stride, conv.dilation, conv.groups
+        fused: Tensor = torch.ops.mkldnn._convolution_pointwise(
+            x, conv.weight, conv.bias, *settings, *clip, ""
+        )
+        return fused
+
+
+def _layer(state: State, conv: str, norm: str, stride: int = 1, activate: bool = True) -> nn.Module:
     weight = state[f"{conv}.weight"]
     gain = state[f"{norm}.weight"] * (state[f"{norm}.running_var"] + _NORM_EPSILON).rsqrt()
     outputs, inputs, size, _ = weight.shape
     groups = outputs if inputs == 1 else 1
     with torch.device("meta"):  # so that no random numbers are drawn
-        layer: nn.Module = Conv2dNormActivation(
-            inputs * groups,
-            outputs,
-            size,
-            stride,
-            groups=groups,
-            norm_layer=None,
-            activation_layer=nn.ReLU6 if activate else None,
-        )
+        layer = nn.Conv2d(inputs * groups, outputs, size, stride, size // 2, groups=groups)
     folded = {
-        "0.weight": (weight * gain.view(-1, 1, 1, 1)).contiguous(memory_format=torch.channels_last),
-        "0.bias": state[f"{norm}.bias"] - state[f"{norm}.running_mean"] * gain,
+        "weight": (weight * gain.view(-1, 1, 1, 1)).contiguous(memory_format=torch.channels_last),
+        "bias": state[f"{norm}.bias"] - state[f"{norm}.running_mean"] * gain,
     }
     layer.load_state_dict(folded, assign=True)
-    return layer
+    return _Layer(layer, nn.ReLU6(inplace=True)) if activate else _Layer(layer)
 
 
 def is_installed() -> bool:

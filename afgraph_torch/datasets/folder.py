@@ -1,7 +1,7 @@
 """What all the data sets share, and the plain folder of images and masks."""
 
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from ..images.overlays import to_pixels
 from ..images.picture import load_picture
 from ..io.decoding import read_raster
 from ..io.label_maps import LABEL_SUFFIXES, read_label_maps
-from ..io.names import is_picture_name
+from ..io.names import is_picture_name, relative_names
 from ..io.raster import usual_roles
 
 Root = str | os.PathLike[str]
@@ -54,6 +54,7 @@ class SegmentationDataset(VisionDataset):
             self._truths.append(truths)
         if not self.names:
             raise FileNotFoundError(f"found no images in {folder}. {self._expected}")
+        self.names = _kept_apart(self.names, self.images)
 
     def _find(self, root: Path) -> Iterable[tuple[str, Path, list[Path]]]:
         """Each image's name, its path and the paths of its ground truth."""
@@ -94,6 +95,14 @@ class SegmentationDataset(VisionDataset):
         return torch.from_numpy(np.stack(maps))
 
 
+def _kept_apart(names: list[str], images: list[Path]) -> list[str]:
+    """A name that several images share gets its suffix, as in a run; failing that, its folder."""
+    counts = Counter(names)
+    names = [x + image.suffix * (counts[x] > 1) for x, image in zip(names, images, strict=True)]
+    counts, paths = Counter(names), relative_names([image.absolute() for image in images])
+    return [x if counts[x] == 1 else path.as_posix() for x, path in zip(names, paths, strict=True)]
+
+
 class LabelledFolder(SegmentationDataset):
     """`images/a/b.jpg` with `masks/a/b.png`, or with a mask an annotator in `masks/a/b/`.
 
@@ -118,4 +127,5 @@ class LabelledFolder(SegmentationDataset):
         for image in sorted(filter(is_picture_name, (root / "images").rglob("*"))):
             name = image.relative_to(root / "images").with_suffix("")
             stem = root / "masks" / name
-            yield name.as_posix(), image, alone[stem] or grouped[stem]
+            own = stem.with_name(image.name)  # for one of several images with that stem
+            yield name.as_posix(), image, alone[own] or grouped[own] or alone[stem] or grouped[stem]

@@ -2,28 +2,53 @@
 
 import re
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
+
+from .threads import lazy
 
 CPU = torch.device("cpu")
 
 _FAULT = re.compile(r"CUDA error|HIP error|cuDNN error|CU(BLAS|DNN)_STATUS|no kernel image")
-_SPARE_BYTES = 8e9  # assumed where a device does not say
+_NO_MEMORY = re.compile(
+    r"out of memory|can.t allocate memory|not enough memory|Invalid buffer size"
+)
 
 
 class DeviceError(ValueError):
     """A device cannot be used, or has stopped working. No input is to blame."""
 
 
-class Abilities(NamedTuple):
-    """What not every device has. Apple's GPUs lack the first, and long lacked the second."""
+class Abilities:
+    """What not every device has, such as Apple's GPUs. Each is found by trying."""
 
-    float64: bool
-    eigh: bool
+    def __init__(self, device: torch.device) -> None:
+        self._device = device
+
+    @lazy
+    def float64(self) -> bool:
+        return self._runs(lambda ones: ones.double())
+
+    @lazy
+    def eigh(self) -> bool:
+        return self._runs(torch.linalg.eigh)
+
+    @lazy
+    def int64_extremes(self) -> bool:
+        return self._runs(lambda ones: (x := ones.long()).scatter_reduce(0, x, x, "amin"))
+
+    def _runs(self, trial: Callable[[torch.Tensor], object]) -> bool:
+        try:
+            if self._device.type != "cpu":
+                trial(torch.ones(2, 2, device=self._device))
+        except (TypeError, RuntimeError) as error:
+            if is_out_of_memory(error) or _FAULT.search(str(error)):
+                raise
+            return False
+        return True
 
 
-_abilities = {CPU: Abilities(float64=True, eigh=True)}
+_abilities: dict[torch.device, Abilities] = {}
 
 
 def check_device(device: torch.device | str | int) -> torch.device:
@@ -49,30 +74,21 @@ def check_device(device: torch.device | str | int) -> torch.device:
 
 
 def abilities(device: torch.device) -> Abilities:
-    """Found by trying, once after each `check_device`."""
-    if device.type == "cpu":
-        return _abilities[CPU]
+    """They are tried anew after each `check_device`."""
     if device not in _abilities:
-        _abilities[device] = Abilities(
-            float64=_runs(lambda: torch.ones(1, device=device).double()),
-            eigh=_runs(lambda: torch.linalg.eigh(torch.ones(2, 2, device=device))),
-        )
+        _abilities[device] = Abilities(device)
     return _abilities[device]
 
 
-def _runs(trial: Callable[[], object]) -> bool:
-    try:
-        trial()
-    except (TypeError, RuntimeError) as error:
-        if isinstance(error, torch.OutOfMemoryError) or _FAULT.search(str(error)):
-            raise
-        return False
-    return True
+def is_out_of_memory(error: Exception) -> bool:
+    """Only CUDA has a class for it. MPS and the CPU raise a plain `RuntimeError`."""
+    plain = isinstance(error, RuntimeError) and _NO_MEMORY.search(str(error))
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or bool(plain)
 
 
 def is_fault(error: Exception, device: torch.device) -> bool:
     """Whether `error` shows that the device has failed, and not the work that it was given."""
-    if device.type == "cpu" or isinstance(error, torch.OutOfMemoryError):
+    if device.type == "cpu" or is_out_of_memory(error):
         return False
     if isinstance(error, torch.AcceleratorError | NotImplementedError) or _FAULT.search(str(error)):
         return True
@@ -86,13 +102,3 @@ def is_fault(error: Exception, device: torch.device) -> bool:
 def first_sentence(error: Exception) -> str:
     """Torch follows a cause with lines of advice on debugging."""
     return (str(error).strip() or type(error).__name__).splitlines()[0].split(". ")[0]
-
-
-def free_bytes(device: torch.device) -> float:
-    """The memory that new tensors can take, counting what torch holds in reserve."""
-    if device.type == "mps":
-        return torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
-    if device.type != "cuda":
-        return _SPARE_BYTES
-    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    return torch.cuda.mem_get_info(device)[0] + cached

@@ -2,6 +2,9 @@
 
 Torch's precision flags belong to the whole process, and form a tree in which a flag of "none"
 follows its parent. They are raised while anyone holds them, and then put back as they were.
+
+Some of this needs torch's private functions. Without them, the older public switches are set, and
+a backward pass keeps the user's settings.
 """
 
 import os
@@ -9,7 +12,7 @@ import re
 import threading
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 
 import torch
@@ -23,6 +26,10 @@ _PRODUCTS: tuple[Flag, ...] = (("cuda", "matmul"), ("mkldnn", "matmul"))
 _CUDNN: tuple[Flag, ...] = (("cuda", "conv"), ("cuda", "rnn"))
 _ON_CPU: tuple[Flag, ...] = (("mkldnn", "matmul"), ("mkldnn", "conv"))
 _FULL = ("ieee", "none")
+_PRIVATE = (
+    "_get_fp32_precision_getter", "_set_fp32_precision_setter",
+    "_get_cudnn_allow_tf32", "_set_cudnn_allow_tf32",
+)  # fmt: skip
 
 # The steps of a backward pass that multiply matrices or convolve.
 _ROUNDING_STEP = re.compile("mm|mv|matmul|linear|conv|linalg|cdist|attention|implicit", re.I)
@@ -40,7 +47,12 @@ def full_precision(device: torch.device) -> Iterator[Callable[..., None]]:
         for kind in {"cpu", device.type}:
             stack.enter_context(torch.autocast(kind, enabled=False))
         stack.callback(_Hold(device))
-        yield partial(_cover_backward, device, torch.autograd._get_sequence_nr())
+        first_step = getattr(torch.autograd, "_get_sequence_nr", None)
+        yield (
+            _leave_backward
+            if first_step is None
+            else partial(_cover_backward, device, first_step())
+        )
 
 
 class _Flags:
@@ -53,9 +65,12 @@ class _Flags:
         """False if there is no need: a CPU's precision is full unless the user has lowered it."""
         with self.lock:
             if not self._holders:
-                if device.type == "cpu" and all(_get(flag) in _FULL for flag in _ON_CPU):
+                if not all(hasattr(torch._C, name) for name in _PRIVATE):
+                    _set_switches(self._undo)
+                elif device.type == "cpu" and all(_get(flag) in _FULL for flag in _ON_CPU):
                     return False
-                _raise_flags(self._undo)
+                else:
+                    _raise_flags(self._undo)
             self._holders += 1
             return True
 
@@ -112,6 +127,16 @@ def _raise_flags(undo: ExitStack) -> None:
         switch(during)
 
 
+def _set_switches(undo: ExitStack) -> None:
+    if (products := _older(torch.get_float32_matmul_precision)) not in (None, "highest"):
+        undo.callback(torch.set_float32_matmul_precision, str(products))
+        torch.set_float32_matmul_precision("highest")
+    with suppress(AttributeError, RuntimeError):
+        if torch.backends.cudnn.allow_tf32:
+            torch.backends.cudnn.allow_tf32 = False
+            undo.callback(setattr, torch.backends.cudnn, "allow_tf32", True)
+
+
 def _get(flag: Flag) -> str:
     return torch._C._get_fp32_precision_getter(*flag)
 
@@ -127,16 +152,24 @@ def _older(read: Callable[[], object]) -> object:
         return None
 
 
+def _leave_backward(*_results: Tensor | None) -> None:
+    """Where torch does not number autograd's steps, ours cannot be told from the user's."""
+
+
 def _cover_backward(device: torch.device, first_step: int, *results: Tensor | None) -> None:
     """Guard each step of the graph under `results` that was recorded from `first_step` on."""
     pending, seen = [each.grad_fn for each in results if each is not None], set()
     while pending:
         node = pending.pop()
-        if node is not None and node not in seen and node._sequence_nr() >= first_step:
+        if node is not None and node not in seen and _step_number(node) >= first_step:
             seen.add(node)
             pending.extend(earlier for earlier, _ in node.next_functions)
             if _ROUNDING_STEP.search(node.name()):
                 _guard_step(node, device)
+
+
+def _step_number(node: Node) -> int:
+    return node._sequence_nr() if hasattr(node, "_sequence_nr") else -1
 
 
 def _guard_step(node: Node, device: torch.device) -> None:
@@ -146,7 +179,10 @@ def _guard_step(node: Node, device: torch.device) -> None:
         hold = _Hold(device)
         releases.append(hold.release)
         # The pass owns the hold, so if this step raises, the hold is dropped with the pass.
-        torch.autograd.Variable._execution_engine.queue_callback(hold)
+        try:
+            torch.autograd.Variable._execution_engine.queue_callback(hold)
+        except AttributeError:
+            hold()
 
     def after(_inputs: object, _outputs: object) -> None:
         releases.pop()()

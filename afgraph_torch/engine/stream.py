@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future
@@ -13,12 +14,14 @@ from typing import Any, Generic
 
 import torch
 
-from .devices import DeviceError, first_sentence, free_bytes, is_fault
+from .devices import CPU, DeviceError, first_sentence, is_fault, is_out_of_memory
 from .jobs import Items, Job, Plan, Result, Solved, Work
+from .memory import free_bytes
 from .precision import full_precision
 from .threads import Map, in_order, thread_pool
 
 _LARGEST_BATCH = 1024
+_WITH_GRADIENTS = 3  # times the memory, since autograd keeps every step
 
 
 class Engine:
@@ -30,12 +33,17 @@ class Engine:
     Args:
         workers: how many threads; by default as many as torch has.
         batch_size: the most items in a batch. By default the items' own shares decide.
+        spills: whether an item that does not fit on the device alone is solved on the CPU.
     """
 
     def __init__(
-        self, device: torch.device, workers: int | None = None, batch_size: int | None = None
+        self,
+        device: torch.device,
+        workers: int | None = None,
+        batch_size: int | None = None,
+        spills: bool = False,
     ) -> None:
-        self.device, self.batch_size = device, batch_size
+        self.device, self.batch_size, self.spills = device, batch_size, spills
         self.workers = workers or torch.get_num_threads()
 
     def run(
@@ -72,6 +80,7 @@ class _Batch(Generic[Work, Solved, Result]):
     """Jobs that are solved together. Those that have failed only keep their place in line."""
 
     jobs: list[Job[Work, Result]]
+    device: torch.device
     solved: Solved | None = None
     chores: list[Future[object]] = field(default_factory=list)
 
@@ -86,7 +95,7 @@ class _Stream(Generic[Work, Solved, Result]):
     def __init__(self, engine: Engine, plan: Plan[Work, Solved, Result], pool: Executor) -> None:
         self.device, self.workers = engine.device, engine.workers
         self.limit, self.size_chosen = engine.batch_size or _LARGEST_BATCH, bool(engine.batch_size)
-        self.plan, self.pool = plan, pool
+        self.plan, self.pool, self.spills = plan, pool, engine.spills
         self.last_size = 1  # as many items again are prepared while a batch is solved
 
     def jobs(self, items: Items) -> Iterator[Job[Work, Result]]:
@@ -119,7 +128,9 @@ class _Stream(Generic[Work, Solved, Result]):
 
     def _batches(self, jobs: Iterable[Job[Work, Result]]) -> Iterator[list[Job[Work, Result]]]:
         """As many jobs at a time as are allowed, and as fit in half the free memory."""
-        memory, used, filled = free_bytes(self.device) / 2, 0.0, 0.0
+        at_once = self.workers if self.device.type == "cpu" and not self.plan.gradients else 1
+        memory, used, filled = free_bytes(self.device) / 2 / at_once, 0.0, 0.0
+        memory /= _WITH_GRADIENTS if self.plan.gradients else 1
         batch: list[Job[Work, Result]] = []
         for job in jobs:
             needed = 0 if job.work is None else job.work.working_bytes
@@ -146,17 +157,21 @@ class _Stream(Generic[Work, Solved, Result]):
                 yield self._collect(waiting.popleft())
         yield from map(self._collect, waiting)
 
-    def _complete(self, jobs: list[Job[Work, Result]]) -> list[Job[Work, Result]]:
-        return self._collect(self._solve(jobs))
+    def _complete(
+        self, jobs: list[Job[Work, Result]], device: torch.device | None = None
+    ) -> list[Job[Work, Result]]:
+        return self._collect(self._solve(jobs, device))
 
-    def _solve(self, jobs: list[Job[Work, Result]]) -> _Batch[Work, Solved, Result]:
-        batch: _Batch[Work, Solved, Result] = _Batch(jobs)
+    def _solve(
+        self, jobs: list[Job[Work, Result]], device: torch.device | None = None
+    ) -> _Batch[Work, Solved, Result]:
+        batch: _Batch[Work, Solved, Result] = _Batch(jobs, device or self.device)
         self.last_size = len(jobs)
 
         def step() -> None:
             work = [job.work for job in batch.ready if job.work is not None]
-            batch.solved = self.plan.solve(work, self.device)
-            if self.device.type != "cpu":
+            batch.solved = self.plan.solve(work, batch.device)
+            if batch.device.type != "cpu":
                 batch.chores = [self.pool.submit(each) for each in self.plan.chores(batch.solved)]
 
         if batch.ready:
@@ -179,18 +194,21 @@ class _Stream(Generic[Work, Solved, Result]):
         """Run a step. If it fails, complete the batch in halves.
 
         Those may fit in memory where the whole did not, and they find the item that is at fault.
+        One that does not fit alone may go to the CPU.
         """
         plan, jobs = self.plan, batch.ready
-        half = (len(jobs) + 1) // 2
+        half, spilled = (len(jobs) + 1) // 2, False
         try:
             with _timed(jobs), plan.autograd_mode(), full_precision(self.device):
                 return step()
         except Exception as error:
-            if isinstance(error, torch.OutOfMemoryError) and len(jobs) > 1:
+            if is_out_of_memory(error) and len(jobs) > 1:
                 self.limit = min(self.limit, half)
+            elif is_out_of_memory(error) and self.spills and batch.device.type != "cpu":
+                spilled = True
             elif not plan.keep_going:
                 raise
-            elif is_fault(error, self.device):
+            elif is_fault(error, batch.device):
                 cause = first_sentence(error)
                 raise DeviceError(f"device '{self.device}' failed ({cause})") from error
             elif len(jobs) == 1:
@@ -200,6 +218,10 @@ class _Stream(Generic[Work, Solved, Result]):
         if len(jobs) > 1:
             self._complete(jobs[:half])
             self._complete(jobs[half:])
+        elif spilled:
+            message = f"a picture does not fit in the memory of '{self.device}'; it goes to the CPU"
+            warnings.warn(message, stacklevel=2)
+            self._complete(jobs, CPU)
 
 
 @contextmanager

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .devices import CPU
+from .devices import CPU, abilities
 
 _ALIGNMENT = 16  # bytes; enough for a view of any dtype
 
@@ -23,7 +23,10 @@ def move_all(tensors: Sequence[Tensor], device: torch.device) -> list[Tensor]:
     """`tensors` on `device`, by one copy from each device that holds any.
 
     The results are views of that copy. A tensor that autograd follows travels alone.
+    Doubles become single where the device has no such type.
     """
+    if any(each.dtype == torch.float64 for each in tensors) and not abilities(device).float64:
+        tensors = [each.float() if each.dtype == torch.float64 else each for each in tensors]
     moved = list(tensors)
     parcels: dict[torch.device, list[int]] = {}
     for place, tensor in enumerate(tensors):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,7 +13,8 @@ from torch.nn.functional import interpolate, pad
 
 from ..contour.borders import Front
 from ..contour.cues import pixel_cues
-from ..contour.deep_net import DeepNet, Lateral
+from ..contour.decoder import Decoder, Lateral
+from ..contour.deep_net import DeepNet
 from ..contour.layers import randomise
 from ..engine.precision import full_precision
 from ..engine.stream import Engine
@@ -24,7 +26,7 @@ from .examples import Example, Examples
 
 _ANNOTATORS = 5
 _DROPPED = 0.15  # of a backbone's channels, at each step
-_PROBES = 8  # batches that a backbone's channels are standardised on
+PROBES = 8  # batches that a backbone's channels are standardised on
 
 
 def fit_edge_net(
@@ -54,7 +56,7 @@ def fit_edge_net(
                 rgb, labels = move_all(batch, engine.device)
                 canvas, cues = Canvas([(side, side)], engine.device), pixel_cues(rgb)
                 logits, appearance = (
-                    net(rgb, cues, canvas, partial(_drop, random)) if deep else net(cues)
+                    net(rgb, cues, canvas, partial(drop_channels, random)) if deep else net(cues)
                 )
                 together = _pair_loss(appearance, labels[..., 1::4, 1::4], reaches, random)
                 loss = _boundary_loss(logits, labels) + 0.3 * together
@@ -63,14 +65,15 @@ def fit_edge_net(
 
     randomise(net, torch.Generator().manual_seed(seed))
     if isinstance(net, DeepNet):
-        _standardise(
-            net, [crops(step)[0][0].to(engine.device) for step in range(min(_PROBES, steps))]
+        standardise(
+            net, [crops(step)[0][0].to(engine.device) for step in range(min(PROBES, steps))]
         )
     descend(net, losses, steps, "edge network", checkpoint)
 
 
 @torch.no_grad()
-def _standardise(net: DeepNet, batches: list[Tensor]) -> None:
+def standardise(net: Decoder, batches: list[Tensor]) -> None:
+    """Give each channel of the backbone zero mean and unit spread over those pictures."""
     with full_precision(batches[0].device):
         taps = zip(*map(net.backbone, batches), strict=True)
     for lateral, maps in zip(net.laterals, taps, strict=True):
@@ -80,7 +83,7 @@ def _standardise(net: DeepNet, batches: list[Tensor]) -> None:
         lateral.spread.copy_(spread[0] + 1e-2 * spread.mean() + 1e-4)
 
 
-def _drop(random: np.random.Generator, maps: Tensor) -> Tensor:
+def drop_channels(random: np.random.Generator, maps: Tensor) -> Tensor:
     kept = random.random((*maps.shape[:2], 1, 1)) >= _DROPPED
     return maps * upload(kept / (1 - _DROPPED), maps.device, maps.dtype)
 
@@ -122,13 +125,20 @@ def _pair_loss(
     appearance: Tensor, labels: Tensor, reaches: tuple[int, ...], random: np.random.Generator
 ) -> Tensor:
     """Appearance should differ between pixels that annotators separate, near or far."""
-    size, losses = labels.shape[-1], []
-    for reach in reaches:
-        down, right = int(random.integers(reach + 1)), int(random.integers(-reach, reach + 1))
-        here = np.s_[..., : size - down, max(-right, 0) : size - max(right, 0)]
-        there = np.s_[..., down:, max(right, 0) : size - max(-right, 0)]
+    losses = []
+    for here, there in offset_pairs(labels.shape[-1], reaches, random):
         distance = (appearance[here] - appearance[there]).square().sum(1)
         apart = (labels[here] != labels[there]).float().mean(1)
         known = (torch.minimum(labels[here], labels[there]) >= 0).all(1)
         losses.append(cross_entropy(torch.log(distance + 0.02), apart, known.float()))
     return torch.stack(losses).mean()
+
+
+def offset_pairs(
+    size: int, reaches: tuple[int, ...], random: np.random.Generator
+) -> Iterator[tuple[Any, Any]]:
+    """For each reach, two indices into square maps that lie a random step of up to that apart."""
+    for reach in reaches:
+        down, right = int(random.integers(reach + 1)), int(random.integers(-reach, reach + 1))
+        here = np.s_[..., : size - down, max(-right, 0) : size - max(right, 0)]
+        yield here, np.s_[..., down:, max(right, 0) : size - max(-right, 0)]

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from ..linalg.batches import squared_distances, thin_product, warn_unless
 from ..linalg.eigen import Eigenpairs, top_eigenpairs
 from ..linalg.simplex_qp import SimplexQP
+from ..released import Restorable
 from .kernels import GaussianKernel, LinearKernel, PolynomialKernel
 from .nodes import Nodes
 from .selection import N_GROUPS
@@ -16,7 +17,7 @@ _DELTA = 1e-3
 _MAX_ROUNDS = 100
 
 
-class KSCGraph(nn.Module):
+class KSCGraph(Restorable, nn.Module):
     """The KSC graph: Z by Eq. 5, in turn with the c lowest eigenvectors P of its Laplacian."""
 
     def __init__(

@@ -1,10 +1,14 @@
-"""Arrays, tensors and masks as users pass them."""
+"""Arrays and tensors as users pass them, and which of their axes is which."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+_FEW_BANDS = 16
 
 
 def as_tensor(array: Any) -> Tensor:
@@ -18,21 +22,11 @@ def as_tensor(array: Any) -> Tensor:
     return torch.from_numpy(np.array(array, dtype, order="C"))
 
 
-def as_mask(mask: Any, size: tuple[int, ...]) -> Tensor:
-    """`(H, W)` booleans."""
-    kept = as_tensor(mask)
-    if kept.shape not in (size, (1, *size)):
-        raise ValueError(f"mask has shape {tuple(kept.shape)}; it must be {tuple(size)}, as (H, W)")
-    if kept.is_floating_point() and not ((kept == 0) | (kept == 1)).all():
-        raise ValueError("mask holds fractions; pass booleans, True for the pixels to segment")
-    return kept.reshape(size).bool()
-
-
 def count_channels(shape: tuple[int, ...], is_array: bool, any_count: bool) -> int:
     """An array's channels come last, and a tensor's first. A layout that seems swapped is refused.
 
     Args:
-        any_count: whether the user has named bands, and so vouches for the layout.
+        any_count: whether the user has named bands, so that any number of them will do.
     """
     if 0 in shape:
         raise ValueError(f"the image is empty, with shape {shape}; it needs at least one pixel")
@@ -46,6 +40,36 @@ def count_channels(shape: tuple[int, ...], is_array: bool, any_count: bool) -> i
         usual = len(shape) == 3 and shape[0] in (1, 3, 4)
         expected = "an image tensor must be (H, W), (C, H, W) or (B, C, H, W) with C of 1, 3 or 4"
         fix = "permute it if its channels come last"
-    if usual or (any_count and len(shape) == 3):
+    if usual:
         return shape[2 if is_array else 0]
-    raise ValueError(f"{expected}, got shape {shape}; {fix}, or name its channels with bands=")
+    if not (any_count and len(shape) == 3):
+        raise ValueError(f"{expected}, got shape {shape}; {fix}, or name its channels with bands=")
+    count, middle, side = shape[::-1] if is_array else shape
+    if _is_thin(side, middle, count) or _FEW_BANDS < count == middle < side:
+        kind = "an array" if is_array else "a tensor"
+        line = "np.moveaxis(image, 0, -1)" if is_array else "image.permute(2, 0, 1)"
+        raise ValueError(
+            f"as {kind}, shape {shape} has {count} bands, so its axes seem swapped; pass {line}. "
+            "If they are not, pad the picture and leave the padding out with mask="
+        )
+    return count
+
+
+def _is_thin(side: int, *others: int) -> bool:
+    return side < min(others) and (side <= _FEW_BANDS or 2 * side <= min(others))
+
+
+def check_channels_first(name: str, shape: Sequence[int], size: Sequence[int]) -> None:
+    """Refuse `(h, w, C)` maps for a picture of `size`. As `(C, h, w)` they would pass unnoticed."""
+
+    def misfit(height: int, width: int) -> float:
+        return abs(math.log(height * size[1] / (width * size[0])))
+
+    if tuple(shape[1:]) == tuple(size) or 0 in (*shape, *size):
+        return
+    fits_better = shape[1] > 1 and misfit(*shape[1:]) > misfit(*shape[:2]) + math.log(2)
+    if fits_better or tuple(shape[:2]) == tuple(size):
+        raise ValueError(
+            f"{name} of shape {tuple(shape)} seem to have their channels last, for a picture of "
+            f"{tuple(size)}; pass np.moveaxis({name}, -1, -3), or {name}.movedim(-1, -3) in torch"
+        )

@@ -1,12 +1,14 @@
 """From any kind of image to the bands that will be segmented, their opacity and their mask."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..io.raster import Raster, usual_roles
+from ..presets import Options
 from ..tones.mapping import Layers
 from .arrays import as_tensor, count_channels
 
@@ -33,23 +35,21 @@ def raster_of_array(array: np.ndarray, bands: Bands) -> Raster:
     raster = Raster.ordinary(pixels) if bands is None else Raster(pixels)
     if not np.ma.is_masked(array):
         return raster
-    chosen = _choose(bands, count, raster.colours, raster.alpha)
-    missing = np.ma.getmaskarray(array).reshape(pixels.shape)[..., chosen]
-    return Raster(pixels, raster.colours, raster.alpha, kept=~np.asarray(missing.any(-1)))
+    return replace(raster, missing=np.ma.getmaskarray(array).reshape(pixels.shape))
 
 
-def layers_of_raster(raster: Raster, bands: Bands) -> Layers:
+def layers_of_raster(raster: Raster, options: Options) -> Layers:
+    """Named bands come without alpha, unless that is asked for as a mask."""
     planes = np.moveaxis(raster.pixels, -1, 0)
-    chosen = _choose(bands, len(planes), raster.colours, raster.alpha)
+    chosen = _choose(options.bands, len(planes), raster.colours, raster.alpha)
     values = planes if chosen == list(range(len(planes))) else planes[chosen]
-    kept = raster.kept
-    if raster.nodata is not None:
-        has_data = ~_is_nodata(values, raster.nodata)
-        kept = has_data if kept is None else kept & has_data
-    alpha = None if raster.alpha is None or raster.alpha in chosen else planes[raster.alpha]
+    kept, alpha = raster.kept_in(chosen), None
+    wants_alpha = options.bands is None or options.transparency == "mask"
+    if wants_alpha and raster.alpha is not None and raster.alpha not in chosen:
+        alpha = as_tensor(planes[raster.alpha])[None, None]
     return Layers(
         as_tensor(values)[None],
-        None if alpha is None else as_tensor(alpha)[None, None],
+        alpha,
         None if kept is None or kept.all() else as_tensor(kept)[None],
         raster.colours is not None and set(chosen) <= set(raster.colours),
         raster.white,
@@ -65,12 +65,3 @@ def _choose(
     if max(bands) > count:
         raise ValueError(f"bands names band {max(bands)}, but the image has only {count}")
     return [band - 1 for band in bands]
-
-
-def _is_nodata(planes: np.ndarray, nodata: float) -> np.ndarray:
-    """`(H, W)`. Black or white in one band is a real colour; any other marker spoils its pixel."""
-    with np.errstate(over="ignore"):
-        marker = planes.dtype.type(nodata) if planes.dtype.kind == "f" else nodata
-    missing = np.isnan(planes) if np.isnan(nodata) else planes == marker
-    found: np.ndarray = missing.all(0) if nodata == 0 or planes.itemsize == 1 else missing.any(0)
-    return found

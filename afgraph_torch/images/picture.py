@@ -1,7 +1,7 @@
 """The door: whatever a user calls an image becomes a checked `Picture`."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,15 +14,19 @@ from ..engine.devices import CPU
 from ..engine.transfers import download, move_all
 from ..io.decoding import read_raster
 from ..io.pillow import from_pil
+from ..io.quiet import quietly
 from ..io.raster import Origin, Raster
 from ..linalg.grouping import end_to_end
 from ..presets import Options
-from ..tones.mapping import Layers, as_float, opacity, tones
+from ..tones.mapping import Layers, Stack, as_float, opacity, tones
 from ..tones.ranges import WHITE, Box, Range
-from .arrays import as_mask
 from .layers import layers_of_raster, layers_of_stack, raster_of_array
+from .masks import as_mask
 
 ImageLike = str | os.PathLike[str] | Image.Image | np.ndarray | Tensor
+
+Also = Callable[[Stack], Sequence[Any]]
+"""Makes something more of each image's stored values, while they are at hand."""
 
 _DEFAULTS = Options()
 
@@ -37,12 +41,16 @@ class Picture:
         mask: `(H, W)`, False where left out; None if nothing is.
         kept: the smallest rectangle that holds all of the mask.
         ranges: the image's own values of black and white: one pair, or one a band.
+        empty: whether every pixel is left out. `kept` is then the first pixel.
+        extra: what the reader's `Also` made of it.
     """
 
     values: Tensor
     mask: Tensor | None = None
     kept: Box | None = None
     ranges: tuple[Range, ...] = ()
+    empty: bool = False
+    extra: Any = None
     origin: Origin = field(default_factory=Origin)
 
     @property
@@ -60,7 +68,11 @@ class Picture:
 
 
 def load_picture(
-    image: ImageLike, mask: Any = None, options: Options = _DEFAULTS, upright: bool = True
+    image: ImageLike,
+    mask: Any = None,
+    options: Options = _DEFAULTS,
+    upright: bool = True,
+    also: Also | None = None,
 ) -> Picture:
     """Read and check one image. Only a float64 tensor is kept in double precision.
 
@@ -69,56 +81,60 @@ def load_picture(
         upright: whether a PIL image is turned by its EXIF orientation.
     """
     if isinstance(image, Tensor):
-        return load_stack(image[None], [mask], options)[0]
+        return load_stack(image[None], [mask], options, also)[0]
     if isinstance(image, np.ndarray):
-        return _from_raster(raster_of_array(image, options.bands), mask, options)
+        return _from_raster(raster_of_array(image, options.bands), mask, options, also)
     if isinstance(image, Image.Image):
-        return _from_raster(from_pil(image, upright), mask, options)
+        with quietly():
+            raster = from_pil(image, upright)
+        return _from_raster(raster, mask, options, also)
     if not isinstance(image, str | os.PathLike):
         raise TypeError(
             f"expected a path, a PIL image, a NumPy array or a tensor, got {type(image).__name__}"
         )
     raster = read_raster(image)
     try:
-        return _from_raster(raster, mask, options)
+        return _from_raster(raster, mask, options, also)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{os.fspath(image)}: {error}") from None
 
 
-def load_stack(images: Tensor, masks: Sequence[Any], options: Options) -> list[Picture]:
+def load_stack(
+    images: Tensor, masks: Sequence[Any], options: Options, also: Also | None = None
+) -> list[Picture]:
     """Check `(B, C, H, W)` in one go, so that a GPU's waits do not grow with B."""
     with torch.autocast(images.device.type, enabled=False):  # it refuses to join mixed halves
-        return _pictures(layers_of_stack(images, options.bands), masks, options)
+        return _pictures(layers_of_stack(images, options.bands), masks, options, also)
 
 
-def _from_raster(raster: Raster, mask: Any, options: Options) -> Picture:
-    (picture,) = _pictures(layers_of_raster(raster, options.bands), [mask], options)
+def _from_raster(raster: Raster, mask: Any, options: Options, also: Also | None) -> Picture:
+    (picture,) = _pictures(layers_of_raster(raster, options), [mask], options, also)
     values = picture.values.float() if picture.values.dtype == torch.float64 else picture.values
-    revised = raster.origin.revised or picture.origin.revised
-    return replace(picture, values=values, origin=raster.origin._replace(revised=revised))
+    return replace(picture, values=values, origin=raster.origin)
 
 
-def _pictures(layers: Layers, masks: Sequence[Any], options: Options) -> list[Picture]:
+def _pictures(
+    layers: Layers, masks: Sequence[Any], options: Options, also: Also | None
+) -> list[Picture]:
+    stack, empty = stack_of(layers, masks, options)
+    values, ranges = tones(stack, options.value_range)
+    extras = also(stack) if also else [None] * len(masks)
+    kept = [None] * len(masks) if stack.kept is None else stack.kept[:, 0]
+    return list(map(Picture, values, kept, stack.boxes, ranges, empty, extras))
+
+
+def stack_of(layers: Layers, masks: Sequence[Any], options: Options) -> tuple[Stack, list[bool]]:
+    """With the user's masks and the option `transparency`; and which images keep nothing."""
     kept = _joined(masks, layers.kept, layers.values)
     alpha = opacity(layers, kept, options.value_range == "full")
     if alpha is not None and options.transparency == "mask":
         kept, alpha = (alpha[:, 0] >= 0.5) & (True if kept is None else kept), None
-    height, width = layers.values.shape[2:]
-    boxes = [(slice(0, height), slice(0, width))] * len(masks)
-    if kept is not None:
-        boxes = list(map(_box, *download(kept.any(2), kept.any(1))))
-    values, ranges, stretched = tones(layers, alpha, kept, boxes, options.value_range)
-    return [
-        Picture(each, mask, box, pairs, Origin(revised=changed or mask is not None))
-        for each, mask, box, pairs, changed in zip(
-            values,
-            [None] * len(masks) if kept is None else kept,
-            boxes,
-            ranges,
-            stretched,
-            strict=True,
-        )
-    ]
+    if kept is None:
+        whole = slice(0, layers.values.shape[2]), slice(0, layers.values.shape[3])
+        return Stack(layers, alpha, None, [whole] * len(masks)), [False] * len(masks)
+    rows, columns = download(kept.any(2), kept.any(1))
+    boxes = list(map(_box, rows, columns))
+    return Stack(layers, alpha, kept[:, None], boxes), [not each.any() for each in rows]
 
 
 def _joined(masks: Sequence[Any], own: Tensor | None, stack: Tensor) -> Tensor | None:
@@ -132,12 +148,7 @@ def _joined(masks: Sequence[Any], own: Tensor | None, stack: Tensor) -> Tensor |
 
 
 def _box(rows: np.ndarray, columns: np.ndarray) -> Box:
-    if not rows.any():
-        raise ValueError(
-            "the mask, nodata or transparency leaves out every pixel; "
-            "in a mask, True marks the pixels to segment"
-        )
-    y, x = np.flatnonzero(rows).tolist(), np.flatnonzero(columns).tolist()
+    y, x = (np.flatnonzero(each).tolist() or [0] for each in (rows, columns))
     return slice(y[0], y[-1] + 1), slice(x[0], x[-1] + 1)
 
 
@@ -176,4 +187,11 @@ def unread_message(path: object, picture: Picture) -> str:
     return (
         f"{path} has {count} more frame{'s' * (count > 1)} or slice{'s' * (count > 1)}; only the "
         "first of each such file is segmented. Pass the others as arrays, or as files of their own"
+    )
+
+
+def empty_message(name: object) -> str:
+    return (
+        f"the mask, nodata or transparency of {name} leaves out every pixel, so all its labels "
+        "are -1. In a mask, True marks the pixels to segment"
     )

@@ -46,7 +46,7 @@ def find_window(picture: Picture, limit: int | None, holes: bool = True) -> Wind
     """To find the `holes` too, a picture's mask must be on the host."""
     box = picture.box
     size = working_size(box[0].stop - box[0].start, box[1].stop - box[1].start, limit)
-    if not holes or picture.mask is None or picture.mask[box].all():
+    if not holes or picture.mask is None or picture.empty or picture.mask[box].all():
         return Window(box, size)
     from scipy.ndimage import distance_transform_edt
 

@@ -1,8 +1,8 @@
 """Picture files as rasters: upright, in sRGB, at their full bit depth."""
 
-import io
 import os
 import struct
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
@@ -10,33 +10,39 @@ import numpy as np
 
 from .names import CAMERA_RAW, TIFF_MAGIC
 from .pillow import from_pil, read_common
+from .quiet import quietly
 from .raster import Raster, check_size
+from .sidecars import PictureFile, find_sidecars
 
 _HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1")
 _CODESTREAM = b"\xff\x4f\xff\x51"  # of JPEG 2000: its start, and then its sizes
 _JP2 = b"\0\0\0\x0cjP  "
-_GEO_JP2 = bytes.fromhex("b14bf8bd083d4b43a5ae8cd7d5a6ce03")  # a box that holds a tiny GeoTIFF
+_GEO_MARKS = bytes.fromhex("b14bf8bd083d4b43a5ae8cd7d5a6ce03"), b"gml.data"  # GeoJP2 and GMLJP2
 
 
-def read_raster(path: str | os.PathLike[str]) -> Raster:
+def read_raster(path: str | os.PathLike[str], stored: bool = False) -> Raster:
     """Decode the first frame of a file, by its content and not by its extension.
+
+    Args:
+        stored: for masks and labels: a palette's indices, and values without their profile.
 
     Raises:
         OSError: if the file cannot be opened.
         ValueError: if it is empty, damaged, too large or no picture.
     """
-    with open(path, "rb") as file:
+    with open(path, "rb") as file, quietly():
         try:
-            return _decode(file, Path(path).suffix.lower())
+            source = PictureFile(file, find_sidecars(path))
+            return without_nan(_decode(source, Path(path).suffix.lower(), stored))
         except MemoryError:
             raise
         except Exception as error:  # the decoders share no base class for damaged data
             raise ValueError(f"cannot read {os.fspath(path)}: {error}") from error
 
 
-def _decode(file: BinaryIO, suffix: str) -> Raster:
-    header = file.read(64)
-    file.seek(0)
+def _decode(source: PictureFile, suffix: str, stored: bool) -> Raster:
+    header = source.file.read(64)
+    source.file.seek(0)
     if not header:
         raise ValueError("the file is empty")
     if header.startswith(TIFF_MAGIC):
@@ -44,12 +50,23 @@ def _decode(file: BinaryIO, suffix: str) -> Raster:
             raise ValueError("it is a camera's raw file; develop it, and save it as PNG or TIFF")
         from .tiff import read_tiff
 
-        return read_tiff(file)
+        return read_tiff(source, stored)
     if header.startswith((_JP2, _CODESTREAM)):
-        return _read_jpeg2000(file)
+        return _read_jpeg2000(source)
     if header[4:8] == b"ftyp" and header[8:12] in _HEIC_BRANDS and b"avi" not in header:
-        return _read_heic(file)
-    return read_common(file)
+        return _read_heic(source.file)
+    return read_common(source, stored)
+
+
+def without_nan(raster: Raster) -> Raster:
+    """In a file, a value that is not finite is a gap, whether or not a tag declares it."""
+    if raster.pixels.dtype.kind != "f" or (finite := np.isfinite(raster.pixels)).all():
+        return raster
+    missing = raster.missing
+    if missing is not None and raster.nodata_is_a_tone:
+        missing = np.asarray(missing.all(-1, keepdims=True))
+    missing = ~finite if missing is None else ~finite | missing
+    return replace(raster, missing=missing, nodata_is_a_tone=False)
 
 
 def _read_heic(file: BinaryIO) -> Raster:
@@ -64,11 +81,11 @@ def _read_heic(file: BinaryIO) -> Raster:
     return from_pil(pictures.to_pillow()).noted(unread_frames=len(pictures) - 1)
 
 
-def _read_jpeg2000(file: BinaryIO) -> Raster:
+def _read_jpeg2000(source: PictureFile) -> Raster:
     """Pillow reads only photographs of 8 bits whole."""
     import imagecodecs
 
-    data = file.read()
+    data = source.file.read()
     boxes, found, stream = data.partition(_CODESTREAM)
     if not found or len(stream) < 39:
         raise ValueError("the JPEG 2000 file is truncated")
@@ -78,17 +95,15 @@ def _read_jpeg2000(file: BinaryIO) -> Raster:
     signed, bits = depth >> 7, (depth & 127) + 1
     has_alpha = b"cdef" in boxes and bands in (2, 4)
     if bits <= 8 and not signed and (bands in (1, 3) or has_alpha):
-        raster = read_common(file)
+        raster = read_common(source)
     else:
         pixels = np.atleast_3d(imagecodecs.jpeg2k_decode(data))
         white = None if signed or bits in (8, 16) else 2**bits - 1
         usual = bands in (1, 3) or has_alpha
         raster = Raster.ordinary(pixels, white) if usual else Raster(pixels, white=white)
-    if _GEO_JP2 not in boxes:
+    if not (source.sidecars.paths or any(mark in boxes for mark in _GEO_MARKS)):
         return raster
-    import tifffile
+    from . import gdal
 
-    from .tiff import georeference
-
-    with tifffile.TiffFile(io.BytesIO(boxes.partition(_GEO_JP2)[2])) as tiff:
-        return raster.noted(georeference=georeference(tiff.pages.first))
+    with gdal.opened(source, "JP2OpenJPEG") as dataset:
+        return gdal.described(raster, dataset, source)

@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from .labels import labels_of_grey, labels_of_tiff
+from .labels import labels_of_grey
+from .quiet import quietly
 
 LABEL_SUFFIXES = (".png", ".npy", ".mat", ".seg", ".bmp", ".tif", ".tiff", ".pgm")
 
@@ -59,10 +60,12 @@ def _read_seg(path: Path) -> np.ndarray:
 
 
 def _read_picture(path: Path, black_is_void: bool) -> np.ndarray:
-    is_tiff = path.suffix.lower() in (".tif", ".tiff")
-    if is_tiff and not black_is_void and (labels := labels_of_tiff(path)) is not None:
-        return labels
-    with Image.open(path) as image:
+    if path.suffix.lower() in (".tif", ".tiff") and not black_is_void:
+        from .label_tiffs import labels_of_tiff
+
+        if (labels := labels_of_tiff(path)) is not None:
+            return labels
+    with quietly(), Image.open(path) as image:
         if len(image.getbands()) == 1 and not black_is_void:
             return labels_of_grey(image)
         colours = np.asarray(image.convert("RGB")) @ np.array([65536, 256, 1])

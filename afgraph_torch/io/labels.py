@@ -5,7 +5,6 @@ has no negative values. There they are the largest value of its depth, which a t
 """
 
 import colorsys
-from collections.abc import Sequence
 from itertools import cycle
 from pathlib import Path
 from typing import BinaryIO
@@ -13,12 +12,13 @@ from typing import BinaryIO
 import numpy as np
 from PIL import Image, PngImagePlugin
 
-from .raster import Tag
+from .raster import Origin
 from .writing import atomic
 
 _VERSION_KEY, _LEFT_OUT_KEY = "afgraph-labels-version", "afgraph-left-out"
 _WHOLE_VERSION, _LEFT_OUT_VERSION = 1, 2  # a PNG that leaves nothing out is still version 1
 
+TIFF_MARK = f"{_VERSION_KEY}={_LEFT_OUT_VERSION}"
 MAX_CLASSES = 255  # the next index is for left-out pixels
 STAMP_KEY = "afgraph-made-from"
 
@@ -33,13 +33,15 @@ def _palette() -> np.ndarray:
 PALETTE = _palette()
 
 
-def write_labels(path: Path, labels: np.ndarray, georeference: Sequence[Tag] = ()) -> None:
-    """`(H, W)` labels as `.npy`, `.tif` or `.png`. Only a TIFF keeps the georeference."""
+def write_labels(path: Path, labels: np.ndarray, origin: Origin | None = None) -> None:
+    """`(H, W)` labels as `.npy`, `.tif` or `.png`. Only a TIFF keeps where they lie."""
     with atomic(path) as file:
         if path.suffix == ".npy":
             np.save(file, labels.astype(np.int32))
         elif path.suffix == ".tif":
-            _write_tiff(file, labels, georeference)
+            from .label_tiffs import write_label_tiff
+
+            write_label_tiff(file, labels, origin or Origin())
         else:
             _write_png(file, labels)
 
@@ -70,21 +72,6 @@ def write_classes(path: Path, classes: np.ndarray, stamp: str) -> None:
         image.save(file, "PNG", pnginfo=notes, compress_level=3)
 
 
-def _write_tiff(file: BinaryIO, labels: np.ndarray, georeference: Sequence[Tag]) -> None:
-    import tifffile
-
-    from .tiff import NODATA_TAG
-
-    tifffile.imwrite(
-        file,
-        labels.astype(np.int32),
-        compression="zlib",
-        description=f"{_VERSION_KEY}={_LEFT_OUT_VERSION}",
-        metadata=None,
-        extratags=[(*tag, True) for tag in (*georeference, (NODATA_TAG, 2, 0, "-1"))],
-    )
-
-
 def labels_of_grey(image: Image.Image) -> np.ndarray:
     """The int64 values of a one-band image, with -1 where it says that a pixel was left out."""
     version = image.info.get(_VERSION_KEY, _WHOLE_VERSION)
@@ -92,18 +79,3 @@ def labels_of_grey(image: Image.Image) -> np.ndarray:
         raise ValueError(f"it has format version {version}; upgrade afgraph_torch")
     values = np.asarray(image).astype(np.int64)
     return np.where(values == int(image.info.get(_LEFT_OUT_KEY, -1)), -1, values)
-
-
-def labels_of_tiff(path: Path) -> np.ndarray | None:
-    """A one-band TIFF's values, with -1 for its nodata. None if it has no nodata."""
-    import tifffile
-
-    from .tiff import nodata_of
-
-    with tifffile.TiffFile(path) as tiff:
-        page = tiff.pages.first
-        if (nodata := nodata_of(page)) is None or page.ndim != 2:
-            return None
-        values = page.asarray()
-    missing = np.isnan(values) if np.isnan(nodata) else values == nodata
-    return np.where(missing, -1, values.astype(np.result_type(values, np.int8)))

@@ -1,6 +1,8 @@
-"""Which files are meant as pictures."""
+"""Which files are meant as pictures, and short names that keep them apart."""
 
-from pathlib import Path
+import re
+from collections.abc import Sequence
+from pathlib import Path, PurePath, PurePosixPath
 
 READABLE = frozenset({
     ".apng", ".avif", ".bmp", ".btf", ".gif", ".gtiff", ".heic", ".heif", ".hif", ".j2c", ".j2k",
@@ -35,3 +37,15 @@ def is_meant_as_picture(path: Path) -> bool:
             return file.read(4).startswith(_COMMON_MAGIC)
     except OSError:
         return False
+
+
+def relative_names(paths: Sequence[PurePath]) -> list[PurePosixPath]:
+    """Each absolute path below their common folder. Drives, which have none, become folders."""
+    if len({path.anchor.casefold() for path in paths}) > 1:
+        return [PurePosixPath(*re.findall(r"[^\\/:?]+", x.anchor), *x.parts[1:]) for x in paths]
+    shared = 0
+    while paths and all(shared < len(path.parent.parts) for path in paths):
+        if len({path.parents[-1 - shared] for path in paths}) > 1:
+            break
+        shared += 1
+    return [PurePosixPath(*path.parts[max(shared, 1) :]) for path in paths]

@@ -25,11 +25,11 @@ def write_archive(path: str | os.PathLike[str], version: int, arrays: Mapping[st
 def read_archive(
     path: str | os.PathLike[str], version: int, expected: str
 ) -> Iterator[Mapping[str, np.ndarray]]:
-    """Whatever goes wrong while the arrays are used is reported as the file's fault."""
+    """Of `version` or an earlier one. What goes wrong while it is used is the file's fault."""
     with open(path, "rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                if (found := int(archive["version"])) != version:
+                if not 0 < (found := int(archive["version"])) <= version:
                     raise ValueError(f"it has format version {found}; upgrade afgraph_torch")
                 yield archive
         except _DAMAGE as error:

@@ -1,8 +1,6 @@
 """What Pillow reads: PIL images, and the common formats."""
 
 import struct
-import threading
-import warnings
 from dataclasses import replace
 from typing import BinaryIO
 
@@ -10,27 +8,40 @@ import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
 
 from ..tones.profiles import foreign_profile, to_srgb
-from .raster import MAX_PIXELS, Raster, check_size, usual_roles, white_of
+from .boxes import clean_aperture
+from .raster import MAX_PIXELS, PixelSize, Raster, check_size, usual_roles, white_of
+from .sidecars import PictureFile
 
 FORMATS = ("JPEG", "PNG", "TIFF", "BMP", "WEBP", "GIF", "PPM", "AVIF", "JPEG2000")
 
-_WARNINGS_LOCK = threading.Lock()  # `catch_warnings` swaps process-wide state
+_DRIVERS = {
+    "JPEG": "JPEG",
+    "MPO": "JPEG",
+    "PNG": "PNG",
+    "BMP": "BMP",
+    "WEBP": "WEBP",
+    "GIF": "GIF",
+    "PPM": "PNM",
+}
 
 
-def from_pil(image: Image.Image, upright: bool = True) -> Raster:
-    """Any PIL mode, in sRGB; turned by its EXIF orientation if `upright`."""
+def from_pil(image: Image.Image, upright: bool = True, stored: bool = False) -> Raster:
+    """Any PIL mode, in sRGB; turned by its EXIF orientation if `upright`. See `read_raster`."""
     image.load()
     if image.mode.startswith("I;16"):
         raster = Raster.ordinary(np.asarray(image).astype(np.uint16))
     elif image.mode in ("I", "F"):
         raster = _wide_grey(image)
+    elif stored and image.mode in ("1", "L", "LA", "P", "PA", "RGB", "RGBA"):
+        raster = Raster.ordinary(np.asarray(image.convert("L") if image.mode == "1" else image))
     else:
         raster = Raster.ordinary(np.asarray(to_srgb(image, image.info.get("icc_profile"))))
     return raster.upright(_orientation(image)) if upright else raster
 
 
-def read_common(file: BinaryIO) -> Raster:
-    """The first frame, at its full bit depth."""
+def read_common(source: PictureFile, stored: bool = False) -> Raster:
+    """The first frame, at its full bit depth, with what its sidecars say."""
+    file = source.file
     file.seek(0)
     header = file.read(26)
     is_png = header.startswith(b"\x89PNG") and len(header) == 26
@@ -40,21 +51,40 @@ def read_common(file: BinaryIO) -> Raster:
     check_size(*image.size)
     deep = _deep_png(file, image) if is_png and header[24] == 16 else None
     deep = _deep_ppm(file, image) if header.startswith(b"P6") else deep
-    raster = deep or from_pil(image)
-    return raster.noted(unread_frames=_count_frames(image) - 1)
+    raster = deep or from_pil(_cropped(file, image), upright=False, stored=stored)
+    orientation = _orientation(image)
+    raster = raster.noted(unread_frames=_count_frames(image) - 1, pixel_size=_pixel_size(image))
+    if source.sidecars.paths and image.format in _DRIVERS:
+        from . import gdal
+
+        with gdal.opened(source, _DRIVERS[image.format]) as dataset:
+            raster = gdal.described(raster, dataset, source)
+    # GDAL ignores the orientation, and a georeference counts on that.
+    return raster.upright(None if raster.origin.georeference else orientation)
 
 
 def _open(file: BinaryIO) -> Image.Image:
     file.seek(0)
-    with _WARNINGS_LOCK, warnings.catch_warnings():
-        warnings.simplefilter("ignore", Image.DecompressionBombWarning)
-        try:
-            return Image.open(file, formats=FORMATS)
-        except Image.DecompressionBombError:
-            raise ValueError(f"it is over the limit of {MAX_PIXELS:,} pixels; reduce it") from None
-        except UnidentifiedImageError:
-            known = ", ".join((*FORMATS, "HEIC"))
-            raise ValueError(f"it is not a picture ({known}); save it as PNG or TIFF") from None
+    try:
+        return Image.open(file, formats=FORMATS)
+    except Image.DecompressionBombError:
+        raise ValueError(f"it is over the limit of {MAX_PIXELS:,} pixels; reduce it") from None
+    except UnidentifiedImageError:
+        known = ", ".join((*FORMATS, "HEIC"))
+        raise ValueError(f"it is not a picture ({known}); save it as PNG or TIFF") from None
+
+
+def _cropped(file: BinaryIO, image: Image.Image) -> Image.Image:
+    if image.format != "AVIF":
+        return image
+    file.seek(0)
+    box = clean_aperture(file.read(), *image.size)
+    return image if box is None else image.crop(box)
+
+
+def _pixel_size(image: Image.Image) -> PixelSize | None:
+    across, down = map(float, image.info.get("dpi", (0, 0)))
+    return PixelSize(across, down, "inch") if across > 0 and down > 0 else None
 
 
 def _count_frames(image: Image.Image) -> int:
@@ -73,10 +103,10 @@ def _deep_png(file: BinaryIO, image: Image.Image) -> Raster:
     """Pillow keeps only the high byte of 16-bit colour."""
     import imagecodecs
 
-    orientation = _orientation(image)
+    image.getexif()  # which reads the file through, so it must come first
     file.seek(0)
     raster = Raster.ordinary(imagecodecs.png_decode(file.read()))
-    return raster_to_srgb(raster, image.info.get("icc_profile")).upright(orientation)
+    return raster_to_srgb(raster, image.info.get("icc_profile"))
 
 
 def _deep_ppm(file: BinaryIO, image: Image.Image) -> Raster | None:
@@ -107,13 +137,13 @@ def raster_to_srgb(raster: Raster, profile_data: bytes | None) -> Raster:
     """
     pixels, channels = raster.pixels, raster.pixels.shape[2]
     usual = channels <= 4 and (raster.colours, raster.alpha) == usual_roles(channels)
-    if not usual or raster.nodata is not None or foreign_profile(profile_data) is None:
+    if not usual or raster.missing is not None or foreign_profile(profile_data) is None:
         return raster
     white = raster.white or white_of(pixels.dtype)
     if pixels.dtype != np.uint8:
         colours = pixels[..., : len(raster.colours or ())]
         if not (colours.min() >= -white / 4 and white / 4 <= colours.max() <= 1.25 * white):
-            return raster.noted(revised=True)
+            return raster
         pixels = np.rint(pixels * np.float32(255 / white)).clip(0, 255).astype(np.uint8)
     image = Image.fromarray(pixels[..., 0] if channels == 1 else pixels)
     converted = Raster.ordinary(np.asarray(to_srgb(image, profile_data)))

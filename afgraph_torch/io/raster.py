@@ -1,5 +1,6 @@
 """A decoded file: its values as they are stored, and what the file says about them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -8,21 +9,34 @@ import numpy as np
 MAX_PIXELS = 120_000_000
 MAX_VALUES = 4 * MAX_PIXELS  # pixels times bands
 
-Tag = tuple[int, int, int, Any]  # of a TIFF: code, type, count and value
+
+class Georeference(NamedTuple):
+    """Where a raster lies on the map, in rasterio's types. Any part may be missing."""
+
+    crs: Any
+    transform: Any
+    gcps: Any = None
+    rpcs: Any = None
+
+
+class PixelSize(NamedTuple):
+    """Pixels to the `unit`, which is "inch", "cm" or a name as ImageJ writes it."""
+
+    across: float
+    down: float
+    unit: str
 
 
 class Origin(NamedTuple):
     """What a picture's file holds besides the pixels that were read.
 
     Attributes:
-        georeference: its GeoTIFF tags.
         unread_frames: how many further frames, pages or slices it has.
-        revised: whether release 1.0.0 made other pixels of this kind of file.
     """
 
-    georeference: tuple[Tag, ...] = ()
+    georeference: Georeference | None = None
+    pixel_size: PixelSize | None = None
     unread_frames: int = 0
-    revised: bool = False
 
 
 @dataclass(frozen=True)
@@ -33,7 +47,8 @@ class Raster:
         colours: the bands that are red, green and blue, or the one that is grey; if that is known.
         alpha: the band that is opacity, not premultiplied.
         white: the value of full brightness, where the dtype does not tell.
-        nodata: the value that marks a pixel as missing.
+        missing: `(H, W, C)`, where a band holds no data.
+        nodata_is_a_tone: whether the mark of that is black or white, which a band may also be.
         kept: `(H, W)`, the file's own mask.
     """
 
@@ -41,7 +56,8 @@ class Raster:
     colours: tuple[int, ...] | None = None
     alpha: int | None = None
     white: float | None = None
-    nodata: float | None = None
+    missing: np.ndarray | None = None
+    nodata_is_a_tone: bool = False
     kept: np.ndarray | None = None
     origin: Origin = field(default_factory=Origin)
 
@@ -59,8 +75,20 @@ class Raster:
             pixels = pixels[::-1] if orientation in (3, 4, 7, 8) else pixels
             return pixels[:, ::-1] if orientation in (2, 3, 6, 7) else pixels
 
-        kept = None if self.kept is None else turned(self.kept)
-        return replace(self, pixels=turned(self.pixels), kept=kept)
+        kept, missing = (None if x is None else turned(x) for x in (self.kept, self.missing))
+        size = self.origin.pixel_size
+        if size and orientation in (5, 6, 7, 8):
+            size = PixelSize(size.down, size.across, size.unit)
+        moved = replace(self, pixels=turned(self.pixels), kept=kept, missing=missing)
+        return moved.noted(pixel_size=size)
+
+    def kept_in(self, bands: Sequence[int]) -> np.ndarray | None:
+        """`(H, W)`: the pixels that have data in those bands. None if the file marks no gaps."""
+        if self.missing is None:
+            return self.kept
+        missing = self.missing[..., list(bands)]
+        has_data = ~np.asarray(missing.all(-1) if self.nodata_is_a_tone else missing.any(-1))
+        return has_data if self.kept is None else has_data & self.kept
 
     def noted(self, **facts: Any) -> "Raster":
         """With more in its `origin`."""
@@ -74,6 +102,13 @@ def usual_roles(channels: int) -> tuple[tuple[int, ...], int | None]:
 
 def white_of(dtype: np.dtype) -> float:
     return float(np.iinfo(dtype).max) if dtype.kind in "iu" else 1.0
+
+
+def colour_roles(
+    count: int, rgb: tuple[int, ...] | None, alpha: int | None
+) -> tuple[tuple[int, ...] | None, int | None]:
+    """The stated colours, or else a lone band as grey; and alpha."""
+    return rgb or ((0,) if count - (alpha is not None) == 1 and alpha != 0 else None), alpha
 
 
 def check_size(width: int, height: int, bands: int = 1) -> None:

@@ -1,8 +1,6 @@
 """TIFF in all its kinds: photographs, GDAL's rasters, and ImageJ's and OME's channels."""
 
 import math
-import re
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any, BinaryIO
 
@@ -11,48 +9,71 @@ import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from .pillow import raster_to_srgb, read_common
-from .raster import Origin, Raster, Tag, check_size, white_of
+from .raster import Raster, check_size, colour_roles, white_of
+from .sidecars import PictureFile
+from .tiff_tags import GDAL_TAGS, pixel_size, text_patches
 
-NODATA_TAG = 42113
-
-_GDAL_METADATA_TAG = 42112
-_GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 50844)
 _PLAIN = (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB, PHOTOMETRIC.PALETTE)
 _ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
-_ROLE = re.compile(r'<Item(?=[^>]*role="colorinterp")[^>]*sample="(\d+)"[^>]*>\s*(\w+)')
+_FEW_PAGES = 64  # a mask lies among a raster's overviews, and not behind a film
 
 
-def read_tiff(file: BinaryIO) -> Raster:
-    """The first frame, with all its samples and channels as bands."""
-    with tifffile.TiffFile(file) as tiff:
+def read_tiff(source: PictureFile, stored: bool = False) -> Raster:
+    """The first frame, with all its samples and channels as bands; see `read_raster`."""
+    source.file.seek(0)
+    with tifffile.TiffFile(source.file) as tiff:
         if not tiff.pages:
             raise ValueError("the TIFF is truncated or holds no picture")
         page = tiff.pages.first
         _check_page(page, 1)
-        channels, unread = _first_frame(tiff)
-        _check_page(page, len(channels))
-        raster, geo = _by_pillow(file, page), georeference(page)
-        if raster is None:
-            raster = _described(_read_channels(tiff, channels), page)
-            if (own := _own_mask(tiff)) is not None:
-                raster = replace(raster, kept=own if raster.kept is None else own & raster.kept)
-            raster = raster_to_srgb(raster, page.iccprofile)
-            # GDAL ignores the orientation, and a georeference counts on that.
-            raster = raster.upright(None if geo else page.tags.valueof("Orientation"))
+        if is_for_gdal(tiff) or source.sidecars.paths:
+            raster = _by_gdal(source, tiff)
+        elif shown := _by_pillow(source.file, page, stored):
+            return shown.noted(pixel_size=pixel_size(tiff), unread_frames=_first_frame(tiff)[1])
         else:
-            raster = replace(raster, nodata=nodata_of(page))
-        return raster.noted(georeference=geo, unread_frames=unread)
+            raster = _by_tifffile(tiff)
+        raster = (raster if stored else as_shown(raster, page)).noted(pixel_size=pixel_size(tiff))
+        # GDAL ignores the orientation, and a georeference counts on that.
+        placed = raster.origin.georeference is not None
+        return raster.upright(None if placed else page.tags.valueof("Orientation"))
 
 
-def georeference(page: Any) -> tuple[Tag, ...]:
-    tags = filter(None, map(page.tags.get, _GEO_TAGS))
-    return tuple((tag.code, int(tag.dtype), tag.count, tag.value) for tag in tags)
+def is_for_gdal(tiff: Any) -> bool:
+    """Whether the file has a georeference, a mask, nodata, empty tiles or LERC."""
+    page = tiff.pages.first
+    if page.compression == COMPRESSION.LERC or any(code in page.tags for code in GDAL_TAGS):
+        return True
+    if _has_channels(tiff):
+        return False
+    later = (tiff.pages.get(number) for number in range(1, min(len(tiff.pages), _FEW_PAGES)))
+    return 0 in page.databytecounts or any(each.is_mask for each in later)
 
 
-def nodata_of(page: Any) -> float | None:
-    with suppress(ValueError):
-        return float(str(page.tags.valueof(NODATA_TAG)).replace(",", "."))
-    return None
+def _has_channels(tiff: Any) -> bool:
+    """Whether its pages may be one picture's channels, which GDAL would take for frames."""
+    return bool(tiff.is_imagej or tiff.is_ome or tiff.is_lsm)
+
+
+def _by_gdal(source: PictureFile, tiff: Any) -> Raster:
+    from . import gdal
+
+    with gdal.opened(source, "GTiff", text_patches(tiff)) as dataset:
+        gdal.check_dataset(dataset)
+        if _has_channels(tiff):
+            raster = _by_tifffile(tiff)
+        else:
+            unread = max(len(dataset.subdatasets) - 1, 0)
+            raster = gdal.read_bands(dataset).noted(unread_frames=unread)
+        return gdal.described(raster, dataset, source)
+
+
+def _by_tifffile(tiff: Any) -> Raster:
+    page, (channels, unread) = tiff.pages.first, _first_frame(tiff)
+    _check_page(page, len(channels))
+    pixels = _read_channels(tiff, channels)
+    if pixels.dtype.kind not in "biuf":
+        raise ValueError(f"its values are {pixels.dtype}; save their magnitude")
+    return Raster(pixels, *_roles(page, pixels.shape[2])).noted(unread_frames=unread)
 
 
 def _check_page(page: Any, channels: int) -> None:
@@ -77,19 +98,21 @@ def _first_frame(tiff: Any) -> tuple[range, int]:
     return channels, frames - 1 + others
 
 
-def _by_pillow(file: BinaryIO, page: Any) -> Raster | None:
+def _by_pillow(file: BinaryIO, page: Any, stored: bool) -> Raster | None:
     """Pillow knows CMYK, Lab, YCbCr and the fax codes, though not every compression."""
     bilevel = page.bitspersample == page.samplesperpixel == 1
     if page.photometric in _PLAIN and not (bilevel or page.compression == COMPRESSION.OJPEG):
         return None
     try:
-        return read_common(file)
+        raster = read_common(PictureFile(file))
     except (OSError, ValueError):
         decodes_to_rgb = page.photometric == PHOTOMETRIC.YCBCR and page.compression != 1
         if page.photometric in _PLAIN or decodes_to_rgb:
             return None
         kind = getattr(page.photometric, "name", page.photometric)
         raise ValueError(f"this {kind} TIFF cannot be decoded; save it as RGB") from None
+    inverted = stored and page.photometric == PHOTOMETRIC.MINISWHITE
+    return replace(raster, pixels=~raster.pixels) if inverted else raster
 
 
 def _read_channels(tiff: Any, channels: range) -> np.ndarray:
@@ -110,51 +133,39 @@ def _read_channels(tiff: Any, channels: range) -> np.ndarray:
     return planes[0] if len(planes) == 1 else np.concatenate(planes, -1)
 
 
-def _described(pixels: np.ndarray, page: Any) -> Raster:
-    """With the role of each band, as far as the file states it."""
-    if pixels.dtype.kind not in "biuf":
-        raise ValueError(f"its values are {pixels.dtype}; save their magnitude")
-    nodata, bits, count = nodata_of(page), int(np.max(page.bitspersample)), pixels.shape[2]
-    if page.photometric == PHOTOMETRIC.PALETTE and count == page.samplesperpixel:
-        return _painted(pixels, page, nodata)
-    colours, alpha = _roles(page, count)
-    white = 2**bits - 1 if pixels.dtype.kind == "u" and bits < 8 * pixels.itemsize else None
-    premultiplied = alpha is not None and EXTRASAMPLE.ASSOCALPHA in page.extrasamples
-    if page.photometric == PHOTOMETRIC.MINISWHITE:
-        top = pixels.dtype.type(0 if pixels.dtype.kind == "i" else white or white_of(pixels.dtype))
-        pixels[..., 0] = ~pixels[..., 0] if pixels.dtype.kind in "bi" else top - pixels[..., 0]
-        nodata = None if nodata is None else float(top) - nodata - (pixels.dtype.kind == "i")
-    if alpha is not None and premultiplied:
-        _divide_by_alpha(pixels, alpha, white or white_of(pixels.dtype))
-    usual = colours in ((0,), (0, 1, 2)) and count == len(colours) + (alpha is not None)
-    revised = not usual or pixels.dtype.kind == "i" or premultiplied
-    return Raster(pixels, colours, alpha, white, nodata, origin=Origin(revised=revised))
-
-
 def _roles(page: Any, count: int) -> tuple[tuple[int, ...] | None, int | None]:
     """An extra sample is transparency only where the file says so."""
     if count != page.samplesperpixel:  # channels, from several pages
         return None, None
     first_extra = count - len(page.extrasamples)
-    alphas = [first_extra + n for n, kind in enumerate(page.extrasamples) if kind in _ALPHAS]
-    stated = _ROLE.findall(str(page.tags.valueof(_GDAL_METADATA_TAG)))
-    roles = {role.lower(): int(band) for band, role in stated if int(band) < count}
-    alpha = alphas[0] if alphas else roles.get("alpha")
-    if {"red", "green", "blue"} <= roles.keys():
-        return (roles["red"], roles["green"], roles["blue"]), alpha
-    if page.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR) and count >= 3:
-        return (0, 1, 2), alpha
-    return (0,) if count - (alpha is not None) == 1 else None, alpha
+    alphas = (first_extra + n for n, kind in enumerate(page.extrasamples) if kind in _ALPHAS)
+    is_rgb = page.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR) and count >= 3
+    return colour_roles(count, (0, 1, 2) if is_rgb else None, next(alphas, None))
 
 
-def _painted(indices: np.ndarray, page: Any, nodata: float | None) -> Raster:
-    palette = (page.colormap.T >> 8).astype(np.uint8)
-    pixels = palette[indices[..., 0].astype(np.intp)]
-    if _roles(page, indices.shape[2])[1] == 1:
-        pixels = np.dstack([pixels, indices[..., 1] >> 8 * (indices.itemsize - 1)]).astype(np.uint8)
-    if nodata is None:
-        return Raster.ordinary(pixels)
-    return replace(Raster.ordinary(pixels), kept=indices[..., 0] != nodata)
+def as_shown(raster: Raster, page: Any) -> Raster:
+    """From stored values to sRGB or grey that rises with brightness, with plain alpha."""
+    pixels, bits = raster.pixels, int(np.max(page.bitspersample))
+    if page.photometric == PHOTOMETRIC.PALETTE and pixels.shape[2] == page.samplesperpixel:
+        return raster_to_srgb(_painted(raster, page.colormap), page.iccprofile)
+    white = 2**bits - 1 if pixels.dtype.kind == "u" and bits < 8 * pixels.itemsize else None
+    top = white or white_of(pixels.dtype)
+    if page.photometric == PHOTOMETRIC.MINISWHITE:
+        grey = pixels[..., 0]
+        pixels[..., 0] = ~grey if pixels.dtype.kind in "bi" else pixels.dtype.type(top) - grey
+    if raster.alpha is not None and EXTRASAMPLE.ASSOCALPHA in page.extrasamples:
+        _divide_by_alpha(pixels, raster.alpha, top)
+    return raster_to_srgb(replace(raster, white=white), page.iccprofile)
+
+
+def _painted(indices: Raster, colormap: np.ndarray) -> Raster:
+    palette = (colormap.T >> (8 if colormap.max() > 255 else 0)).astype(np.uint8)
+    pixels = palette[indices.pixels[..., 0].astype(np.intp)]
+    if indices.alpha == 1:
+        alpha = indices.pixels[..., 1] >> 8 * (indices.pixels.itemsize - 1)
+        pixels = np.dstack([pixels, alpha.astype(np.uint8)])
+    kept = indices.kept if indices.missing is None else ~indices.missing[..., 0]
+    return replace(Raster.ordinary(pixels), kept=kept, origin=indices.origin)
 
 
 def _divide_by_alpha(pixels: np.ndarray, alpha: int, white: float) -> None:
@@ -162,15 +173,3 @@ def _divide_by_alpha(pixels: np.ndarray, alpha: int, white: float) -> None:
     for band in set(range(pixels.shape[2])) - {alpha}:
         plain = pixels[..., band] / np.where(opacity > 0, opacity, 1)
         pixels[..., band] = plain if pixels.dtype.kind == "f" else np.rint(plain).clip(None, white)
-
-
-def _own_mask(tiff: Any) -> np.ndarray | None:
-    """GDAL keeps a mask on the page after its picture."""
-    first = tiff.pages.first
-    with suppress(IndexError):
-        page = tiff.pages[1].aspage()
-        if page.is_mask and page.shape == (first.imagelength, first.imagewidth):
-            _check_page(page, 1)
-            kept: np.ndarray = page.asarray() != 0
-            return kept
-    return None

@@ -17,7 +17,7 @@ _log = logging.getLogger("afgraph_torch")
 def kernel(function: Function) -> Function:
     """Compile at first use, free of the GIL, and cache on disk where a folder is writable.
 
-    A kernel may call the kernels of its own file and of this folder: the cache watches those.
+    The cache watches its file, and the constants and kernels that the file imports.
     Never `parallel=True`: that kills forked DataLoader workers and resets torch's threads.
     """
     compiled = numba.njit(nogil=True, error_model="numpy")(function)

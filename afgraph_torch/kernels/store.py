@@ -5,17 +5,23 @@ they keep alive then shadows the next install. Numba's global settings are only 
 """
 
 import hashlib
+import re
+import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core import caching
 from platformdirs import user_cache_path
 
 from .. import __version__
+
+_ADDRESS = re.compile(" at 0x[0-9a-fA-F]+")
 
 
 def cache_folder() -> Path:
@@ -32,12 +38,33 @@ def _digest(source: Path) -> str:
     return hashlib.sha256(b"".join(each.read_bytes() for each in files)).hexdigest()
 
 
+def _imported(names: Mapping[str, Any], modules: bool = True) -> Iterator[bytes]:
+    """What numba may freeze into a kernel with those globals: constants and other kernels."""
+    for name, value in names.items():
+        if isinstance(value, int | float | tuple | np.generic) and not name.startswith("__"):
+            yield f"{name}={_ADDRESS.sub('', repr(value))}".encode()
+        elif isinstance(value, np.ndarray):
+            yield name.encode() + value.tobytes()
+        elif isinstance(cache := getattr(value, "__dict__", {}).get("_cache"), KernelCache):
+            yield cache.stamp.encode()
+        elif modules and isinstance(value, ModuleType) and _is_source(value):
+            yield from _imported(vars(value), modules=False)
+
+
+def _is_source(module: ModuleType) -> bool:
+    """Whether it is ours or a neighbour's, and not a library with a version of its own."""
+    library = module.__name__.partition(".")[0]
+    return library not in (*sys.stdlib_module_names, "numpy", "numba", "llvmlite", "torch")
+
+
 class _Locator:
     """Answers numba's questions about one function's place in the cache."""
 
     def __init__(self, function: Callable[..., Any], source: Path) -> None:
         self._folder = cache_folder() / source.parent.name
-        self._line, self._stamp = function.__code__.co_firstlineno, _digest(source)
+        self._line = function.__code__.co_firstlineno
+        imported = b"".join(_imported(function.__globals__))
+        self._stamp = hashlib.sha256(_digest(source).encode() + imported).hexdigest()
         self._py_file = str(source)  # numba names it in its warnings
 
     @classmethod
@@ -71,3 +98,7 @@ class KernelCache(caching.FunctionCache):
     """Numba's cache of one function, in `cache_folder`. Raises RuntimeError if it cannot be."""
 
     _impl_class = _Files
+
+    @property
+    def stamp(self) -> str:
+        return str(self._impl.locator.get_source_stamp())

@@ -3,12 +3,25 @@
 import torch
 from torch import Tensor
 
+from ..engine.devices import CPU, abilities
+from ..engine.transfers import move_all
+
 _JUMPS = 5  # between two checks; each halves every path
 
 
 def pick(table: Tensor, rows: Tensor) -> Tensor:
     """`table[rows]`, without the checks and copies of indexing."""
     return table.index_select(0, rows.flatten()).view(*rows.shape, *table.shape[1:])
+
+
+def scatter_extremes(
+    table: Tensor, index: Tensor, values: Tensor, how: str, dim: int = 0, include_self: bool = True
+) -> Tensor:
+    """`table.scatter_reduce_`, by way of the host if the device cannot for int64."""
+    if table.dtype != torch.int64 or abilities(table.device).int64_extremes:
+        return table.scatter_reduce_(dim, index, values, how, include_self=include_self)
+    copy, index, values = move_all([table, index, values], CPU)
+    return table.copy_(copy.scatter_reduce_(dim, index, values, how, include_self=include_self))
 
 
 def number_trees(parent: Tensor) -> tuple[Tensor, int]:
@@ -18,7 +31,7 @@ def number_trees(parent: Tensor) -> tuple[Tensor, int]:
     while True:
         for _ in range(_JUMPS):
             parent, before = pick(parent, parent), parent
-        lowest = pick(own.scatter_reduce(0, parent, own, "amin"), parent)
+        lowest = pick(scatter_extremes(own.clone(), parent, own, "amin"), parent)
         numbers = (lowest == own).cumsum(0)
         moving, count = torch.stack([(parent != before).sum(), numbers[-1]]).tolist()
         if not moving:
@@ -30,7 +43,7 @@ def connected_sets(links: Tensor, count: int) -> tuple[Tensor, int]:
     sets = torch.arange(count, device=links.device)
     while links.shape[1]:
         lower, upper = links.aminmax(dim=0)
-        parent = torch.arange(count, device=links.device).scatter_reduce_(0, upper, lower, "amin")
+        parent = scatter_extremes(torch.arange(count, device=links.device), upper, lower, "amin")
         merged, count = number_trees(parent)
         sets, links = pick(merged, sets), pick(merged, links)
         links = links.index_select(1, (links[0] != links[1]).nonzero()[:, 0])
@@ -50,4 +63,4 @@ def reduced(values: Tensor, sets: Tensor, count: int, how: str) -> Tensor:
     index = sets.view(-1, *[1] * (values.ndim - 1)).expand_as(values)
     if how == "sum":
         return table.scatter_add_(0, index, values)
-    return table.scatter_reduce_(0, index, values, how, include_self=False)
+    return scatter_extremes(table, index, values, how, include_self=False)

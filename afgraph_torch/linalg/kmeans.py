@@ -62,7 +62,7 @@ def thorough_kmeans(points: Tensor, weights: Tensor, count: int, seed: int) -> T
     """The `(N,)` labels of one problem: the best of many restarts, each run out on all points."""
     points, weights = points[None], weights[None]
     starts, alive = seed_centres(points, weights, [count], seed, _MANY_RESTARTS)
-    runs = []
+    runs: list[tuple[float, Tensor]] = []
     for centres, used in zip(starts.split(_AT_ONCE, 1), alive.split(_AT_ONCE, 1), strict=True):
         found = _lloyd(points, weights, centres, used, 1, settled=0)
         runs += zip(found.cost[0].tolist(), _labels(found.members[0]), strict=True)

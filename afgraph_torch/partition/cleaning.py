@@ -18,6 +18,8 @@ def clean(labels: np.ndarray, rgb: Tensor, connected: bool, min_size: int) -> np
         connected: whether each remaining piece gets a label of its own.
     """
     pieces, first = connected_pieces(labels[None])
+    if not len(first):
+        return labels
     regions = ColourRegions(pieces, len(first), rgb.contiguous().numpy())
     regions.absorb_small(min_size)
     kept = labels.ravel()[first[regions.largest_parts()]]

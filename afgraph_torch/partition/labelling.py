@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..cells.batch import CellBatch
+from ..linalg.forests import scatter_extremes
 
 
 def by_falling_area(labels: Tensor, areas: Tensor, count: int) -> Tensor:
@@ -14,7 +15,7 @@ def by_falling_area(labels: Tensor, areas: Tensor, count: int) -> Tensor:
     n_cells = labels.shape[1]
     totals = labels.new_zeros(len(labels), count).scatter_add_(1, labels, areas)
     earliness = torch.arange(n_cells, 0, -1, device=labels.device) * (areas > 0)
-    first = torch.zeros_like(totals).scatter_reduce_(1, labels, earliness, "amax")
+    first = scatter_extremes(torch.zeros_like(totals), labels, earliness, "amax", dim=1)
     order = (totals * (n_cells + 1) + first).argsort(dim=1, descending=True, stable=True)
     return order.argsort(1).gather(1, labels)
 

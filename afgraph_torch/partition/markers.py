@@ -2,6 +2,7 @@
 
 A cell goes to the marker that is nearest in the spectral embedding and, if there is a hierarchy,
 in that too. A marker far from all others reaches further, since it likely lies in a large segment.
+A cell that several markers lie in is split among them, as are the cells that are nearest to it.
 """
 
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..engine.transfers import move_all
+from ..engine.transfers import download, move_all
 from ..images.arrays import as_tensor
 from ..linalg.batches import padded, take_rows, unit_rows
 from ..linalg.forests import pick, reduced
@@ -20,12 +21,13 @@ from .agglomeration import joining_heights
 from .hierarchy import diffusion_points
 from .labelling import paint
 from .solution import Solution
+from .splitting import split_area
 
 _HIERARCHY_WEIGHT = 0.5
 _ISOLATION_POWER = 0.15
 _SEEDS_AT_ONCE = 512
 _FAR = 1e4
-_MARGIN = 1e-3
+_MARGIN, _TIE = 1e-3, 1e-6
 
 
 def _checked(markers: Any, size: tuple[int, ...]) -> Tensor:
@@ -74,16 +76,24 @@ class MarkedCut:
             )
         ]
         flat = end_to_end(self._marks)
-        marked = flat.nonzero()[:, 0]
+        marked = (flat > 0).nonzero()[:, 0]
         self.values, kinds = pick(flat, marked).unique(return_inverse=True)
-        self._costs = self._find_costs(self._find_seeds(marked, kinds))
+        if len(marked):
+            self._costs, rivals = self._find_costs(self._find_seeds(marked, kinds))
+        else:
+            self._check_counts([0] * len(own))
+            self.values, self._costs = flat.new_ones(1), cells.areas[:, None].to(cells.dtype)
+            rivals = torch.zeros_like(self._costs, dtype=torch.bool)
+        self._splits = self._split(rivals) if rivals.any() else {}
 
     def labels(self) -> list[Tensor]:
         """One `(H, W)` map of the markers' values a picture, which autograd may use."""
         winners = pick(self.values, self._costs.argmin(1))
         with torch.inference_mode(False):
             maps = paint(winners, self._solution.cells, -1)
-            return [x.where(marks == 0, marks) for x, marks in zip(maps, self._marks, strict=True)]
+            maps = [self._splits.get(place, each) for place, each in enumerate(maps)]
+            pairs = zip(maps, self._marks, strict=True)
+            return [x.where(marks == 0, marks.clamp(min=-1)) for x, marks in pairs]
 
     def soft(self, values: Tensor, temperature: float) -> list[Tensor]:
         """One `(len(values), H, W)` map of memberships a picture. `values` include this batch's."""
@@ -94,14 +104,54 @@ class MarkedCut:
         # The lift keeps the hard label's share the largest, through ties and rounding.
         shares = (logits + _MARGIN * own).masked_fill(costs >= _FAR, -torch.inf).softmax(1)
         table = shares.new_zeros(len(shares), len(values), shares.shape[2])
-        table = table.index_copy(1, torch.searchsorted(values, self.values), shares)
-        winners = paint(pick(self.values, costs.argmin(1)), cells, -1)
-        return [
-            soft.where((marks == 0) | (marks == winner), marks == values[:, None, None])
-            for soft, winner, marks in zip(
-                paint(table, cells, 0), winners, self._marks, strict=True
+        rows = torch.searchsorted(values, self.values).clamp(max=len(values) - 1)
+        maps = list(paint(table.index_copy(1, rows, shares), cells, 0))
+        winners, channels = (
+            list(paint(pick(self.values, costs.argmin(1)), cells, -1)),
+            values[:, None, None],
+        )
+        for place, split in self._splits.items():  # the cell's share goes to the pixel's marker
+            share = (maps[place] * (winners[place] == channels)).sum(0)
+            moved = (split == channels).to(share.dtype) - (winners[place] == channels).to(
+                share.dtype
             )
+            maps[place], winners[place] = maps[place] + moved * share, split
+        return [
+            soft.where((marks == 0) | (marks == winner), marks == channels)
+            for soft, winner, marks in zip(maps, winners, self._marks, strict=True)
         ]
+
+    def _check_counts(self, counts: Sequence[int]) -> None:
+        pictures = self._solution.cells.pictures
+        if any(not (count or x.is_nothing) for count, x in zip(counts, pictures, strict=True)):
+            raise ValueError(
+                "each image needs a marker on a pixel that is not left out; "
+                "0 is an unmarked pixel, and a negative one is left out"
+            )
+
+    def _split(self, rivals: Tensor) -> dict[int, Tensor]:
+        """The `(H, W)` labels of each picture in which markers share cells. It is done on the host.
+
+        Args:
+            rivals: `(B, L, C)`: the markers that share each cell, if they are several.
+        """
+        from scipy.ndimage import find_objects
+
+        cells, found = self._solution.cells, {}
+        shared, values, winners = download(rivals, self.values, self._costs.argmin(1))
+        for place in np.flatnonzero(shared.any((1, 2))).tolist():
+            pixels, marks = download(cells.pixels[place], self._marks[place])
+            labels = np.append(values[winners[place]], -1)[pixels]
+            sets, owners = np.unique(shared[place].T, axis=0, return_inverse=True)
+            areas = np.append(owners + 1, 0)[pixels]
+            for number, box in enumerate(find_objects(areas)):
+                if box is not None and sets[number].any():
+                    inside = areas[box] == number + 1
+                    own = marks[box] * (inside & np.isin(marks[box], values[sets[number]]))
+                    if own.any():
+                        labels[box][inside] = split_area(inside, own)
+            found[place] = cells.upload(labels)
+        return found
 
     def _find_seeds(self, marked: Tensor, kinds: Tensor) -> _Seeds:
         cells, n_kinds = self._solution.cells, max(len(self.values), 1)
@@ -112,11 +162,7 @@ class MarkedCut:
         )
         owners = keys // n_kinds // n_slots
         counts = reduced(torch.ones_like(owners), owners, len(shapes), "sum").tolist()
-        if not min(counts) or self.values[0] < 0:
-            raise ValueError(
-                "each image needs a marker on a pixel that is not left out, and none may be "
-                "negative; 0 is an unmarked pixel"
-            )
+        self._check_counts(counts)
         areas = shapes.prod(1)
         first, width = pick(
             cells.upload([np.cumsum(areas) - areas, shapes[:, 1]]).T, slots // n_slots
@@ -132,8 +178,8 @@ class MarkedCut:
             pixels=padded(pixels, counts),
         )
 
-    def _find_costs(self, seeds: _Seeds) -> Tensor:
-        """`(B, L, C)`; at least `_FAR` for a marker that a picture lacks."""
+    def _find_costs(self, seeds: _Seeds) -> tuple[Tensor, Tensor]:
+        """`(B, L, C)` costs, at least `_FAR` where a marker has no say; and the cells' rivals."""
         solution, n_kinds = self._solution, len(self.values)
         points = unit_rows(diffusion_points(*solution.usual_spectrum(), solution.cells.areas))
         likeness = points.new_full((len(points), n_kinds + 1, points.shape[1]), -_FAR)
@@ -155,7 +201,12 @@ class MarkedCut:
         costs = costs * _isolation(seeds, n_kinds)[..., None] ** -_ISOLATION_POWER
         # A marked cell belongs to the marker with the most pixels in it.
         leads = (votes == votes.amax(1, True)) & (votes > 0)
-        return costs.masked_fill(leads, 0).masked_fill(absent, _FAR)
+        costs = costs.masked_fill(leads, 0).masked_fill(absent, _FAR)
+        rivals = _rivals(votes, likeness[:, :-1].detach(), costs.argmin(1, True))
+        first = torch.arange(n_kinds, device=costs.device)[:, None] == costs.argmin(1, True)
+        return costs.masked_fill((rivals | absent) & ~first, _FAR).masked_fill(
+            absent & first, 0
+        ), rivals
 
     def _heights(self, marked: Tensor) -> Tensor:
         """`(B, L, C)`: the strength of the merge that first joins each cell to each marker."""
@@ -164,6 +215,20 @@ class MarkedCut:
             count = len(tree.merges) + 1
             table[:, :count] = joining_heights(*tree, np.ascontiguousarray(own[:, :count].T)).T
         return self._solution.cells.upload(heights)
+
+
+def _rivals(votes: Tensor, likeness: Tensor, winners: Tensor) -> Tensor:
+    """`(B, L, C)`: the markers that have an equal claim to each cell, where there are several.
+
+    They lie in it, or in the marked cell that is likest to it. A stroke that only strays into
+    another marker's cell has no claim.
+    """
+    claims = (3 * votes >= votes.amax(1, True)) | (2 * votes >= votes.sum(2, keepdim=True))
+    inside = claims & (votes > 0)
+    sharing = (inside & (inside.sum(1, keepdim=True) > 1)).any(2, keepdim=True)
+    tied = sharing & ((likeness - likeness.gather(1, winners)).abs() < _TIE)
+    rivals = inside.where(votes.any(1, keepdim=True), tied)
+    return rivals & (rivals.sum(1, keepdim=True) > 1)
 
 
 def _isolation(seeds: _Seeds, n_kinds: int) -> Tensor:

@@ -13,6 +13,7 @@ from ..engine.threads import lazy, thread_pool
 from ..graphs.scene import Evidence
 from ..linalg.batches import unit_rows
 from ..presets import Options
+from ..released import Restorable
 from .cuts import cluster, count_segments, memberships, on_sphere
 from .hierarchy import (
     Merging,
@@ -29,7 +30,7 @@ _MAX_SCORES = 250_000_000  # k times cells: the 1 GB table of one k-means step
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Solution(Restorable):
     """A batch's eigenproblem and evidence of boundaries; and its images' places in their call."""
 
     cells: CellBatch

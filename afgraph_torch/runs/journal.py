@@ -6,23 +6,26 @@ is simply done again. Ending a run folds the files into one.
 
 import json
 import os
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+import re
+from collections.abc import Collection, Iterable
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from filelock import FileLock, Timeout
-
 from .. import __version__
 from ..io.writing import PARTIAL_SUFFIX, atomic
+from .locking import locked
 from .sources import JOURNAL_FOLDER, RUN_FILE
 
 FORMAT_VERSION = 2  # 2 adds settings for reading, and each record's range
-CLASSES_FILE, CLASSES_SHEET, DESCRIPTIONS = (
-    "classes.npz",
-    "classes.jpg",
-    f"{JOURNAL_FOLDER}/segments",
-)
+CLASSES_FILE, CLASSES_SHEET = "classes.npz", "classes.jpg"
+DESCRIPTIONS, CENSUSES = f"{JOURNAL_FOLDER}/segments", f"{JOURNAL_FOLDER}/tones"
+
+RESULT_FOLDERS = ("labels", "boundaries", "mean", "ucm", "thumbnails", "classes")
+
+# What is made from a label file, by folder and suffix; and what is made from all of them.
+_DERIVED = (("classes", "png"), ("classes", "tif"), (DESCRIPTIONS, "npz"), (CENSUSES, "npz"))
+_SUMMARIES = re.compile(r"classes\.(npz|jpg)|coco(_k\d+)?\.json|records\.csv")
 
 Record = dict[str, Any]
 
@@ -33,27 +36,30 @@ class Journal:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
 
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Keep other runs out of the folder. The system lets go if this process dies."""
+    def locked(self) -> AbstractContextManager[None]:
+        """Keep other runs out of the folder."""
         (self.folder / JOURNAL_FOLDER).mkdir(parents=True, exist_ok=True)
-        lock = FileLock(self.folder / JOURNAL_FOLDER / "lock", timeout=0)
-        try:
-            lock.acquire()
-        except Timeout:
-            raise ValueError(f"another run is writing to {self.folder}; wait for it") from None
-        except (NotImplementedError, OSError):
-            pass  # a file system without locks
-        try:
-            yield
-        finally:
-            lock.release()
+        refusal = f"another run is writing to {self.folder}; wait for it"
+        return locked(self.folder / JOURNAL_FOLDER / "lock", refusal)
 
-    def begin(self, settings: dict[str, Any], defaults: dict[str, Any], overwrite: bool) -> None:
+    def settings(self) -> dict[str, Any]:
+        """Those of the folder's run, if they can be read."""
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            return dict(json.loads((self.folder / RUN_FILE).read_bytes())["settings"])
+        return {}
+
+    def begin(
+        self,
+        settings: dict[str, Any],
+        defaults: dict[str, Any],
+        overwrite: bool,
+        unrecorded: Iterable[str] = (),
+    ) -> None:
         """Go on with the folder's run if it has these settings; replace it only on request.
 
         Args:
             defaults: the value of a setting that an earlier release did not yet have.
+            unrecorded: the files that the folder's run may have written just before a kill.
         """
         settings, defaults = json.loads(json.dumps([settings, defaults]))
         difference = self._difference(settings, defaults)
@@ -62,7 +68,8 @@ class Journal:
         for partial in self.folder.rglob(f".*{PARTIAL_SUFFIX}"):
             partial.unlink(missing_ok=True)
         if difference:
-            self._forget()
+            self.forget(self.read())
+            self.remove(unrecorded)
         run = {"format_version": FORMAT_VERSION, "version": __version__, "settings": settings}
         with atomic(self.folder / RUN_FILE) as file:
             file.write(json.dumps(run, indent=2).encode())
@@ -85,22 +92,36 @@ class Journal:
         ]
         return f"was made with {'; '.join(changes)}" if changes else None
 
-    def _forget(self) -> None:
-        """Remove the files that the records list and those made from them, and nothing else."""
-        for record in self.read().values():
-            self.remove(record["files"])
-        self.remove([CLASSES_FILE, CLASSES_SHEET, "coco.json"])
-        self.remove(path.name for path in self.folder.glob("coco_k[0-9]*.json"))
-        for path in self._files():
-            path.unlink()
+    def forget(self, names: Collection[str]) -> None:
+        """Remove those results and their records, and all that was made from the whole run."""
+        records = self.read()
+        for name in names:
+            self.remove(records.pop(name)["files"])
+        self.remove(x.name for x in self.folder.iterdir() if _SUMMARIES.fullmatch(x.name))
+        if self.settings().get("contact_sheet"):  # or else such a page is not ours
+            remove_pages(self.folder)
+        self._replace(records.values())
+
+    def remove_derived(self, files: Iterable[str]) -> None:
+        """What was made from the label files among them."""
+        cuts = (x.partition("/")[2].rpartition(".")[0] for x in files if x.startswith("labels/"))
+        self._unlink(f"{folder}/{cut}.{suffix}" for cut in cuts for folder, suffix in _DERIVED)
 
     def remove(self, files: Iterable[str]) -> None:
-        """With a label file go its classes, and the descriptions that they came from."""
+        """Those files, and what was made from them."""
         files = list(files)
-        cuts = [x.partition("/")[2].rpartition(".")[0] for x in files if x.startswith("labels/")]
-        for name in files + [
-            x for cut in cuts for x in (f"classes/{cut}.png", f"{DESCRIPTIONS}/{cut}.npz")
-        ]:
+        self._unlink(files)
+        self.remove_derived(files)
+
+    def remove_empty_folders(self) -> None:
+        """Only while no rank is writing."""
+        for kind in RESULT_FOLDERS:
+            for folder, _, _ in os.walk(self.folder / kind, topdown=False):
+                with suppress(OSError):
+                    os.rmdir(folder)
+
+    def _unlink(self, names: Iterable[str]) -> None:
+        for name in names:
             if not (os.path.isabs(name) or ".." in Path(name).parts):
                 with suppress(OSError):
                     (self.folder / name).unlink()
@@ -128,12 +149,22 @@ class Journal:
 
     def fold(self) -> list[Record]:
         """Replace all journal files by one, and return its records."""
-        old, records = self._files(), sorted(self.read().values(), key=lambda each: each["name"])
+        records = sorted(self.read().values(), key=lambda each: each["name"])
+        self._replace(records)
+        return records
+
+    def _replace(self, records: Iterable[Record]) -> None:
+        old = self._files()
         with atomic(self.folder / JOURNAL_FOLDER / f"{self.next_number():09}-all.jsonl") as file:
             file.writelines(map(encode, records))
         for path in old:
             path.unlink()
-        return records
+
+
+def remove_pages(folder: Path) -> None:
+    for path in folder.glob("index*.html"):
+        if re.fullmatch(r"index(-\d+)?", path.stem):
+            path.unlink()
 
 
 def encode(record: Record) -> bytes:

@@ -5,43 +5,43 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
+from ..images.masks import mask_of_raster
 from ..io.decoding import read_raster
 from ..io.names import READABLE
+from .sources import Source
 
 _SUFFIXES = (".png", ".tif", ".tiff", ".npy", *sorted(READABLE - {".png", ".tif", ".tiff"}))
 
 
-def find_mask(folder: Path, relative: str) -> str:
-    """For `a/b.jpg`: `a/b.jpg.png`, else `a/b.png`, in any format. If none exists, the latter."""
-    stems = relative, str(PurePosixPath(relative).with_suffix(""))
+def find_mask(folder: Path, source: Source) -> str:
+    """For `a/b.jpg`: `a/b.jpg.png`, else `a/b.png`, in any format. If none exists, the latter.
+
+    Where the run has several input folders, the mask may lie under that folder's name. It must,
+    if another input has the same relative name.
+    """
+    places = [source.qualified or source.relative, *([] if source.clashes else [source.relative])]
+    stems = [(place, str(PurePosixPath(place).with_suffix(""))) for place in dict.fromkeys(places)]
     names = (
-        stem + suffix for each in _SUFFIXES for stem in stems for suffix in (each, each.upper())
+        stem + suffix
+        for pair in stems
+        for each in _SUFFIXES
+        for stem in pair
+        for suffix in (each, each.upper())
     )
     top = os.path.abspath(folder)
     paths = (os.path.join(top, name) for name in names)
-    return next(filter(os.path.isfile, paths), os.path.join(top, f"{stems[1]}.png"))
+    return next(filter(os.path.isfile, paths), os.path.join(top, f"{stems[-1][1]}.png"))
 
 
 def read_mask(path: str) -> np.ndarray:
-    """`(H, W)`: True where the file is neither zero, nor nodata, nor mostly transparent."""
+    """As `mask=` takes it."""
     if not os.path.exists(path):
         raise ValueError(f"it has no mask; expected {path}, or that name in another format")
     if path.lower().endswith(".npy"):
         try:
-            kept: np.ndarray = np.nan_to_num(np.load(path, allow_pickle=False)) != 0
+            return np.asarray(np.load(path, allow_pickle=False))
         except (ValueError, EOFError) as error:
             raise ValueError(f"cannot read {path}: {error}") from None
-        return kept
-    raster = read_raster(path)
-    values = raster.pixels[..., list(raster.colours or [0])]
     with open(path, "rb") as file:
-        lossy = file.read(2) == b"\xff\xd8"  # a JPEG's black is not quite zero
-    kept = np.asarray((values > 127 if lossy else np.nan_to_num(values) != 0).any(-1))
-    if raster.alpha is not None:
-        alpha = raster.pixels[..., raster.alpha]
-        opaque = alpha > alpha.max() / 2
-        # A shape may be drawn in alpha alone, in any colour.
-        kept = opaque if not opaque.all() and not (kept & opaque).any() else kept & opaque
-    if raster.nodata is not None:
-        kept &= (values != raster.nodata).any(-1)
-    return kept if raster.kept is None else kept & raster.kept
+        lossy = file.read(2) == b"\xff\xd8"
+    return mask_of_raster(read_raster(path, stored=True), lossy)

@@ -82,7 +82,7 @@ class Outputs:
         pixels = overlays.to_pixels(picture) if self.overlays or self.contact_sheet else np.empty(0)
         for (kind, place), path in self.files(name).items():
             if kind == "labels":
-                write_labels(folder / path, cuts[place], picture.origin.georeference)
+                write_labels(folder / path, cuts[place], picture.origin)
             elif result.strength is not None and kind == "ucm":
                 write_picture(folder / path, overlays.strength_map(result.strength))
             else:

@@ -6,8 +6,8 @@ import os
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
-from dataclasses import asdict
+from contextlib import ExitStack, suppress
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
@@ -20,11 +20,12 @@ from ..presets import Options
 from ..samples import Sample
 from .exports.choice import Exports
 from .exports.sheets import write_contact_sheet, write_records
-from .journal import Journal, Record, encode
+from .journal import RESULT_FOLDERS, Journal, Record, encode
 from .outputs import Outputs, Result
-from .planning import Task, pending_tasks, reading_of
-from .sources import Found
+from .planning import pending_tasks
+from .sources import Found, result_names
 from .streaming import Runner, failure_message
+from .tasks import Task, reading_of
 from .team import Team
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
@@ -50,12 +51,14 @@ def segment_files(
             settings = _settings(options) | asdict(outputs) | {"masks": found.masks is not None}
             # A run from before there were ranges takes on this one; its results are checked.
             earlier = _settings(Options(value_range=options.value_range)) | {"masks": False}
-            journal.begin(settings, earlier, overwrite)
+            journal.begin(settings, earlier, overwrite, _files_of_run(journal, found))
+            if overwrite:
+                _drop_the_rest(journal, found, exports)
             tasks = pending_tasks(found.sources, found.masks, journal, options)
             return tasks, journal.next_number()
 
         (tasks, number), failures = team.decide(plan), 0
-        partly_read: list[str] = []
+        noted: list[Record] = []
         with journal.open(number, team.rank) as file:
             records = _work(runner, team.share(tasks), journal, outputs)
             for record in team.progress(records, len(tasks)):
@@ -63,10 +66,10 @@ def segment_files(
                 if record["error"]:
                     failures += 1
                     tqdm.write(f"afgraph: failed: {record['error']}", sys.stderr)
-                elif "unread_frames" in record:
-                    partly_read.append(record["input"])
+                elif "unread_frames" in record or not any(record["k"]):
+                    noted.append(record)
         failures = sum(team.gather(failures))
-        partly_read = [path for paths in team.gather(partly_read) for path in paths]
+        noted = [record for part in team.gather(noted) for record in part]
         team.decide(lambda: _summarise(journal, outputs))
         unclassified = 0
         if exports.classes is not None or exports.coco:
@@ -78,10 +81,31 @@ def segment_files(
             f"{failures} failed in {time.perf_counter() - started:.1f} s; results are in {folder}"
         )
         _mention(found.skipped, "skipped, as not being pictures")
+        partly_read = [record["input"] for record in noted if "unread_frames" in record]
         _mention(partly_read, "with further frames or slices, of which only the first was read")
+        empty = [record["input"] for record in noted if not any(record["k"])]
+        _mention(empty, "with every pixel left out by a mask, nodata or transparency")
         for flag in exports.left_stale(folder) if tasks else ():
             print(f"The results of {flag} are now out of date; run again with that flag")
     return failures + unclassified
+
+
+def _files_of_run(journal: Journal, found: Found) -> Iterator[str]:
+    """Those that the folder's run would write for these sources."""
+    settings = journal.settings()
+    with suppress(KeyError, TypeError):
+        earlier = Outputs(**{each.name: settings[each.name] for each in fields(Outputs)})
+        for name in result_names(found.sources, {}):
+            yield from earlier.files(name).values()
+
+
+def _drop_the_rest(journal: Journal, found: Found, exports: Exports) -> None:
+    """Leave only what this command would make in a new folder, or could go on from."""
+    records, named = journal.read(), {source.path for source in found.sources}
+    journal.forget([name for name, record in records.items() if record["input"] not in named])
+    if exports.classes is None:
+        journal.remove_derived(name for record in records.values() for name in record["files"])
+    journal.remove_empty_folders()
 
 
 def _mention(paths: Sequence[str], what: str) -> None:
@@ -99,8 +123,7 @@ def _settings(options: Options) -> dict[str, Any]:
 
 
 def _refuse_inputs_among_results(found: Found, folder: Path) -> None:
-    kinds = ("labels", "boundaries", "mean", "ucm", "thumbnails", "classes")
-    results = tuple(os.path.realpath(folder / kind) + os.sep for kind in kinds)
+    results = tuple(os.path.realpath(folder / kind) + os.sep for kind in RESULT_FOLDERS)
     for path in filter(None, (found.masks, *(source.path for source in found.sources))):
         if (os.path.realpath(path) + os.sep).startswith(results):
             raise ValueError(f"{path} lies where results go; choose another output folder")

@@ -2,15 +2,15 @@
 
 import codecs
 import os
-import re
 import sys
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 from pathlib import Path, PurePath, PurePosixPath
 from typing import NamedTuple
 
-from ..io.names import is_meant_as_picture
+from ..io.names import is_meant_as_picture, relative_names
 
 RUN_FILE = "run.json"
 JOURNAL_FOLDER = "journal"
@@ -26,10 +26,17 @@ _SYSTEM_FOLDERS = ("__MACOSX", "@eaDir", "$RECYCLE.BIN")
 
 
 class Source(NamedTuple):
-    """A file's absolute path, and its path relative to the input that it was found under."""
+    """A file's absolute path, and its path relative to the input that it was found under.
+
+    Attributes:
+        qualified: its path below the folder that all the inputs share, if they are several.
+        clashes: whether another source has the same `relative`.
+    """
 
     path: str
     relative: str
+    qualified: str | None = None
+    clashes: bool = False
 
 
 class Found(NamedTuple):
@@ -63,19 +70,13 @@ def find_sources(
         others = f", only {len(skipped)} other files such as {skipped[0]}" if skipped else ""
         raise ValueError(f"found no pictures in {places}{others}")
     skipped = [path for path in dict.fromkeys(skipped) if path not in found]
-    return Found([Source(*item) for item in found.items()], skipped, masks)
-
-
-def relative_names(paths: Sequence[PurePath]) -> list[PurePosixPath]:
-    """Each absolute path below their common folder. Drives, which have none, become folders."""
-    if len({path.anchor.casefold() for path in paths}) > 1:
-        return [PurePosixPath(*re.findall(r"[^\\/:?]+", x.anchor), *x.parts[1:]) for x in paths]
-    shared = 0
-    while paths and all(shared < len(path.parent.parts) for path in paths):
-        if len({path.parents[-1 - shared] for path in paths}) > 1:
-            break
-        shared += 1
-    return [PurePosixPath(*path.parts[max(shared, 1) :]) for path in paths]
+    counts = Counter(found.values())
+    qualified = relative_names(list(map(PurePath, found))) if len(inputs) + len(entries) > 1 else []
+    sources = [
+        Source(path, relative, str(name) if name else None, counts[relative] > 1)
+        for (path, relative), name in zip_longest(found.items(), qualified)
+    ]
+    return Found(sources, skipped, masks)
 
 
 def result_names(sources: Sequence[Source], taken: dict[str, str]) -> list[str]:

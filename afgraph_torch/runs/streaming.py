@@ -13,6 +13,7 @@ from ..algorithm import solve
 from ..cells.tables import Cells, move_cells
 from ..engine.devices import CPU, DeviceError
 from ..engine.jobs import Job, Plan
+from ..engine.stream import Engine
 from ..engine.threads import Map
 from ..images.picture import Picture
 from ..model import AFGraph, engine_for
@@ -58,6 +59,12 @@ class Runner:
             items, lambda model, rest: self._solve(model, rest, read, collect, finish, nested)
         )
 
+    def engine(self, model: AFGraph) -> Engine:
+        """A picture may leave the device only if the whole run may."""
+        engine = engine_for(model)
+        engine.spills = self.spare is not None
+        return engine
+
     def resuming(
         self, items: Sequence[Any], start: Callable[[AFGraph, Sequence[Any]], Iterator[Outcome]]
     ) -> Iterator[Outcome]:
@@ -86,7 +93,7 @@ class Runner:
         finish: Callable[[Job[Sample, Result]], Outcome],
         nested: bool,
     ) -> Iterator[Outcome]:
-        engine, options = engine_for(model), model.options
+        engine, options = self.engine(model), model.options
         unsaved: dict[Sample, CacheEntry] = {}
 
         def prepare(item: Any, each: Map) -> Sample:

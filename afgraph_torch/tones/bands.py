@@ -10,8 +10,8 @@ from ..engine.transfers import download, upload
 from .ranges import Box, auto_scales, sampled
 from .statistics import tails
 
-_UNLIKE = 4  # times the span of one band, that all together may have and still share a range
-_SAMPLE_PIXELS = 50_000
+UNLIKE = 4  # times the span of one band, that all together may have and still share a range
+SAMPLE_PIXELS = 50_000
 
 # The colour that each principal component shows as: brightness, two hues, and then blends.
 _DIRECTIONS = np.array([
@@ -28,13 +28,13 @@ def band_ranges(
     ranges = np.array([[scale[:2]] * count for scale in shared], float)
     apart = [(values[:, band : band + 1], kept) for band in range(count)]
     own = [auto_scales(*each, boxes, white) for each in apart]
-    spans = download(*(tails(*sampled(*each, None, _SAMPLE_PIXELS), 0.001) for each in apart))
+    spans = download(*(tails(*sampled(*each, None, SAMPLE_PIXELS), 0.001) for each in apart))
     for place, (low, high, _) in enumerate(shared):
         pairs = [
             (scales[place], np.ptp(ends[place] / 2))
             for scales, ends in zip(own, spans, strict=True)
         ]
-        if any(not scale.blank and span < (high / 2 - low / 2) / _UNLIKE for scale, span in pairs):
+        if any(not scale.blank and span < (high / 2 - low / 2) / UNLIKE for scale, span in pairs):
             ranges[place] = [scale[:2] for scale, _ in pairs]
     return ranges
 
@@ -46,19 +46,19 @@ def blended(values: Tensor, kept: Tensor | None) -> Tensor:
     what only a faint band shows still has a colour of its own. Gradients take the mix as fixed.
     """
     with full_precision(values.device) as cover:
-        few, seen = sampled(values.detach(), kept, None, _SAMPLE_PIXELS)
+        few, seen = sampled(values.detach(), kept, None, SAMPLE_PIXELS)
         few, weights = few.where(seen, 0).flatten(2), seen.flatten(2).to(few.dtype)
         means = few.sum(2, keepdim=True) / weights.sum(2, keepdim=True).clamp(min=1)
         centred = (few - means) * weights
         (scatter,) = download(centred @ centred.mT)
-        mix = upload(np.stack(list(map(_mix, scatter))), values.device, values.dtype)
+        mix = upload(np.stack(list(map(mix_of, scatter))), values.device, values.dtype)
         shown = mix @ values.flatten(2) + (means.mean(1, keepdim=True) - mix @ means)
         cover(shown)
     return shown.unflatten(2, values.shape[2:])
 
 
-def _mix(scatter: np.ndarray) -> np.ndarray:
-    """`(3, C)`, scaled so that bands that are all equal come out as that grey."""
+def mix_of(scatter: np.ndarray) -> np.ndarray:
+    """`(3, C)` from the bands' scatter. Bands that are all equal come out as that grey."""
     axes = np.linalg.eigh(scatter.astype(float))[1][:, ::-1].T[: len(_DIRECTIONS)]
     axes = axes * np.sign(axes @ np.linspace(2, 1, len(scatter)) + 1e-12)[:, None]
     directions = _DIRECTIONS / np.linalg.norm(_DIRECTIONS, axis=1, keepdims=True)

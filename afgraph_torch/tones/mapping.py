@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .bands import band_ranges, blended
-from .ranges import WHITE, Box, Range, as_real, auto_scales, extremes, full_scale, own_white, scaled
+from .curves import scaled, straight, with_small_things
+from .ranges import WHITE, Box, Range, as_real, auto_scales, extremes, full_scale, own_white
 
 _DEEP_WHITE = WHITE[torch.uint16]
 
@@ -60,48 +61,73 @@ def opacity(layers: Layers, kept: Tensor | None, full: bool) -> Tensor | None:
     return shares.to(_float_type(layers.values)).to(layers.values.device)
 
 
-def tones(
-    layers: Layers,
-    alpha: Tensor | None,
-    kept: Tensor | None,
-    boxes: Sequence[Box],
-    value_range: str | Sequence[float],
-) -> tuple[Sequence[Tensor], list[tuple[Range, ...]], list[bool]]:
-    """Each image's `Picture.values` and `Picture.ranges`, and whether those are not its dtype's.
+class Stack(NamedTuple):
+    """Layers, with all that hides their pixels.
 
-    Transparency shows white, as on a page.
+    Attributes:
+        alpha: from `opacity`.
+        kept: `(B, 1, H, W)`.
+        boxes: the smallest rectangle that holds each image's kept pixels.
     """
-    values, white = layers.values, own_white(layers.values.dtype, layers.white)
-    kept = None if kept is None else kept[:, None]
-    counted = kept if alpha is None else (alpha > 0) & (True if kept is None else kept)
-    ready = values.dtype in (torch.uint8, torch.uint16)
-    if values.is_floating_point():
-        values = values if kept is None else values.where(kept, 0)
-        low, high = extremes(values)
-        ready = low >= 0 and high <= 1
-    ranges = _ranges(layers._replace(values=values), counted, boxes, value_range)
-    stretched = (ranges != (0, white)).any((1, 2))
 
-    if ready and not (stretched.any() or layers.white):
+    layers: Layers
+    alpha: Tensor | None
+    kept: Tensor | None
+    boxes: Sequence[Box]
+
+    @property
+    def counted(self) -> Tensor | None:
+        """`(B, 1, H, W)`: the pixels that are kept, and show."""
+        if self.alpha is None:
+            return self.kept
+        return (self.alpha > 0) & (True if self.kept is None else self.kept)
+
+
+def tones(
+    stack: Stack, value_range: str | Sequence[float]
+) -> tuple[Sequence[Tensor], list[tuple[Range, ...]]]:
+    """Each image's `Picture.values` and `Picture.ranges`."""
+    layers, counted = stack.layers, stack.counted
+    values, white = layers.values, own_white(layers.values.dtype, layers.white)
+    fits = values.dtype in WHITE and not layers.white  # within 0 and white
+    if values.is_floating_point():
+        values = values if stack.kept is None else values.where(stack.kept, 0)
+        low, high = extremes(values)
+        fits = low >= 0 and high <= 1 and not layers.white
+    ranges = _ranges(layers._replace(values=values), counted, stack.boxes, value_range)
+    curves, as_it_is = straight(ranges), fits and (ranges == (0, white)).all()
+    if value_range == "auto" and not as_it_is:
+        curves = with_small_things(ranges, values, counted)
+
+    if as_it_is and values.dtype != torch.bool:
         shown = as_float(values) if values.is_floating_point() else values
     else:
-        shown = scaled(values, ranges).to(_float_type(values)).to(values.device)
+        shown = along_curves(values, curves)
     if shown.shape[1] > 3:
         shown = blended(as_float(shown), counted)
         if value_range == "auto":
-            shown = scaled(shown, _as_array(auto_scales(shown, counted, boxes, None)))
+            ranges = _as_array(auto_scales(shown, counted, stack.boxes, None))
+            shown = scaled(shown, with_small_things(ranges, shown, counted))
         shown = shown.clamp(0, 1)
-    if shown.shape[1] == 2:
-        shown = pad(as_float(shown), (0, 0, 0, 0, 0, 1))
-    if alpha is not None:
-        shown = as_float(shown) * alpha + (1 - alpha)
-    if kept is not None:
-        shown = _cleared(shown, kept)
-    images = list(shown.contiguous().unbind())
+    shown, ends = finished(shown, stack), curves[..., ::3]
+    images, stretched = list(shown.unbind()), (ends != (0, white)).any((1, 2))
     if shown.is_floating_point() and not values.is_floating_point() and stretched.any():
         narrow = (shown * _DEEP_WHITE).round_().int().to(torch.uint16)  # half as much to upload
         images = [narrow[n] if stretched[n] else image for n, image in enumerate(images)]
-    return images, list(map(_pairs, ranges)), stretched.tolist()
+    return images, list(map(_pairs, ends))
+
+
+def along_curves(values: Tensor, curves: np.ndarray) -> Tensor:
+    return scaled(values, curves).to(_float_type(values)).to(values.device)
+
+
+def finished(shown: Tensor, stack: Stack) -> Tensor:
+    """Up to three bands, as grey or RGB. Transparency shows white, as on a page."""
+    if shown.shape[1] == 2:
+        shown = pad(as_float(shown), (0, 0, 0, 0, 0, 1))
+    if stack.alpha is not None:
+        shown = as_float(shown) * stack.alpha + (1 - stack.alpha)
+    return (shown if stack.kept is None else _cleared(shown, stack.kept)).contiguous()
 
 
 def _ranges(

@@ -1,4 +1,4 @@
-"""Which values are black and white, and the scaling between them."""
+"""Which values are black and white."""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..engine.transfers import download, upload
+from ..engine.transfers import download
 from ..linalg.batches import precise
 from .statistics import survey, tails
 
@@ -81,12 +81,12 @@ def auto_scales(
     Args:
         kept: `(B, 1, H, W)`.
     """
-    whites = _usual_whites(values.dtype, white)
+    whites = usual_whites(values.dtype, white)
     # A glance at a few pixels shows most photographs to be ordinary.
     few, seen = sampled(values, kept, None, _GLANCE_PIXELS)
     ends, outer = download(tails(few, seen, _GLANCE_TAIL), tails(few, seen, 0))
     scales = [
-        _ordinary(low, high, whites[:1]) if _inside(least, most, whites[0]) else None
+        ordinary_scale(low, high, whites[:1]) if _inside(least, most, whites[0]) else None
         for (low, high), (least, most) in zip(ends.tolist(), outer.tolist(), strict=True)
     ]
     by_box: dict[tuple[int, ...], list[int]] = {}
@@ -104,7 +104,7 @@ def auto_scales(
     return [scale for scale in scales if scale is not None]
 
 
-def _usual_whites(dtype: torch.dtype, white: float | None) -> list[float]:
+def usual_whites(dtype: torch.dtype, white: float | None) -> list[float]:
     """The image's own white first. A wider dtype often holds 8 or 16 bits."""
     own = [own_white(dtype, white)] if white or dtype in WHITE or dtype.is_floating_point else []
     return [*own, 255, *([65535] if dtype.itemsize > 2 else [])]
@@ -131,7 +131,7 @@ def sampled(
     return found, lattice(kept).to(found.device)
 
 
-def _ordinary(low: float, high: float, whites: Sequence[float]) -> Scale | None:
+def ordinary_scale(low: float, high: float, whites: Sequence[float]) -> Scale | None:
     """The usual range that these ends fill well, if there is one."""
     for white in whites:
         fills = high - low >= _ORDINARY_SPAN * white and high >= _ORDINARY_TOP * white
@@ -148,7 +148,7 @@ def _decide(found: Sequence[float], whites: Sequence[float], whole_numbers: bool
     low, high, least, most, coherence, standing = found
     if not math.isfinite(least):  # the lattice has missed every pixel that counts
         return Scale(0, whites[0], True)
-    if ordinary := _ordinary(low, high, whites):
+    if ordinary := ordinary_scale(low, high, whites):
         return ordinary
     if coherence < _COHERENT:  # the bulk is a noisy background; any objects are few and small
         low, high = least, most
@@ -160,12 +160,4 @@ def _decide(found: Sequence[float], whites: Sequence[float], whole_numbers: bool
         white = next(fitting, None)
         return Scale(0, white, True) if white else Scale(low / 2 - room, high / 2 + room, True)
     margin = max(min(_LEAST_LEVELS, size / 4) - (high - low), 0) / 2 if whole_numbers else 0
-    return _ordinary(low, high, whites) or Scale(low - margin, high + margin)
-
-
-def scaled(values: Tensor, ranges: np.ndarray) -> Tensor:
-    """`(B, C, H, W)` to floats in [0, 1], between the ends of `(B, 1 or C, 2)` ranges."""
-    real = as_real(values)
-    halves = upload(ranges / 2, real.device, real.dtype)[..., None, None]  # which cannot overflow
-    low, high = halves.unbind(2)
-    return (real / 2).sub_(low).div_(high - low).clamp(0, 1)
+    return ordinary_scale(low, high, whites) or Scale(low - margin, high + margin)

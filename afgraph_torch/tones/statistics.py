@@ -29,6 +29,19 @@ def tails(values: Tensor, kept: Tensor, share: float) -> Tensor:
     return torch.cat([-lowest, highest], 1)
 
 
+def solid_extremes(values: Tensor, kept: Tensor) -> Tensor:
+    """`(B, C, 2)`: the least and the greatest value that a square of 3 x 3 pixels reaches."""
+    ends = []
+    for sign in (-1, 1):
+        inner = (sign * values).where(kept, -torch.inf)
+        for dim in (2, 3):
+            if (length := inner.shape[dim] - 2) > 0:
+                one, two, three = (inner.narrow(dim, start, length) for start in range(3))
+                inner = one.minimum(two).minimum(three)
+        ends.append(sign * inner.amax((2, 3)))
+    return torch.stack(ends, 2)
+
+
 def survey(values: Tensor, kept: Tensor) -> Tensor:
     """`(B, 6)`, after hot pixels have been removed.
 

@@ -12,6 +12,7 @@ from ..cells.container import Superpixels
 from ..embedding import checked_cut
 from ..hints import Device, Overrides, Preset
 from ..model import AFGraph
+from ..released import Restorable
 from .finding import find_image
 
 ImageKey = Hashable | None
@@ -19,7 +20,7 @@ ImageKey = Hashable | None
 _PIXEL_FACTS = ("icc_profile", "transparency")
 
 
-class _Add(v2.Transform):
+class _Add(Restorable, v2.Transform):
     """Adds to a dict under `key`, and to anything else at the end of a tuple."""
 
     def __init__(self, model: AFGraph, key: str, image_key: ImageKey) -> None:

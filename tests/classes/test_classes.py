@@ -107,3 +107,21 @@ def test_small_print_needs_fine_segments():
     )
     assert letters[ink].float().mean() > 0.9
     assert letters[~ink].float().mean() < 0.1
+
+
+@pytest.mark.parametrize("bands", [1, 3, 6])
+@pytest.mark.parametrize("dtype", [np.uint16, np.float32])
+def test_a_class_means_the_same_in_every_tile(bands, dtype, tmp_path):
+    random, (y, x) = np.random.default_rng(0), np.mgrid[:48, :64]
+    spectra = np.array([400, 1500, 2600])[:, None] + random.uniform(0, 300, (3, bands))
+    truths = [
+        np.where(np.hypot(y - 24, x - 32) < 18, *pair) for pair in ((0, 1), (1, 2), (0, 2), (1, 1))
+    ]
+    tiles = [
+        (spectra[each] + random.normal(0, 30, (48, 64, bands))).astype(dtype) for each in truths
+    ]
+    options = {"preset": "parallel", "bands": range(1, bands + 1)}
+    af.SegmentClasses(3, **options).fit(tiles[:3]).save(tmp_path / "a.npz")
+    classes = af.SegmentClasses.load(tmp_path / "a.npz")
+    found = [*classes(tiles), classes(tiles[1].astype(float))]
+    assert agreement(np.stack(found), np.stack([*truths, truths[1]])) > 0.95

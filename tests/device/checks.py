@@ -347,3 +347,35 @@ def test_markers_region_graphs_and_classes_stay_on_the_device():
     assert {each.device.type for each in (labels, soft, classes, *graph)} == {"sim"}
     assert min(agreement(each, truth) for each in (labels, soft.argmax(1), classes)) > 0.95
     assert graph.edge_index.cpu().equal(af.region_graph(labels.cpu()).edge_index)
+
+
+@pytest.mark.parametrize("preset", ["parallel", "deep"])
+def test_what_mps_lacks_is_done_on_the_host(preset):
+    pixels, truth = shapes()
+    features = pixels.transpose(2, 0, 1) / 255
+    simulated.lacks.update({"float64", "eigh", "int64 extremes"})
+    labels = af.segment(pixels, 4, preset=preset, device="sim", features=features, mask=truth < 9)
+    assert agreement(labels, truth) > 0.95
+    assert af.region_graph(labels, features).x.dtype == torch.float32
+
+
+def test_a_picture_that_does_not_fit_goes_to_the_cpu_unless_the_device_was_named():
+    images = [tensor(shapes(*size)[0]).to("sim") for size in ((24, 32), (24, 32), (150, 200))]
+    model, expected = af.AFGraph("parallel", graph=None), [shapes(*x.shape[1:])[1] for x in images]
+    simulated.lacks.add("memory")
+    with pytest.warns(UserWarning, match="does not fit in the memory of 'sim:0'"):
+        found = model(images, 4), model.embed(images).cut(4)
+    for labels, truth in zip([*found[0], *found[1]], expected * 2, strict=True):
+        assert (labels.device.type, agreement(labels, truth) > 0.9) == ("sim", True)
+    with pytest.raises(RuntimeError, match="out of memory"):
+        af.segment(images, 4, preset="parallel", device="sim")
+
+
+@pytest.mark.usefixtures("found_by_default")
+def test_so_does_a_file(files, capsys):
+    Image.fromarray(shapes(150, 200)[0]).save("in/large.png")
+    simulated.lacks.add("memory")
+    flags = [*files, "--preset", "parallel", "--set", "graph=None"]
+    assert main([*flags, "--device", "sim"]) == 1
+    assert main(flags) == 0
+    assert "afgraph: a picture does not fit" in capsys.readouterr().err

@@ -11,8 +11,10 @@ Counters hold what a GPU would pay for: `ops`; `syncs`; `uploads`, which block t
 they are `non_blocking`; and in `moved`, the bytes that go "up", "down" and through "memory", and
 the "serial" steps of each sparse product's longest row.
 
-`lacks` may name "float64" and "eigh", which then raise as on MPS, and "kernels", which makes every
-operation raise as on a card that has faulted. In deterministic mode, what CUDA refuses is refused.
+`lacks` may name "float64", "eigh" and "int64 extremes", which then raise as on MPS; "memory", with
+which a result over `LARGEST` bytes does; and "kernels", which makes every operation raise as on a
+card that has faulted. In deterministic mode, what CUDA refuses is refused. So is any operation on
+one of the package's worker threads, whose stream on a GPU is not the caller's.
 
 Limits: registration is process-wide and must precede any backward pass, so use a process of
 its own. Random numbers must be drawn on the CPU. `SYNCING` is a list taken from PyTorch's
@@ -20,6 +22,7 @@ documentation, not an observation. "memory" adds up operands and results, with n
 layouts, and TF32 in a convolution's backward pass, are not modelled. Needs torch 2.14.
 """
 
+import threading
 from collections import Counter
 
 import torch
@@ -53,6 +56,8 @@ UNREPEATABLE = {
     "_adaptive_avg_pool2d_backward", "adaptive_max_pool2d_backward", "grid_sampler_2d_backward",
     "upsample_bicubic2d_backward", "kthvalue", "median", "histc",
 }  # fmt: skip
+
+LARGEST = 400_000
 
 lacks = set()
 ops, syncs, uploads, moved = Counter(), Counter(), Counter(), Counter()
@@ -136,6 +141,12 @@ def _refuse(name, values):
         raise torch.AcceleratorError("CUDA error: an illegal memory access was encountered")
     if "eigh" in lacks and name == "_linalg_eigh":
         raise NotImplementedError("aten::_linalg_eigh is not implemented for this device")
+    if threading.current_thread().name.startswith("afgraph"):
+        raise AssertionError(f"a worker thread ran {name} on the device")
+    if "int64 extremes" in lacks and "scatter_reduce" in name and values.dtype == torch.int64:
+        raise RuntimeError("not supported for torch.int64")
+    if "memory" in lacks and _bytes(values) > LARGEST:
+        raise RuntimeError("MPS backend out of memory (MPS allocated: 9.01 GB)")
     doubles = (x for x in tree_leaves(values) if getattr(x, "dtype", None) == torch.float64)
     if "float64" in lacks and any(True for _ in doubles):
         raise TypeError("this device does not support float64")

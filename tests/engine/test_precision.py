@@ -8,7 +8,10 @@ import pytest
 import torch
 from torch import backends
 
+import afgraph_torch as af
 from afgraph_torch.engine.precision import _Hold, full_precision
+
+from ..pictures import agreement, shapes, tensor
 
 GPU = torch.device("cuda")  # only its type is read
 SETTINGS = [
@@ -102,3 +105,22 @@ def test_a_backward_pass_that_fails_lets_go(request):
         product.sum().backward()
     gc.collect()
     assert backends.mkldnn.matmul.fp32_precision == "bf16"
+
+
+@pytest.mark.parametrize(
+    ("owner", "name"),
+    [
+        (torch._C, "_get_fp32_precision_getter"),
+        (torch._C, "_set_fp32_precision_setter"),
+        (torch._C, "_get_cudnn_allow_tf32"),
+        (torch.autograd, "_get_sequence_nr"),
+    ],
+)
+def test_the_package_runs_without_torchs_private_functions(owner, name, monkeypatch):
+    image = tensor(shapes()[0]).requires_grad_()
+    with monkeypatch.context() as patch:
+        patch.delattr(owner, name)
+        soft = af.AFGraph("parallel").embed(image).soft(4)
+        soft.square().sum().backward()
+    assert agreement(soft.argmax(0), shapes()[1]) > 0.95
+    assert image.grad.any()

@@ -3,6 +3,7 @@ from dataclasses import dataclass
 import pytest
 import torch
 
+from afgraph_torch.engine import stream
 from afgraph_torch.engine.devices import CPU
 from afgraph_torch.engine.jobs import Plan
 from afgraph_torch.engine.stream import Engine
@@ -39,7 +40,8 @@ def test_otherwise_the_error_is_raised_after_the_results_before_it():
         next(results)
 
 
-def test_batches_fit_the_memory():
+def test_batches_fit_the_memory(monkeypatch):
+    monkeypatch.setattr(stream, "free_bytes", lambda _: 8e9)
     plan = Plan(lambda n, _: Number(n, n * 1e9), lambda batch, _: len(batch), lambda n: [n] * n)
     assert list(Engine(CPU, 1, 8).results([1, 1, 1, 3, 9, 1], plan)) == [3, 3, 3, 1, 1, 1]
 
@@ -57,3 +59,15 @@ def test_the_stream_reads_only_a_little_ahead():
         results = in_order(lambda n: n * n, source, pool, lambda: 4)
         assert [next(results) for _ in range(3)] == [0, 1, 4]
     assert next(source) <= 7
+
+
+def test_a_batch_with_gradients_is_a_third_the_size(monkeypatch):
+    monkeypatch.setattr(stream, "free_bytes", lambda _: 24)
+    for gradients, size in ((False, 12), (True, 4)):
+        plan = Plan(
+            lambda *_: Number(0),
+            lambda batch, _: len(batch),
+            lambda n: [n] * n,
+            gradients=gradients,
+        )
+        assert set(Engine(CPU, 1, 99).results(range(24), plan)) == {size}

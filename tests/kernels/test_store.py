@@ -1,4 +1,6 @@
 import importlib.util
+import sys
+import types
 from pathlib import Path
 
 import numba
@@ -59,3 +61,13 @@ def test_kernels_compile_and_say_so_where_nothing_can_be_kept(
     assert module().double(4) == 8
     assert "NUMBA_CACHE_DIR" in caplog.text
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+@pytest.mark.parametrize("line", ["from factors import FACTOR", "import factors"])
+def test_a_changed_constant_compiles_the_kernel_anew(line, module, tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "kept"))
+    monkeypatch.setitem(sys.modules, "factors", factors := types.ModuleType("factors"))
+    name = "FACTOR" if "FACTOR" in line else "factors.FACTOR"
+    (tmp_path / "source/doubling.py").write_text(line + SOURCE.replace("2", name))
+    for factors.FACTOR in (2, 3):
+        assert module().double(4) == 4 * factors.FACTOR

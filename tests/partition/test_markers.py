@@ -61,10 +61,44 @@ def test_gradcheck_through_markers():
         ({"markers": CLICKS.T}, r"shape \(64, 48\)"),
         ({"markers": 0 * CLICKS}, "needs a marker"),
         ({"markers": CLICKS, "mask": CLICKS == 0}, "needs a marker"),
-        ({"markers": -CLICKS}, "negative"),
+        ({"markers": -CLICKS}, "needs a marker"),
         ({"markers": CLICKS / 2}, "whole numbers"),
     ],
 )
 def test_bad_markers(options, cause):
     with pytest.raises(ValueError, match=cause):
         af.segment(PIXELS, preset="fast", **options)
+
+
+@pytest.mark.parametrize("preset", ["paper", "parallel", "contour"])
+@pytest.mark.parametrize("noise", [0, 3])
+def test_touching_things_part_at_their_neck(preset, noise, device):
+    y, x = np.mgrid[:90, :130]
+    large, small = np.hypot(y - 45, x - 45) < 30, np.hypot(y - 45, x - 87) < 17
+    markers = np.zeros((90, 130), int)
+    markers[45, 45], markers[45, 87], markers[3, 3] = 1, 2, 3
+    pixels = 30 + 170 * (large | small) + np.random.default_rng(0).normal(0, noise, y.shape)
+    embedding = af.AFGraph(preset, device=device).embed(pixels.astype(np.uint8))
+    labels, soft = embedding.cut(markers=markers).cpu(), embedding.soft(markers=markers).cpu()
+    assert (
+        min(
+            (labels[large & ~small] == 1).float().mean(),
+            (labels[small & ~large] == 2).float().mean(),
+        )
+        > 0.93
+    )
+    assert (soft.argmax(0) + 1).equal(labels)
+    np.testing.assert_allclose(soft.sum(0), 1, atol=1e-6)
+
+
+def test_negative_markers_leave_pixels_out():
+    markers = np.where(np.arange(64) < 1, -2, CLICKS)
+    spoilt = np.where(markers[..., None] < 0, np.nan, PIXELS / 255)
+    embedding = af.AFGraph("parallel").embed(PIXELS)
+    for labels in (
+        af.segment(spoilt, markers=markers, preset="parallel"),
+        embedding.cut(markers=markers),
+    ):
+        assert (labels.numpy() == np.where(markers < 0, -1, VALUES[TRUTH])).mean() > 0.98
+        assert np.array_equal(labels == -1, markers < 0)
+    assert np.array_equal(embedding.soft(markers=markers).any(0), markers >= 0)

@@ -23,9 +23,13 @@ LABELS = dict(np.load(STORED / "labels.npz"))
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    """A copy, with the run's records pointed at the copied pictures."""
     monkeypatch.chdir(shutil.copytree(STORED, tmp_path / "copy"))
-    (journal,) = Path("run/journal").glob("*.jsonl")
+    adopt("run")
+
+
+def adopt(run):
+    """Point a copied run's records at the copied pictures."""
+    (journal,) = Path(run, "journal").glob("*.jsonl")
     records = [json.loads(line) for line in journal.read_text().splitlines()]
     for record in records:
         path = Path("images", Path(record["input"]).name).absolute()

@@ -105,3 +105,78 @@ def test_nothing_in_a_folder_is_passed_over_in_silence(capsys):
     assert "2 files skipped" in output.out
     assert "1 file with further frames" in output.out
     assert output.err.count("save it as PNG or TIFF") == 2
+
+
+def test_a_tile_with_no_data_stops_nothing_and_classes_carry_across_tiles(capsys):
+    values = {"a": (400, 1500), "b": (1500, 2600), "c": (400, 2600), "d": (np.nan, np.nan)}
+    noise = np.random.default_rng(0).normal(0, 20, TRUTH.shape)
+    for name, pair in values.items():
+        tifffile.imwrite(f"images/{name}.tif", np.float32(np.where(TRUTH == 1, *pair) + noise))
+    assert segment("--classes 3 --coco --overlay mean,ucm --min-size 9 --preset parallel") == 0
+    assert "1 file with every pixel left out" in capsys.readouterr().out
+    a, b, c, d = (
+        read_label_maps(Path(f"out/classes/{name}.png"))[0][2, [60, 2]] for name in values
+    )
+    assert (a[1], a[0], b[1], *d) == (b[0], c[0], c[1], -1, -1)
+    assert len({*a, *b}) == 3
+
+
+def test_a_changed_sidecar_is_redone(capsys):
+    Image.fromarray(PIXELS).save("images/a.png")
+    for size in (1, 22):
+        Path("images/a.pgw").write_text(f"{size}\n0\n0\n-1\n500\n900\n")
+        assert segment("--format tif") == 0
+        with rasterio.open("out/labels/a.tif") as labels:
+            assert labels.transform.a == size
+
+
+def test_two_inputs_with_one_relative_name_stay_apart(capsys):
+    for name in ("train", "val"):
+        Path("masks", name).mkdir()
+        Path(name).mkdir()
+        Image.fromarray(PIXELS).save(f"{name}/1.png")
+    Image.fromarray(KEPT).save("masks/1.png")
+    command = ["segment", "train", "val", "-o", "out", "--masks", "masks", "--coco"]
+    assert main(command) == 1
+    assert str(Path("masks/val/1.png")) in capsys.readouterr().err
+    Image.fromarray(KEPT).save("masks/train/1.png")
+    Image.fromarray(~KEPT).save("masks/val/1.png")
+    assert main(command) == 0
+    coco = json.loads(Path("out/coco.json").read_text())
+    areas = {
+        image["file_name"]: sum(
+            x["area"] for x in coco["annotations"] if x["image_id"] == image["id"]
+        )
+        for image in coco["images"]
+    }
+    assert areas == {"train/1.png": KEPT.sum(), "val/1.png": (~KEPT).sum()}
+
+
+def test_evaluate_keeps_two_files_of_one_stem_apart():
+    for name, flip in (("a.png", 1), ("a.bmp", -1)):
+        Image.fromarray(PIXELS[::flip]).save(f"images/{name}")
+        Image.fromarray(TRUTH[::flip].astype(np.uint8)).save(f"masks/{name}.png")
+    assert segment() == 0
+    assert main(["evaluate", ".", "--labels", "out/labels", "--json", "scores.json"]) == 0
+    images = json.loads(Path("scores.json").read_text())["images"]
+    assert {name: x["best"]["pri"] > 0.97 for name, x in images.items()} == {
+        "a.bmp": True,
+        "a.png": True,
+    }
+
+
+@pytest.mark.parametrize("again", ["-k 5", "--format tif --contact-sheet --overlay mean"])
+def test_overwrite_leaves_what_a_new_folder_would_hold(again):
+    def listing(folder):
+        paths = (path.relative_to(folder) for path in Path(folder).rglob("*"))
+        return sorted(path for path in paths if path.parts[0] != "journal")
+
+    for name in ("a", "b", "kept/c"):
+        Image.fromarray(PIXELS).save(f"images/{name}.png")
+    assert segment("--format tif --contact-sheet --overlay mean --classes 2 --coco") == 0
+    (journal,) = Path("out/journal").glob("*.jsonl")
+    if again == "-k 5":  # as if it had been killed before it recorded the first
+        journal.write_text(journal.read_text().partition("\n")[2])
+    Path("images/kept/c.png").unlink()
+    assert segment(f"{again} --overwrite") == segment(f"{again} -o new") == 0
+    assert listing("out") == listing("new")

@@ -118,3 +118,20 @@ def test_wide_pil_modes_take_any_range():
     for pixels in (PHOTO[..., 1].astype(np.int32) * 999 - 70_000, PHOTO[..., 1] * np.float32(-9)):
         found = load_picture(Image.fromarray(pixels)).rgb[0].flatten()
         assert np.corrcoef(found, pixels.ravel())[0, 1] > 0.999
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("zoom", [2, 9])  # the larger is surveyed on a lattice that misses them
+@pytest.mark.parametrize("dtype", [np.int16, np.float32])
+def test_small_things_beyond_the_range_stay_apart_from_their_surround(sign, zoom, dtype):
+    scene = (PHOTO[..., 1] * 2.0 + 500).repeat(zoom, 0).repeat(zoom, 1)
+    scene[10:40, 180:230], scene[20:30, 200:210], scene[23:27, 203:207] = 1005, 4000, 30000
+    grey = load_picture((sign * scene).astype(dtype)).rgb[0] * sign
+    assert min(grey[21, 201] - grey[15, 190], grey[25, 205] - grey[21, 201]) > 0.1
+    assert grey[50:].max() - grey[50:].min() > 0.6
+
+
+def test_so_do_things_far_beyond_an_ordinary_range():
+    scene = PHOTO.astype(np.uint16)
+    scene[10:30, 10:30], scene[18:22, 18:22] = 255, 4000
+    assert (load_picture(scene).rgb[:, 20, 20] - load_picture(scene).rgb[:, 12, 12]).min() > 0.2

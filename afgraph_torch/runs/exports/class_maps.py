@@ -1,13 +1,14 @@
-"""Classes for a finished run: describe every segment, fit, and paint.
+"""Classes for a finished run: find the shared tones, describe every segment, fit, and paint.
 
 Descriptions are kept on disk, so memory is flat and a restart redoes only what has changed.
 """
 
 import hashlib
 import json
+import struct
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -17,17 +18,20 @@ import torch
 from PIL import Image
 
 from ...classes.descriptions import Description, Segmented, describe_segments
-from ...classes.model import SegmentClasses, classify, fit_classes, kind_of, net_of
+from ...classes.model import SegmentClasses, classify, fit_classes, kind_of, net_of, tones_of
 from ...engine.jobs import Job, Plan
 from ...engine.threads import Map
 from ...images.working import find_window
 from ...io.label_maps import read_label_maps
+from ...io.label_tiffs import class_tiff_stamp, write_class_tiff
 from ...io.labels import STAMP_KEY, write_classes
 from ...io.npz import read_archive, write_archive
+from ...io.quiet import quietly
 from ...model import AFGraph, engine_for
-from ..journal import CLASSES_FILE, CLASSES_SHEET, DESCRIPTIONS, Record, fingerprint
-from ..planning import Task
+from ...tones.shared import Census, SharedTones, take_census
+from ..journal import CENSUSES, CLASSES_FILE, CLASSES_SHEET, DESCRIPTIONS, Record, fingerprint
 from ..streaming import Runner, failure_message
+from ..tasks import Task
 from ..team import Team
 from .class_sheet import Sheet
 from .coco import label_file
@@ -55,9 +59,11 @@ class Classifier:
     folder: Path
     runner: Runner
     team: Team
+    tones: SharedTones = field(default_factory=SharedTones)
 
     def run(self, classes: SegmentClasses, cuts: Sequence[Cut]) -> list[str]:
         """Fit `classes` unless they are fitted, and apply them. Returns the failures' messages."""
+        self.tones = tones_of(classes) if len(classes.centres) else self._find_tones(cuts)
         todo = [cut for cut in self.team.share(cuts) if self._stored(cut) is None]
         outcomes = self.runner.resuming(todo, self._describe)
         own = [each for each in self.team.progress(outcomes, len(todo) * self.team.size) if each]
@@ -66,7 +72,7 @@ class Classifier:
         def fit() -> dict[str, torch.Tensor]:
             if not len(classes.centres):
                 described = (each for each in map(self._stored, cuts) if each is not None)
-                fit_classes(classes, described, kind_of(self.runner.model))
+                fit_classes(classes, described, kind_of(self.runner.model), self.tones)
             classes.save(self.folder / CLASSES_FILE)
             return dict(classes.named_buffers(recurse=False))
 
@@ -77,11 +83,38 @@ class Classifier:
         self.team.decide(lambda: self._draw_sheet(classes, cuts))
         return failures
 
+    def _find_tones(self, cuts: Sequence[Cut]) -> SharedTones:
+        """Every rank gets the same, however many there are."""
+        options, engine = self.runner.model.options, engine_for(self.runner.model)
+        pictures = list({cut.task: cut for cut in cuts}.values())
+
+        def count(cut: Cut) -> None:
+            with suppress(OSError, ValueError):  # it is reported when it cannot be described
+                if self._census(cut) is None:
+                    census = cut.task.read(options, take_census).extra.encoded()
+                    arrays = {"stamp": _file_stamp(cut), "census": census}
+                    write_archive(self._path(cut, CENSUSES), _VERSION, arrays)
+
+        list(engine.map(count, self.team.share(pictures)))
+        self.team.gather(None)
+        censuses = filter(None, map(self._census, pictures))
+        return self.team.decide(lambda: SharedTones.of(censuses, options.value_range))
+
+    def _census(self, cut: Cut) -> Census | None:
+        path = self._path(cut, CENSUSES)
+        with suppress(OSError, ValueError), read_archive(path, _VERSION, "sound") as kept:
+            if str(kept["stamp"]) == _file_stamp(cut):
+                return Census.decoded(str(kept["census"]))
+        return None
+
     def _describe(self, model: AFGraph, cuts: Sequence[Cut]) -> Iterator[str | None]:
         net = net_of(model)
 
         def prepare(cut: Cut, _each: Map) -> Segmented:
-            picture, (labels,) = cut.task.read(model.options), read_label_maps(cut.labels)
+            picture, (labels,) = (
+                cut.task.read(model.options, self.tones.show),
+                read_label_maps(cut.labels),
+            )
             if labels.shape != picture.size:
                 raise ValueError("it has changed since it was segmented; name it as an input again")
             window = find_window(picture, model.options.working_pixels, net is not None)
@@ -98,16 +131,16 @@ class Classifier:
         plan: Plan[Segmented, list[Description], Description] = Plan(
             prepare, partial(describe_segments, net=net), list, keep_going=True
         )
-        return engine_for(model).run(cuts, plan, finish)
+        return self.runner.engine(model).run(cuts, plan, finish)
 
-    def _path(self, cut: Cut) -> Path:
-        return self.folder / DESCRIPTIONS / f"{cut.name}.npz"
+    def _path(self, cut: Cut, kind: str = DESCRIPTIONS) -> Path:
+        return self.folder / kind / f"{cut.name}.npz"
 
     def _stamp(self, cut: Cut) -> str:
-        return json.dumps(fingerprint(cut.labels))
+        return _file_stamp(cut) + self.tones.encoded()
 
     def _stored(self, cut: Cut) -> Description | None:
-        """None if there is no description, or the labels have been written again since."""
+        """None if there is no description, or the labels or the tones have changed since."""
         with (
             suppress(OSError, ValueError),
             read_archive(self._path(cut), _VERSION, "sound") as kept,
@@ -117,17 +150,20 @@ class Classifier:
         return None
 
     def _paint(self, classes: SegmentClasses, cut: Cut) -> None:
-        path, description = self.folder / "classes" / f"{cut.name}.png", self._stored(cut)
-        if description is None:
-            path.unlink(missing_ok=True)
+        png, tif = (self.folder / "classes" / f"{cut.name}.{each}" for each in ("png", "tif"))
+        if (description := self._stored(cut)) is None:
+            png.unlink(missing_ok=True)
+            tif.unlink(missing_ok=True)
             return
         table = classify(classes, description, kind_of(self.runner.model))[1].numpy()
-        stamp = hashlib.sha256(self._stamp(cut).encode() + table.tobytes()).hexdigest()[:16]
-        with suppress(OSError, SyntaxError), Image.open(path) as image:
-            image.verify()
-            if image.info.get(STAMP_KEY) == stamp:
-                return
-        write_classes(path, np.append(table, -1)[read_label_maps(cut.labels)[0]], stamp)
+        stamp = hashlib.sha256(_file_stamp(cut).encode() + table.tobytes()).hexdigest()[:16]
+        paths = [png, tif] if cut.labels.suffix == ".tif" else [png]
+        if all(_stamp_of(path) == stamp for path in paths):
+            return
+        painted = np.append(table, -1)[read_label_maps(cut.labels)[0]]
+        write_classes(png, painted, stamp)
+        if tif in paths:
+            write_class_tiff(tif, painted, stamp, cut.labels)
 
     def _draw_sheet(self, classes: SegmentClasses, cuts: Sequence[Cut]) -> None:
         sheet = Sheet(len(classes.centres))
@@ -137,3 +173,18 @@ class Classifier:
                 tables = (each.numpy() for each in (kinds, description.shares, distances))
                 sheet.offer(cut.task, cut.labels, *tables)
         sheet.write(self.folder / CLASSES_SHEET, self.runner.model.options)
+
+
+def _file_stamp(cut: Cut) -> str:
+    return json.dumps(fingerprint(cut.labels))
+
+
+def _stamp_of(path: Path) -> str | None:
+    """What a class map was made from; None if it is missing or damaged."""
+    with suppress(OSError, SyntaxError, ValueError, IndexError, struct.error):
+        if path.suffix == ".tif":
+            return class_tiff_stamp(path)
+        with quietly(), Image.open(path) as image:
+            image.verify()
+            return image.info.get(STAMP_KEY)
+    return None

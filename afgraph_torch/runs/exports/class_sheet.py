@@ -12,7 +12,7 @@ from ...io.label_maps import read_label_maps
 from ...io.labels import PALETTE
 from ...io.writing import write_picture
 from ...presets import Options
-from ..planning import Task
+from ..tasks import Task
 
 _SAMPLES, _SIDE, _GAP = 8, 112, 4
 

@@ -1,7 +1,7 @@
 """A run's label maps as one COCO file, written as a stream."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path, PurePath
 from typing import Any, BinaryIO
 
@@ -10,6 +10,7 @@ import numpy as np
 from ... import __version__
 from ...engine.stream import Engine
 from ...io.label_maps import read_label_maps
+from ...io.names import relative_names
 from ...io.writing import atomic
 from ...kernels.jit import kernel
 from ..journal import Record
@@ -47,7 +48,7 @@ def write_coco(
     with atomic(folder / name) as file:
         file.write(f'{{"info": {json.dumps(info)}, "licenses": []'.encode())
         _write_list(file, "categories", ({"name": name} for name in names))
-        _write_list(file, "images", map(_image, records))
+        _write_list(file, "images", _images(records))
         _write_list(file, "annotations", found)
         file.write(b"}\n")
 
@@ -60,9 +61,13 @@ def label_file(record: Record, cut: str) -> str:
     )
 
 
-def _image(record: Record) -> dict[str, Any]:
-    name = PurePath(record["name"]).with_name(PurePath(record["input"]).name).as_posix()
-    return {"file_name": name, "height": record["height"], "width": record["width"]}
+def _images(records: Sequence[Record]) -> Iterator[dict[str, Any]]:
+    """Named below their input folder; if two would be alike, below the folder that all share."""
+    paths = [PurePath(record["input"]) for record in records]
+    names = [PurePath(x["name"]).with_name(y.name) for x, y in zip(records, paths, strict=True)]
+    distinct = names if len(set(names)) == len(names) else relative_names(paths)
+    for name, record in zip(distinct, records, strict=True):
+        yield {"file_name": name.as_posix(), "height": record["height"], "width": record["width"]}
 
 
 def _write_list(file: BinaryIO, key: str, entries: Iterable[dict[str, Any]]) -> None:

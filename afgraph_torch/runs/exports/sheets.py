@@ -7,7 +7,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 from ...io.writing import atomic, write_csv
-from ..journal import Record
+from ..journal import Record, remove_pages
 
 _PER_PAGE = 500
 _HEAD = """<!doctype html>
@@ -31,6 +31,7 @@ def write_contact_sheet(folder: Path, records: Sequence[Record]) -> None:
     starts = range(0, len(records), _PER_PAGE)
     pages = [f"index-{n + 1}.html" if n else "index.html" for n in range(len(starts))]
     links = "".join(f'<a href="{page}">{n}</a> ' for n, page in enumerate(pages, 1))
+    remove_pages(folder)
     for page, start in zip(pages, starts, strict=True):
         figures = "\n".join(map(_figure, records[start : start + _PER_PAGE]))
         text = f"{_HEAD}<nav>{links if len(pages) > 1 else ''}</nav>\n<main>\n{figures}\n</main>\n"

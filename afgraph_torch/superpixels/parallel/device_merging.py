@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...images.grid import Grid
 from ...kernels.keys import COLOUR, MAX_COST, NO_KEY, SALT_BITS, STRENGTH, WEAKEST, scramble
-from ...linalg.forests import distinct_pairs, number_trees, pick, reduced
+from ...linalg.forests import distinct_pairs, number_trees, pick, reduced, scatter_extremes
 
 
 class Clumps(NamedTuple):
@@ -149,7 +149,7 @@ def _cheapest(ends: Tensor, costs: Tensor, salts: Tensor, count: int) -> tuple[T
     keys = torch.add(salts, costs, alpha=2**SALT_BITS)
     best, picks = keys.new_full((count,), NO_KEY), torch.arange(count, device=ends.device)
     for side in ends:
-        best.scatter_reduce_(0, side, keys, "amin")
+        scatter_extremes(best, side, keys, "amin")
     apart = ends[1] - ends[0]
     for side, sign in zip(ends, (1, -1), strict=True):  # only one border has a region's best key
         picks.index_add_(0, side, apart * (pick(best, side) == keys), alpha=sign)

@@ -1,0 +1,56 @@
+"""How much memory is free."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+import psutil
+import torch
+
+_SPARE_BYTES = 8e9  # assumed where a device does not say
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_FILES = (  # of cgroups v2 and v1: the limit, the use, and the part of that which is only cache
+    ("memory.max", "memory.current", "inactive_file"),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+)
+_NO_LIMIT = 2**60
+
+
+def free_bytes(device: torch.device) -> float:
+    """The memory that new tensors can take, counting what torch holds in reserve."""
+    if device.type == "cpu":
+        return min([psutil.virtual_memory().available, *_room_in_groups()])
+    if device.type == "mps":
+        return torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
+    if device.type != "cuda":
+        return _SPARE_BYTES
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + cached
+
+
+def _room_in_groups() -> Iterator[int]:
+    """A container or a cluster's job may have far less than its machine."""
+    for folder, (limit, use, cached) in _limiting_groups():
+        with suppress(OSError, ValueError):
+            words = (folder / "memory.stat").read_text().split()
+            freeable = int(words[words.index(cached) + 1]) if cached in words else 0
+            yield int((folder / limit).read_text()) - int((folder / use).read_text()) + freeable
+
+
+@cache
+def _limiting_groups() -> list[tuple[Path, tuple[str, str, str]]]:
+    """This process's control groups that have a limit, and those above them."""
+    try:
+        lines = [line.split(":", 2) for line in _OWN_GROUPS.read_text().splitlines()]
+    except OSError:
+        return []
+    found = []
+    for _, controllers, name in lines:
+        if not controllers or "memory" in controllers.split(","):
+            own, files = Path(name.lstrip("/")), _FILES[bool(controllers)]
+            for folder in (_GROUPS / controllers / each for each in (own, *own.parents)):
+                with suppress(OSError, ValueError):  # "max" is no limit
+                    if int((folder / files[0]).read_text()) < _NO_LIMIT:
+                        found.append((folder, files))
+    return found

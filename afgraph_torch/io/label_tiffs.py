@@ -1,0 +1,56 @@
+"""Labels and classes as TIFFs that lie on their picture: in a GIS, and in ImageJ."""
+
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import tifffile
+
+from .decoding import read_raster
+from .labels import MAX_CLASSES, PALETTE, STAMP_KEY, TIFF_MARK
+from .quiet import quietly
+from .raster import Origin, PixelSize
+from .tiff_tags import NODATA_TAG, Tag, geo_tags, own_geo_tags, pixel_size, size_options
+from .writing import atomic
+
+
+def write_label_tiff(file: BinaryIO, labels: np.ndarray, origin: Origin) -> None:
+    options = _options(geo_tags(origin.georeference), origin.pixel_size, -1)
+    tifffile.imwrite(file, labels.astype(np.int32), **options)
+
+
+def write_class_tiff(path: Path, classes: np.ndarray, stamp: str, labels: Path) -> None:
+    """Indices into the classes' palette, placed as the TIFF of their `labels` is."""
+    with tifffile.TiffFile(labels) as tiff:
+        options = _options(own_geo_tags(tiff), pixel_size(tiff), MAX_CLASSES)
+    options |= {"colormap": PALETTE.T.astype(np.uint16) * 257, "software": f"{STAMP_KEY} {stamp}"}
+    with atomic(path) as file:
+        tifffile.imwrite(file, classes.astype(np.uint8), **options)
+
+
+def class_tiff_stamp(path: Path) -> str:
+    """Raises OSError or ValueError unless the file is whole."""
+    with quietly(), tifffile.TiffFile(path) as tiff:
+        page = tiff.pages.first
+        if page.dataoffsets[-1] + page.databytecounts[-1] > tiff.filehandle.size:
+            raise ValueError("it is truncated")
+        return str(page.software).removeprefix(f"{STAMP_KEY} ")
+
+
+def _options(tags: list[Tag], size: PixelSize | None, nodata: int) -> dict[str, Any]:
+    extra = [*tags, (NODATA_TAG, 2, 0, str(nodata), True)]
+    fixed = {"compression": "zlib", "metadata": None, "extratags": extra}
+    return fixed | size_options(size, TIFF_MARK)
+
+
+def labels_of_tiff(path: Path) -> np.ndarray | None:
+    """A one-band TIFF's values, with -1 where it has none. None if it has more bands."""
+    with quietly(), tifffile.TiffFile(path) as tiff:
+        page = tiff.pages.first
+        if TIFF_MARK in page.description and page.dtype == np.int32:  # ours, which needs no GDAL
+            return np.asarray(page.asarray())
+    raster = read_raster(path, stored=True)
+    if raster.pixels.shape[2] > 1:
+        return None
+    values = raster.pixels[..., 0].astype(np.result_type(raster.pixels, np.int8))
+    return values if (kept := raster.kept_in([0])) is None else np.where(kept, values, -1)

@@ -1,0 +1,99 @@
+"""Keeping two runs out of one folder, without ever keeping out the restart of a killed one."""
+
+import json
+import os
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import count
+from pathlib import Path
+from typing import BinaryIO
+
+import psutil
+
+_BEAT = 1.0  # seconds
+_PATIENCE = 8  # beats that another machine may miss
+
+
+@contextmanager
+def locked(path: Path, refusal: str) -> Iterator[None]:
+    """By the system's lock, which dies with its process. Where there is none, by a heartbeat."""
+    with open(path, "ab") as file, ExitStack() as stack:
+        taken = _is_taken(file)
+        if taken is None and not (taken := _is_alive(pulse := path.with_suffix(".pulse"))):
+            stack.enter_context(_beating(pulse))
+        if taken:
+            raise ValueError(refusal)
+        yield
+
+
+def _is_taken(file: BinaryIO) -> bool | None:
+    """Lock the file until it is closed, unless another process has. None if there are no locks.
+
+    A library's stand-in for such a lock is a file that outlives a killed run.
+    """
+    try:
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    except (ImportError, OSError):
+        return None
+    return False
+
+
+def _is_alive(pulse: Path) -> bool:
+    first = _read(pulse)
+    if first is None:
+        return False
+    with suppress(ValueError, TypeError):
+        host, process, started, _ = json.loads(first)
+        if host == socket.gethostname() and _start_of(process) != started:
+            return False
+    for _ in range(_PATIENCE):
+        time.sleep(_BEAT)
+        if (latest := _read(pulse)) != first:
+            return latest is not None
+    return False
+
+
+def _read(pulse: Path) -> bytes | None:
+    try:
+        return pulse.read_bytes()
+    except OSError:
+        return None
+
+
+def _start_of(process: int) -> int | None:
+    """It tells a process from a later one with the same number."""
+    try:
+        return round(psutil.Process(process).create_time())
+    except psutil.Error:
+        return None
+
+
+@contextmanager
+def _beating(pulse: Path) -> Iterator[None]:
+    owner, beats = [socket.gethostname(), os.getpid(), _start_of(os.getpid())], count()
+    stop = threading.Event()
+
+    def beat() -> None:
+        with suppress(OSError):  # a full disk is reported by the run itself
+            pulse.write_text(json.dumps([*owner, next(beats)]))
+
+    def keep_beating() -> None:
+        while not stop.wait(_BEAT):
+            beat()
+
+    beat()
+    thread = threading.Thread(target=keep_beating, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join()
+        pulse.unlink(missing_ok=True)
