@@ -6,15 +6,17 @@ from typing import Protocol
 import torch
 
 from .cells.batch import CellBatch
-from .cells.specks import without_specks
+from .cells.specks import SMALL_FRAME, without_specks
+from .contour.borders import look
+from .contour.model import FittedModel
 from .engine.devices import abilities
 from .engine.precision import full_precision
 from .graphs.adjacency import no_adjacency
 from .graphs.features import cell_colours, describe_nodes, node_features
 from .graphs.fusion import Edges, affinity_edges, fuse, prune, select_affinity_nodes, without_chosen
 from .graphs.nodes import Graph, Selector
-from .graphs.scene import Adjacency, Scene
-from .images.picture import move_pictures
+from .graphs.scene import Adjacency, Scene, View
+from .images.picture import Picture, move_pictures
 from .partition.solution import Solution
 from .partition.tcut import TransferCut
 from .presets import Options
@@ -43,7 +45,7 @@ def solve(
     """From the pictures to Tcut's eigenproblem. The solution solves that as far as cuts need."""
     options = method.options
     with full_precision(device) as cover:
-        scene = build_scene(samples, options, device, lap)
+        scene = build_scene(method, samples, device, lap)
         cells, nodes = scene.cells, scene.nodes
         lap("features")
 
@@ -70,17 +72,31 @@ def solve(
 
 
 def build_scene(
-    samples: Sequence[Sample], options: Options, device: torch.device, lap: Lap = _untimed
+    method: Method, samples: Sequence[Sample], device: torch.device, lap: Lap = _untimed
 ) -> Scene:
     """Bring a batch to the device, and find the mean feature of every superpixel."""
+    options = method.options
     given = [each.features for each in samples if each.features is not None]
     tensors = [*given, *(each.picture.values for each in samples)]
     double = any(x.dtype == torch.float64 for x in tensors) and abilities(device).float64
     dtype = torch.float64 if double else torch.float32
     pictures = move_pictures([each.picture for each in samples], device)
-    cells = CellBatch(without_specks(cells_of(samples, pictures, options)), device, dtype)
+    views = first_look(method, samples, pictures, dtype)
+    frame = SMALL_FRAME if options.adjacency == "objects" else None
+    found = without_specks(cells_of(samples, pictures, options, views), frame)
+    cells = CellBatch(found, device, dtype)
     lap("superpixels")
     colours = cell_colours(pictures, cells)
     means = node_features(given, cells) if given else cells.mean_into_nodes(colours)
     nodes = describe_nodes(means, cells, options.seed)
-    return Scene(pictures, [each.window for each in samples], cells, colours, nodes, bool(given))
+    windows = [each.window for each in samples]
+    return Scene(pictures, windows, cells, colours, nodes, bool(given), views)
+
+
+def first_look(
+    method: Method, samples: Sequence[Sample], pictures: Sequence[Picture], dtype: torch.dtype
+) -> list[View] | None:
+    """What the boundary model sees, where the superpixels are to be made from that."""
+    if method.options.oversegmenter != "watershed" or not isinstance(method.adjacency, FittedModel):
+        return None
+    return look(method.adjacency.edges, pictures, [each.window for each in samples], dtype)

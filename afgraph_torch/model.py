@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any, Unpack, overload
 import torch
 from torch import Tensor, nn
 
-from .algorithm import solve
+from .algorithm import first_look, solve
 from .cells.container import Superpixels
 from .cells.tables import Cells
-from .contour.model import BoundaryModel, fitted_model
+from .contour.choice import fitted_model
+from .contour.model import FittedModel
 from .embedding import Embedding, checked_cut
 from .engine.compiling import eager
 from .engine.devices import CPU, check_device
@@ -77,8 +78,9 @@ def segment(
             values; a `(B, C, H, W)` tensor or `(B, H, W, C)` array; or a list of any sizes.
         n_segments: k, the number of segments; by default it is chosen for each image.
         preset: "paper", the published method; "parallel", as good and quicker; "fast";
-            "contour" or "deep", which are fitted on human annotations and more accurate; or a
-            baseline, which is "sas", "l0", "gl" or "aasp".
+            "contour" or "deep", which are fitted on human annotations and more accurate;
+            "objects", fitted too, for things of every size; or a baseline, which is "sas", "l0",
+            "gl" or "aasp".
         device: where to work and to leave the labels; by default, where the images are.
         mask: `(H, W)` for each image or for all. False leaves a pixel out, with the label -1.
         features: `(C, h, w)` an image, of any resolution, to use in place of Lab colour.
@@ -114,7 +116,7 @@ class AFGraph(nn.Module):
     """Unsupervised segmentation by an affinity fusion graph, as a module.
 
     Args:
-        preset: "paper", "parallel", "fast", "contour", "deep" or a baseline; see `segment`.
+        preset: "paper", "parallel", "fast", "contour", "deep", "objects" or a baseline.
         device: where to work. Without one, and until moved, the module follows its input.
         options: changes to the preset, such as `seed` or `kernel`; see docs/options.md.
 
@@ -139,8 +141,8 @@ class AFGraph(nn.Module):
         for piece in (self.adjacency, self.graph if self.options.graph == "ksc" else None):
             if isinstance(piece, nn.Module):  # a user's own modules are left as they are
                 piece.requires_grad_(self.options.learnable)
-        if isinstance(self.adjacency, BoundaryModel):
-            self.adjacency.merges.requires_grad_(False)  # it makes only discrete choices
+        for judge in self.adjacency.judges if isinstance(self.adjacency, FittedModel) else ():
+            judge.requires_grad_(False)
         self.register_buffer("_anchor", torch.zeros(1), persistent=False)
         self._placed = device is not None
         if device is not None:
@@ -229,9 +231,10 @@ class AFGraph(nn.Module):
 
         def make(samples: Sequence[Sample], device: torch.device) -> list[Cells]:
             pictures = [each.picture for each in samples]
-            if device.type != "cpu":
+            if OVERSEGMENTERS[self.options.oversegmenter].works_on(device):
                 pictures = move_pictures(pictures, device)
-            return cells_of(samples, pictures, self.options)
+            views = first_look(self, samples, pictures, torch.float32)
+            return cells_of(samples, pictures, self.options, views)
 
         with torch.no_grad():
             plan: Plan[Sample, list[Cells], Cells] = Plan(

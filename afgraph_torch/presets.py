@@ -11,10 +11,12 @@ from typing import Any, Literal, get_args
 
 from .released import Restorable
 
-PresetName = Literal["paper", "fast", "parallel", "contour", "deep", "sas", "l0", "gl", "aasp"]
+PresetName = Literal[
+    "paper", "fast", "parallel", "contour", "deep", "objects", "sas", "l0", "gl", "aasp"
+]
 Transparency = Literal["white", "mask"]
-OversegmenterName = Literal["paper", "parallel", "parallel-fine"]
-AdjacencyName = Literal["gaussian", "texture", "reconstruction", "contour", "deep", None]
+OversegmenterName = Literal["paper", "parallel", "parallel-fine", "watershed"]
+AdjacencyName = Literal["gaussian", "texture", "reconstruction", "contour", "deep", "objects", None]
 SelectorName = Literal[
     "ssc-sp", "ssc-omp", "kmeans", "area", "largest", "affinity-propagation", "all"
 ]
@@ -37,7 +39,7 @@ CHOICES: dict[str, tuple[str | None, ...]] = {
     "partition": get_args(Partition),
     "kmeans": get_args(KMeansSolver),
 }
-LEARNED = ("contour", "deep")  # the adjacencies that are boundary models
+LEARNED = ("contour", "deep", "objects")  # the adjacencies that are boundary models
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,9 +107,13 @@ class Options(Restorable):
         if self.adjacency is None and self.graph is None:
             raise ValueError("adjacency and graph are both None; keep at least one")
         if self.weights is not None and self.adjacency not in LEARNED:
-            raise ValueError("weights are for a boundary model: preset='contour' or 'deep'")
-        if self.backbone is not None and self.adjacency != "deep":
-            raise ValueError("a backbone is for preset='deep'")
+            raise ValueError(
+                "weights are for a boundary model: preset='contour', 'deep' or 'objects'"
+            )
+        if self.backbone is not None and self.adjacency not in ("deep", "objects"):
+            raise ValueError("a backbone is for preset='deep' or 'objects'")
+        if self.oversegmenter == "watershed" and self.adjacency not in LEARNED:
+            raise ValueError("the watershed follows a boundary model; use preset='objects'")
 
     def _check_scales(self) -> None:
         try:
@@ -196,6 +202,16 @@ PRESETS = {
         oversegmenter="parallel-fine",
         adjacency="deep",
         selector="largest",
+        fusion="add",
+        pixel_weight=1e-3,
+        partition="hierarchy",
+    ),
+    "objects": Options(
+        oversegmenter="watershed",
+        working_pixels=None,
+        adjacency="objects",
+        selector="largest",
+        graph=None,
         fusion="add",
         pixel_weight=1e-3,
         partition="hierarchy",

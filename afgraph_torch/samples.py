@@ -9,9 +9,11 @@ from torch import Tensor
 
 from .cells.tables import Cells
 from .engine.threads import Map
+from .graphs.scene import View
 from .images.picture import Picture
 from .images.working import Window, find_window
 from .presets import LEARNED, Options
+from .superpixels import watershed
 from .superpixels.choice import OVERSEGMENTERS
 
 _HOST_FED_BATCH = 16  # a larger one would only wait longer for the host's superpixels
@@ -78,9 +80,9 @@ def prepare_sample(
     here = cells is None and not oversegmenter.works_on(device)
     holes = options.adjacency in LEARNED or (here and not oversegmenter.fills_holes)
     window = find_window(source, options.working_pixels, holes)
-    if here:
+    if here and oversegmenter.on_host:
         cells = oversegmenter.on_host(source, window, options, each)
-    if oversegmenter.on_device is None:
+    if oversegmenter.on_host and not oversegmenter.on_device:
         share = 1.0 if device.type == "cpu" else 1 / _HOST_FED_BATCH
     else:
         on_cpu = _CPU_PIXELS / oversegmenter.graph_size
@@ -91,11 +93,21 @@ def prepare_sample(
 
 
 def cells_of(
-    samples: Sequence[Sample], pictures: Sequence[Picture], options: Options
+    samples: Sequence[Sample],
+    pictures: Sequence[Picture],
+    options: Options,
+    maps: Sequence[View] | None = None,
 ) -> list[Cells]:
-    """Each sample's cells. Those that lack them get them from their `pictures` on the device."""
+    """Each sample's cells. Those that lack them get them from their `pictures` on the device.
+
+    Args:
+        maps: what the boundary model sees in each, if the cells are to be its basins.
+    """
     missing = [place for place, sample in enumerate(samples) if sample.cells is None]
     made: Iterator[Cells] = iter(())
-    if missing and (on_device := OVERSEGMENTERS[options.oversegmenter].on_device):
-        made = iter(on_device([pictures[n] for n in missing], [samples[n].window for n in missing]))
+    given = [pictures[n] for n in missing], [samples[n].window for n in missing]
+    if missing and maps is not None:
+        made = iter(watershed.oversegment(*given, [maps[n].relief for n in missing]))
+    elif missing and (on_device := OVERSEGMENTERS[options.oversegmenter].on_device):
+        made = iter(on_device(*given))
     return [sample.cells or next(made) for sample in samples]

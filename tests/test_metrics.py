@@ -1,7 +1,10 @@
 import numpy as np
 import pytest
-from scipy.ndimage import distance_transform_edt
+from scipy.ndimage import distance_transform_edt, maximum_filter, minimum_filter
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 from skimage.metrics import variation_of_information
+from skimage.morphology import thin
 from sklearn.metrics import rand_score
 
 import afgraph_torch as af
@@ -77,3 +80,41 @@ def test_ods_shares_one_level_and_covering_counts_annotators():
     summary = summarise([sweep_maps([one, other], truths) for truths in ([one], [other] * 3)])
     assert summary["ois"] == pytest.approx({"pri": 1, "voi": 0, "covering": 1})
     assert summary["ods"] == pytest.approx({"pri": 2 / 3, "voi": 0.5, "covering": 3.5 / 4})
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_overlaps_are_those_of_a_plain_search(seed):
+    random = np.random.default_rng(seed)
+    labels, objects = (random.integers(-1, 6, (6, 7)).repeat(3, 0).repeat(4, 1) * 9 for _ in "ab")
+    labels, known = np.roll(labels, 1, 1), objects >= 0
+    best = [
+        max(
+            ((labels == n) & thing).sum() / ((labels == n) & known | thing).sum() for n in range(99)
+        )
+        for value in np.unique(objects[objects > 0])
+        if (thing := objects == value).sum() >= 60
+    ]
+    expected = {
+        "overlap": np.mean(best),
+        "found": np.mean(np.array(best) >= 0.5),
+        "objects": len(best),
+    }
+    assert af.metrics.evaluate_objects(labels, objects, 60) == pytest.approx(expected)
+    assert af.metrics.evaluate_objects(objects, objects, 1)["found"] == 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_boundary_scores_are_those_of_another_thinning_and_a_dense_assignment(seed):
+    random, grid = np.random.default_rng(seed), np.mgrid[:150, :260].reshape(2, -1).T
+    sites = random.uniform(0, (150, 260), (9, 2))
+    maps = [
+        cdist(grid, sites[:count] + random.normal(0, 2, (count, 2))).argmin(1).reshape(150, 260)
+        for count in (7, 9)
+    ]
+    lines = [thin(minimum_filter(x, 2, origin=-1) != maximum_filter(x, 2, origin=-1)) for x in maps]
+    distances = cdist(*map(np.argwhere, lines))
+    near = distances <= 0.0075 * np.hypot(150, 260)
+    matched = near[linear_sum_assignment(np.where(near, distances, 1e4))].sum()
+    found = af.metrics.evaluate_boundaries(maps[0], [maps[1]])
+    assert (found["precision"], found["recall"]) == pytest.approx(matched / np.sum(lines, (1, 2)))
+    assert 0.2 < found["f"] < 0.95

@@ -9,8 +9,13 @@ from torch.nn.functional import pad
 
 from ..engine.transfers import download
 from ..images.grid import Grid
+from ..images.picture import Picture
 from ..linalg.forests import connected_sets, distinct_pairs, pick, reduced
-from .tables import MAX_SUPERPIXELS, Cells
+from ..linalg.grouping import end_to_end
+from ..tones.ranges import Box
+from .tables import Cells
+
+_LABEL_BITS = 32
 
 
 def connected_pieces(labels: Tensor, grid: Grid) -> tuple[Tensor, int]:
@@ -29,19 +34,42 @@ def connected_pieces(labels: Tensor, grid: Grid) -> tuple[Tensor, int]:
     return pick(pieces, runs.clamp(min=0)).where(kept, -1), count
 
 
+def kept_in_boxes(pictures: Sequence[Picture], boxes: Sequence[Box]) -> Tensor | None:
+    """`(P,)`: the pictures' masks within their boxes; None if none has a mask."""
+    if all(picture.mask is None for picture in pictures):
+        return None
+    true = torch.ones((), dtype=torch.bool, device=pictures[0].values.device)
+    masks = (true.expand(each.size) if each.mask is None else each.mask for each in pictures)
+    return end_to_end([mask[box] for mask, box in zip(masks, boxes, strict=True)])
+
+
+def uncropped(
+    pixels: Tensor, grid: Grid, pictures: Sequence[Picture], boxes: Sequence[Box]
+) -> tuple[Tensor, Grid]:
+    """`(P,)` labels within the boxes, on the grid of the whole pictures; -1 outside."""
+    sizes = [picture.size for picture in pictures]
+    if grid.sizes == sizes:
+        return pixels, grid
+    padded = [
+        pad(inside, (x.start, width - x.stop, y.start, height - y.stop), value=-1)
+        for inside, (y, x), (height, width) in zip(grid.split(pixels), boxes, sizes, strict=True)
+    ]
+    return end_to_end(padded), Grid(sizes, grid.device)
+
+
 def build_cells(pixels: Tensor, labels: Tensor, grid: Grid, frames: Sequence[int]) -> list[Cells]:
     """Each picture's `Cells`, as views of tables that the batch shares.
 
     Args:
         pixels: `(P,)` cells, numbered through all the pictures; or -1.
-        labels: `(C, S)` each cell's superpixels, counted within a picture and a scale.
+        labels: `(C, S)` each cell's superpixels, by any numbers that are apart within a scale.
     """
     (n_cells, n_scales), n_pictures = labels.shape, len(grid.sizes)
     areas = reduced(torch.ones_like(pixels), pixels + 1, n_cells + 1, "sum")[1:]
     cell_pictures = reduced(grid.picture, pixels + 1, n_cells + 1, "amax")[1:]
     scales = cell_pictures[:, None] * n_scales + torch.arange(n_scales, device=grid.device)
-    names, members = (scales * MAX_SUPERPIXELS + labels).unique(return_inverse=True)
-    node_scales, n_nodes = names // MAX_SUPERPIXELS, len(names)
+    names, members = ((scales << _LABEL_BITS) + labels).unique(return_inverse=True)
+    node_scales, n_nodes = names >> _LABEL_BITS, len(names)
 
     crossings, _ = grid.crossings(pixels)
     borders, border_rows = distinct_pairs(pick(pixels, crossings), n_cells)

@@ -12,21 +12,26 @@ from ..linalg.batches import repeated
 from ..linalg.forests import connected_sets, pick, reduced
 from .tables import Cells, move_cells
 
+SMALL_FRAME = 8000  # for `objects`, to which only an island under 16 pixels is a speck
+
 _FRAME_SHARE = 500  # a speck is under 1/500 of the frame, or about a superpixel
 _LARGEST_SHARE = 10  # and under 1/10 of the largest island
 
 
-def without_specks(pictures: Sequence[Cells]) -> list[Cells]:
+def without_specks(pictures: Sequence[Cells], frame: int | None = None) -> list[Cells]:
     """Give each speck's pixels to the nearest cell of a larger island.
 
     They are looked for on the cells' own device. Only a picture that has any goes by the host.
+
+    Args:
+        frame: counts in place of each picture's own, if a speck's size is not to follow that.
     """
     cleaned, by_device = list(pictures), dict[torch.device, list[int]]()
     for place, cells in enumerate(pictures):
         if cells.masked:
             by_device.setdefault(cells.pixels.device, []).append(place)
     for device, places in by_device.items():
-        found = dict(zip(places, _find([pictures[place] for place in places]), strict=True))
+        found = dict(zip(places, _find([pictures[place] for place in places], frame), strict=True))
         places = [place for place in places if found[place].any()]
         on_host = move_cells([pictures[place] for place in places], CPU)
         joined = [_join(cells, found[place]) for cells, place in zip(on_host, places, strict=True)]
@@ -35,7 +40,7 @@ def without_specks(pictures: Sequence[Cells]) -> list[Cells]:
     return cleaned
 
 
-def _find(pictures: Sequence[Cells]) -> list[np.ndarray]:
+def _find(pictures: Sequence[Cells], frame: int | None) -> list[np.ndarray]:
     """For each picture, which of its cells are in specks."""
     device, counts = pictures[0].pixels.device, [len(cells.areas) for cells in pictures]
     n_borders = [len(cells.borders) for cells in pictures]
@@ -46,7 +51,7 @@ def _find(pictures: Sequence[Cells]) -> list[np.ndarray]:
     areas = pick(reduced(areas, islands, n_islands, "sum"), islands)
     owners = repeated(np.arange(len(counts)), counts, device)
     largest = pick(reduced(areas, owners, len(counts), "amax"), owners)
-    frames = repeated([cells.frame for cells in pictures], counts, device)
+    frames = repeated([frame or cells.frame for cells in pictures], counts, device)
     (specks,) = download((areas * _FRAME_SHARE < frames) & (areas * _LARGEST_SHARE < largest))
     return np.split(specks, np.cumsum(counts)[:-1])
 

@@ -17,8 +17,6 @@ from ..engine.transfers import download, move_all
 from ..kernels.jit import kernel
 from ..kernels.regions import connected_pieces, crossings, distinct_pairs, tally
 
-MAX_SUPERPIXELS = 8192
-
 
 @dataclass(frozen=True, eq=False)
 class Cells:
@@ -61,11 +59,6 @@ class Cells:
     def from_members(cls, pixels: np.ndarray, labels: np.ndarray) -> "Cells":
         """From an `(H, W)` map of cells and their `(S, C)` labels, which may have gaps."""
         members, sizes = _number_nodes(np.ascontiguousarray(labels, np.int32))
-        if max(sizes) > MAX_SUPERPIXELS:
-            raise ValueError(
-                f"a scale has {max(sizes):,} superpixels, over the limit of {MAX_SUPERPIXELS:,} "
-                "that its N x N graphs set; use coarser superpixels"
-            )
         areas = tally(pixels.ravel(), len(members))
         masked, spans = bool(areas.sum() < pixels.size), pixels.shape
         if masked:

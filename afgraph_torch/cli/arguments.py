@@ -73,12 +73,23 @@ def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
     return options
 
 
-def add_dataset_arguments(parser: argparse.ArgumentParser, split: str) -> None:
-    parser.add_argument("root", type=Path, metavar="DATA", help="the data set's folder")
+def add_dataset_arguments(
+    parser: argparse.ArgumentParser, split: str, optional: bool = False
+) -> None:
+    parser.add_argument(
+        "root",
+        type=Path,
+        nargs="?" if optional else None,
+        metavar="DATA",
+        help="the data set's folder, or a COCO JSON file",
+    )
     data = parser.add_argument_group("data")
     data.add_argument("--dataset", choices=DATASETS, help="default: told from the folder's layout")
     data.add_argument("--split", help=f"such as train, val, test or train+val; BSDS500: {split}")
     data.add_argument("--masks", choices=("clean", "colour"), help="for MSRC")
+    data.add_argument(
+        "--images", type=Path, metavar="DIR", help="for COCO; default: beside the file"
+    )
     parser.set_defaults(default_split=split)
 
 
@@ -86,7 +97,12 @@ def open_dataset(arguments: argparse.Namespace) -> Any:
     from ..datasets.opening import open_dataset
 
     return open_dataset(
-        arguments.root, arguments.dataset, arguments.split, arguments.masks, arguments.default_split
+        arguments.root,
+        arguments.dataset,
+        arguments.split,
+        arguments.masks,
+        arguments.default_split,
+        arguments.images,
     )
 
 

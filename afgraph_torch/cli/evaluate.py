@@ -21,6 +21,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="score these maps (NAME.png, .npy, .mat, or a folder NAME/ of several) instead",
     )
+    scoring.add_argument(
+        "--objects",
+        choices=("background", "void"),
+        help="score each object's overlap too; say what 0 is in the masks",
+    )
+    scoring.add_argument(
+        "--least-area", type=count, default=100, metavar="PIXELS", help="of an object: 100"
+    )
+    scoring.add_argument(
+        "--boundaries", action="store_true", help="add Berkeley's boundary F-measure"
+    )
     scoring.add_argument("--max-k", type=count, default=40, help="sweep k up to this: 40")
     scoring.add_argument("--every", type=count, default=1, metavar="N", help="every Nth image only")
     scoring.add_argument("--per-image", action="store_true", help="print a line for each image")
@@ -34,6 +45,7 @@ def run(arguments: argparse.Namespace) -> int:
     options = model_options(arguments)
 
     from ..evaluation import reports
+    from ..evaluation.protocols import Extras
     from ..evaluation.scoring import score_labels, score_model
     from ..io.writing import check_writable
     from ..runs.team import Team
@@ -41,13 +53,15 @@ def run(arguments: argparse.Namespace) -> int:
     for path in filter(None, (arguments.csv, arguments.json)):
         check_writable(path)
     dataset = open_dataset(arguments)
+    objects = arguments.objects or ("background" if arguments.root.is_file() else None)
+    extras = Extras(objects, arguments.least_area, arguments.boundaries)
     with Team.join() as team:
         indices = range(0, len(dataset), arguments.every)
         if arguments.labels is None:
             runner = team.runner(arguments.preset, arguments.device, options, arguments.cache)
-            mine = score_model(runner, dataset, team.share(indices), arguments.max_k)
+            mine = score_model(runner, dataset, team.share(indices), arguments.max_k, extras)
         else:
-            mine = score_labels(arguments.labels, dataset, team.share(indices))
+            mine = score_labels(arguments.labels, dataset, team.share(indices), extras)
         found = dict(
             item for part in team.gather(list(team.progress(mine, len(indices)))) for item in part
         )

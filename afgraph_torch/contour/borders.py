@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from ..cells.batch import CellBatch
-from ..graphs.scene import Scene
+from ..graphs.scene import LOGIT_SPREAD, Scene, View
 from ..images.canvas import Canvas, share_canvases
-from ..images.picture import rgb_on
+from ..images.picture import Picture, rgb_on
 from ..images.working import Window, working_copies
 from ..linalg.grouping import (
     coverage,
@@ -25,19 +25,18 @@ from ..linalg.grouping import (
 from .cues import CHROMA_SLOPE, LIGHTNESS_SLOPES, RELATIVE_SLOPE, pixel_cues
 from .deep_net import DeepNet
 from .edge_net import EdgeNet
+from .object_net import ObjectNet
 
-Front = EdgeNet | DeepNet
+Front = EdgeNet | DeepNet | ObjectNet
 
 _CPU_PIXELS = 200_000
-_LOGIT_SPREAD = 3
 
 
 class Readings(NamedTuple):
     """What the edge network saw.
 
     Attributes:
-        borders: `(E, 5)` means along each border: edge probability and logit; L, ab and
-            relative gradient.
+        borders: `(E, F)` means along each border: edge probability and logit, then slopes.
         cells: `(B, C, 1 + D)` means over each cell: edge probability, then appearance.
     """
 
@@ -45,17 +44,26 @@ class Readings(NamedTuple):
     cells: Tensor
 
 
+def look(
+    net: Front, pictures: Sequence[Picture], windows: Sequence[Window], dtype: torch.dtype
+) -> list[View]:
+    """Run `net` on the pictures' working copies, as many together as is worth it."""
+    device, sizes = pictures[0].values.device, [window.size for window in windows]
+    copies = working_copies(rgb_on(device, pictures), windows)
+    found: dict[int, View] = {}
+    for indices in _groups(sizes, net, device):
+        canvas = Canvas([sizes[index] for index in indices], device)
+        rgb = canvas.lay([copies[index] for index in indices]).to(dtype)
+        maps = net.look(rgb, canvas) if isinstance(net, ObjectNet) else _maps(net, rgb, canvas)
+        for index, along, appearance in zip(indices, *maps, strict=True):
+            found[index] = View(along, appearance, sizes[index])
+    return [found[index] for index in range(len(copies))]
+
+
 def read_borders(net: Front, scene: Scene) -> Readings:
-    """Run `net` on the working copies, as many together as is worth it."""
     cells = scene.cells
-    copies = working_copies(rgb_on(cells.device, scene.pictures), scene.windows)
-    sizes = [window.size for window in scene.windows]
-    found: dict[int, tuple[Tensor, ...]] = {}
-    for indices in _groups(sizes, net, cells.device):
-        canvas = Canvas([sizes[index] for index in indices], cells.device)
-        maps = _maps(net, canvas.lay([copies[index] for index in indices]).to(cells.dtype), canvas)
-        found.update(zip(indices, zip(*maps, strict=True), strict=True))
-    along, appearance = zip(*(found[index] for index in range(len(copies))), strict=True)
+    views = scene.views or look(net, scene.pictures, scene.windows, cells.dtype)
+    along, appearance, _ = zip(*views, strict=True)
     canvases, flat = [each.shape[1:] for each in along], end_to_end(along)
     slots = _slots_on(canvases, scene.windows, cells)
     areas = slots.new_zeros(cells.areas.numel() + len(cells.areas))
@@ -81,13 +89,13 @@ def _groups(sizes: Sequence[tuple[int, int]], net: Front, device: torch.device) 
     ]
 
 
-def _maps(net: Front, rgb: Tensor, canvas: Canvas) -> tuple[Tensor, Tensor]:
+def _maps(net: EdgeNet | DeepNet, rgb: Tensor, canvas: Canvas) -> tuple[Tensor, Tensor]:
     """The maps to average along borders, at `rgb`'s size; and appearance, at a quarter of it."""
     cues, half = pixel_cues(rgb, canvas), canvas.halved
     logits, appearance = net.look(rgb, cues, canvas)
     lightness_slope = cues[:, LIGHTNESS_SLOPES].mean(1, keepdim=True)
     others = cues[:, CHROMA_SLOPE], cues[:, RELATIVE_SLOPE]
-    along = torch.cat([logits.sigmoid(), logits / _LOGIT_SPREAD, lightness_slope, *others], 1)
+    along = torch.cat([logits.sigmoid(), logits / LOGIT_SPREAD, lightness_slope, *others], 1)
     along = interpolate(half.extend(along.contiguous()), scale_factor=2.0, mode="bilinear")
     return along[..., : rgb.shape[-2], : rgb.shape[-1]].contiguous(), appearance.contiguous()
 

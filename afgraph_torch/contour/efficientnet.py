@@ -103,7 +103,7 @@ def _trained_state() -> State:
     """From the installed wheel, without importing it, and without running any pickled code."""
     spec = find_spec(_PACKAGE)
     if spec is None or spec.origin is None:
-        raise ValueError(f"the deep preset needs its backbone's weights: {_INSTALL}")
+        raise ValueError(f"this preset needs its backbone's weights: {_INSTALL}")
     path = Path(spec.origin).parent / _FILE
     data = path.read_bytes() if path.exists() else b""
     if hashlib.sha256(data).hexdigest() != _SHA256:

@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -9,8 +10,7 @@ from torch import Tensor, nn
 from ..graphs.adjacency import FLOOR
 from ..graphs.scene import Evidence, Scene, Ties
 from ..io.npz import read_archive, write_archive
-from ..presets import Options
-from .backbone import Backbone, make_backbone
+from .backbone import Backbone
 from .borders import Front, read_borders
 from .deep_net import DeepNet
 from .edge_net import EdgeNet
@@ -26,10 +26,32 @@ N_MERGE_FEATURES = 24  # see `partition.merge_costs.MergeFeatures`
 _UNIT_ODDS, _UNIT_LENGTH, _CEILING = 20, 20, 2
 
 
-class BoundaryModel(nn.Module):
-    """An edge network, a judge of superpixel pairs, and a judge of larger regions.
+class FittedModel(nn.Module):
+    """An edge network and its judges. It starts with zero weights; see `load`."""
 
-    It starts with zero weights; see `load`. The last part is used by the merge hierarchy.
+    edges: Front
+
+    @property
+    def judges(self) -> list[Perceptron]:
+        """Those of the hierarchy. They make only discrete choices, so they take no gradients."""
+        raise NotImplementedError
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """A versioned `.npz` archive of float16 arrays."""
+        arrays = {name: each.cpu().half().numpy() for name, each in self.state_dict().items()}
+        write_archive(path, WEIGHTS_VERSION, arrays)
+
+    def load(self, path: str | os.PathLike[str]) -> Self:
+        """Read what `save` wrote."""
+        with read_archive(
+            path, WEIGHTS_VERSION, "a file from `afgraph fit` for this preset and backbone"
+        ) as archive:
+            self.load_state_dict({name: torch.tensor(archive[name]) for name in self.state_dict()})
+        return self
+
+
+class BoundaryModel(FittedModel):
+    """An edge network, a judge of superpixel pairs, and a judge of larger regions.
 
     Args:
         backbone: with one, the edge network is the `deep` preset's, and not `contour`'s.
@@ -39,11 +61,15 @@ class BoundaryModel(nn.Module):
 
     def __init__(self, backbone: Backbone | None = None) -> None:
         super().__init__()
-        self.edges: Front = EdgeNet() if backbone is None else DeepNet(backbone)
+        self.edges = EdgeNet() if backbone is None else DeepNet(backbone)
         self.pairs = Perceptron(N_PAIR_FEATURES)
         self.merges = Perceptron(N_MERGE_FEATURES)
         if backbone is not None:  # `contour`'s files have no threshold of their own
             self.register_buffer("threshold", torch.tensor(THRESHOLD))
+
+    @property
+    def judges(self) -> list[Perceptron]:
+        return [self.merges]
 
     def forward(self, scene: Scene) -> Ties:
         cues, traits = cues_and_traits(read_borders(self.edges, scene), scene)
@@ -57,35 +83,11 @@ class BoundaryModel(nn.Module):
                 judge=self.merges,
                 threshold=getattr(self, "threshold", THRESHOLD),
             )
-        return Ties(_tie_weights(logits, lengths), evidence)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """A versioned `.npz` archive of float16 arrays."""
-        arrays = {name: each.cpu().half().numpy() for name, each in self.state_dict().items()}
-        write_archive(path, WEIGHTS_VERSION, arrays)
-
-    def load(self, path: str | os.PathLike[str]) -> "BoundaryModel":
-        """Read what `save` wrote."""
-        with read_archive(
-            path, WEIGHTS_VERSION, "a file from `afgraph fit` for this preset and backbone"
-        ) as archive:
-            self.load_state_dict({name: torch.tensor(archive[name]) for name in self.state_dict()})
-        return self
+        return Ties(tie_weights(logits, lengths), evidence)
 
 
-def _tie_weights(logits: Tensor, lengths: Tensor) -> Tensor:
+def tie_weights(logits: Tensor, lengths: Tensor) -> Tensor:
     """The odds against a boundary, levelled off at a ceiling, for each unit of border."""
     odds = torch.exp(-logits.clamp(min=-20)) / _UNIT_ODDS + 1e-12  # both bounds keep slopes finite
     levelled = 1 / (1 / _CEILING + 1 / odds)
     return levelled**1.5 * lengths / _UNIT_LENGTH + FLOOR
-
-
-def blank_model(options: Options) -> BoundaryModel:
-    return BoundaryModel(make_backbone(options.backbone) if options.adjacency == "deep" else None)
-
-
-def fitted_model(options: Options) -> BoundaryModel:
-    if options.weights is None and options.backbone is not None:
-        raise ValueError("a backbone of your own needs its own weights, from `afgraph fit`")
-    shipped = DEEP_WEIGHTS if options.adjacency == "deep" else SHIPPED_WEIGHTS
-    return blank_model(options).load(options.weights or shipped)

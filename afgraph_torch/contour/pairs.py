@@ -57,7 +57,7 @@ def describe_pairs(border_cues: Tensor, traits: Tensor, scene: Scene) -> tuple[T
 
     features = by_id(nodes.features, nodes, cells.size)
     feature_gap = safe_norm(torch.sub(*ends(features, cells.edges)))[:, None] + _TINY
-    usual_gap, usual_probability = _scale_means([feature_gap, probability], cells)
+    usual_gap, usual_probability = scale_means([feature_gap, probability], cells)
 
     one, other = ends(cells.mean_into_nodes(traits), cells.edges)
     lab_gaps, _, appearance_gaps = _split_traits(one - other)
@@ -83,7 +83,7 @@ def _split_traits(traits: Tensor) -> tuple[Tensor, ...]:
     return tuple(traits.tensor_split([3, 4], -1))
 
 
-def _scale_means(columns: list[Tensor], cells: CellBatch) -> tuple[Tensor, ...]:
+def scale_means(columns: list[Tensor], cells: CellBatch) -> tuple[Tensor, ...]:
     """For each pair, the mean of each `(M, 1)` column over all the pairs of its scale."""
     scales = cells.node_scales[cells.edges[0]]
     table = torch.cat([*columns, torch.ones_like(columns[0])], 1)

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from .benchmarks import BSD300, BSDS500, MSRC
+from .coco import CocoInstances
 from .folder import LabelledFolder, SegmentationDataset
 
 _MARKERS = {
@@ -19,8 +20,13 @@ def open_dataset(
     split: str | None = None,
     masks: str | None = None,
     default_split: str = "val",
+    images: Path | None = None,
 ) -> SegmentationDataset:
-    """Open `root` as `kind`, or as whatever its folders show it to be."""
+    """Open `root` as `kind`, or as whatever its folders show it to be. A file is COCO's JSON."""
+    if root.is_file():
+        return CocoInstances(root, images)
+    if images is not None:
+        raise ValueError(f"--images goes with a COCO JSON file, and {root} is none")
     found = (name for name, marks in _MARKERS.items() if any((root / m).is_dir() for m in marks))
     kind = kind or next(found, None)
     if kind is None:

@@ -8,7 +8,9 @@ import torch
 
 from ..cells.tables import intersect
 from ..engine.transfers import download
-from ..metrics import Scorer
+from ..metrics.boundaries import boundary_scores, match_counts
+from ..metrics.objects import LEAST_AREA, best_overlaps, object_scores
+from ..metrics.regions import Scorer
 from ..partition.solution import Solution
 
 METRICS = ("pri", "voi", "gce", "bde", "covering")
@@ -26,12 +28,31 @@ class Sweep(NamedTuple):
         best: all five scores and `k` at the level of highest PRI: the paper's protocol.
         automatic: the same at the k chosen without ground truth, if there is one.
         annotators: how many ground truths there are.
+        overlaps: each object's best IoU at the automatic k, if that was asked for.
+        matches: likewise, the counts behind the precision and recall of its boundaries.
     """
 
     levels: list[Scores]
     best: Scores
     automatic: Scores | None
     annotators: int
+    overlaps: list[float] | None = None
+    matches: list[int] | None = None
+
+
+class Extras(NamedTuple):
+    """Further scores of the automatic cut.
+
+    Attributes:
+        objects: what 0 is in the ground truth, "background" or "void", if objects are scored.
+    """
+
+    objects: str | None = None
+    least_area: int = LEAST_AREA
+    boundaries: bool = False
+
+
+NO_EXTRAS = Extras()
 
 
 class Cuts(NamedTuple):
@@ -52,7 +73,7 @@ def cut_at_every_k(solution: Solution, max_k: int = MAX_K) -> list[Cuts]:
     ]
 
 
-def sweep_maps(maps: Sequence[np.ndarray], truths: Any) -> Sweep:
+def sweep_maps(maps: Sequence[np.ndarray], truths: Any, extras: Extras = NO_EXTRAS) -> Sweep:
     """Score another tool's label maps of one image. A lone map also counts as its automatic one."""
     if len({labels.shape for labels in maps}) > 1:
         raise ValueError("its label maps differ in size")
@@ -61,12 +82,13 @@ def sweep_maps(maps: Sequence[np.ndarray], truths: Any) -> Sweep:
     compact[:, (stack < 0).any(0)] = -1
     atoms, table = intersect(compact)
     levels = list(table.astype(np.int64))
-    return sweep_cuts(Cuts(atoms, levels, levels[0] if len(maps) == 1 else None), truths)
+    return sweep_cuts(Cuts(atoms, levels, levels[0] if len(maps) == 1 else None), truths, extras)
 
 
-def sweep_cuts(cuts: Cuts, truths: Any) -> Sweep:
+def sweep_cuts(cuts: Cuts, truths: Any, extras: Extras = NO_EXTRAS) -> Sweep:
     """BDE needs pixels, so it is measured only at the two levels that are reported whole."""
     atoms, levels, automatic = cuts
+    truths = truths.where(truths != 0, -1) if extras.objects == "void" else truths
     scorer = Scorer(truths, atoms)
 
     def complete(labels: np.ndarray) -> Scores:
@@ -75,15 +97,23 @@ def sweep_cuts(cuts: Cuts, truths: Any) -> Sweep:
 
     scores = [scorer.region_scores(labels) for labels in levels]
     best = levels[int(np.argmax([each["pri"] for each in scores]))]
-    return Sweep(
-        scores, complete(best), None if automatic is None else complete(automatic), len(truths)
-    )
+    if automatic is None:
+        if extras.objects or extras.boundaries:
+            raise ValueError(
+                "objects and boundaries are scored on one label map, and it has several"
+            )
+        return Sweep(scores, complete(best), None, len(truths))
+    labels = np.append(automatic, -1)[atoms]
+    overlaps = best_overlaps(labels, truths, extras.least_area) if extras.objects else None
+    matches = match_counts(labels, truths) if extras.boundaries else None
+    return Sweep(scores, complete(best), complete(automatic), len(truths), overlaps, matches)
 
 
 def summarise(sweeps: Sequence[Sweep]) -> dict[str, Scores]:
     """Means over images under four protocols: `paper`, `ois`, `ods` and `automatic`.
 
-    As in the Berkeley benchmark, covering counts an image by its number of annotators.
+    As in the Berkeley benchmark, covering counts an image by its number of annotators; and objects
+    and boundary pixels are pooled over all images.
     """
     annotators = np.array([sweep.annotators for sweep in sweeps])
 
@@ -102,4 +132,11 @@ def summarise(sweeps: Sequence[Sweep]) -> dict[str, Scores]:
             summary["ods"][metric] = float(pick(mean(metric, curves)))
     if all(sweep.automatic for sweep in sweeps):
         summary["automatic"] = means([sweep.automatic for sweep in sweeps if sweep.automatic])
+    overlaps = [each for sweep in sweeps for each in sweep.overlaps or ()]
+    if overlaps:
+        segments = np.median([sweep.automatic["k"] for sweep in sweeps if sweep.automatic])
+        summary["automatic"] |= object_scores(overlaps) | {"segments": float(segments)}
+    if all(sweep.matches for sweep in sweeps):
+        counts = np.sum([sweep.matches or [] for sweep in sweeps], 0)
+        summary["automatic"] |= boundary_scores(counts.tolist())
     return summary

@@ -12,6 +12,12 @@ from .protocols import METRICS, Scores, Sweep, summarise
 FORMAT_VERSION = 1
 
 _COLUMNS = (*METRICS, "k")
+_EXTRAS = {
+    "overlap": "{objects} objects: overlap {overlap:.4f}, found {found:.4f}; "
+    "median segments {segments:g}",
+    "f": "boundaries: F {f:.4f}, precision {precision:.4f}, recall {recall:.4f}",
+}
+_EXTRA_COLUMNS = ("overlap", "found", "objects", "precision", "recall", "f")
 _TITLES = {
     "paper": "best k per image by PRI *",
     "ois": "best k per image, each score (OIS) *",
@@ -44,15 +50,17 @@ def table(sweeps: dict[str, Sweep], failures: list[str], per_image: bool) -> str
             cells = (f"{scores[each]:10.4f}" if each in scores else f"{'':10}" for each in _COLUMNS)
             lines.append(f"{title:38}{''.join(cells)}".rstrip())
     lines.append("* k was chosen with the ground truth.")
+    automatic = summarise(list(sweeps.values())).get("automatic", {})
+    lines += [line.format(**automatic) for name, line in _EXTRAS.items() if name in automatic]
     return "\n".join(lines + [f"not scored: {message}" for message in failures])
 
 
 def write_table(path: Path, sweeps: dict[str, Sweep]) -> None:
     """A row for each image and protocol; the overall rows come last, with no image named."""
-    rows = (
-        [name, protocol, *map(scores.get, _COLUMNS)] for name, protocol, scores in _rows(sweeps)
-    )
-    write_csv(path, [["image", "protocol", *_COLUMNS], *rows])
+    found = list(_rows(sweeps))
+    columns = [*_COLUMNS, *(name for name in _EXTRA_COLUMNS if name in found[-1][2])]
+    rows = ([name, protocol, *map(scores.get, columns)] for name, protocol, scores in found)
+    write_csv(path, [["image", "protocol", *columns], *rows])
 
 
 def write_json(

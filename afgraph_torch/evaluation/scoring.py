@@ -13,20 +13,24 @@ from ..io.label_maps import LABEL_SUFFIXES, read_label_maps
 from ..presets import Options
 from ..runs.streaming import Runner, failure_message
 from ..samples import Sample
-from .protocols import Cuts, Sweep, cut_at_every_k, sweep_cuts, sweep_maps
+from .protocols import NO_EXTRAS, Cuts, Extras, Sweep, cut_at_every_k, sweep_cuts, sweep_maps
 
 Outcome = tuple[int, Sweep | str]
 
 
 def score_model(
-    runner: Runner, dataset: SegmentationDataset, indices: Sequence[int], max_k: int
+    runner: Runner,
+    dataset: SegmentationDataset,
+    indices: Sequence[int],
+    max_k: int,
+    extras: Extras = NO_EXTRAS,
 ) -> Iterator[Outcome]:
     """Segment at every k up to `max_k`, from one solve an image."""
 
     def score(job: Job[Sample, Cuts]) -> Outcome:
         try:
             if job.result is not None:
-                return job.item, sweep_cuts(job.result, dataset.ground_truths(job.item))
+                return job.item, sweep_cuts(job.result, dataset.ground_truths(job.item), extras)
         except ValueError as error:
             job.error = error
         return job.item, failure_message(dataset.images[job.item], job.error or ValueError())
@@ -38,7 +42,7 @@ def score_model(
 
 
 def score_labels(
-    folder: Path, dataset: SegmentationDataset, indices: Sequence[int]
+    folder: Path, dataset: SegmentationDataset, indices: Sequence[int], extras: Extras = NO_EXTRAS
 ) -> Iterator[Outcome]:
     """Score the label maps that another tool, or `afgraph segment`, left in `folder`."""
     if not folder.is_dir():
@@ -47,7 +51,7 @@ def score_labels(
         try:
             paths = _label_files(folder, dataset.names[index])
             maps = [labels for path in paths for labels in read_label_maps(path)]
-            yield index, sweep_maps(maps, dataset.ground_truths(index))
+            yield index, sweep_maps(maps, dataset.ground_truths(index), extras)
         except ValueError as error:
             yield index, failure_message(dataset.images[index], error)
 

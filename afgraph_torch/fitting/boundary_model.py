@@ -99,9 +99,7 @@ class Fit:
             votes = count_votes(cells, self._view(*job.item).truths)
             return votes, pair_lesson(cells, votes, *described)
 
-        plan = Plan(
-            self._prepare, lambda batch, device: build_scene(batch, self.options, device), collect
-        )
+        plan = Plan(self._prepare, partial(build_scene, self), collect)
         return self._on_every_view(plan, finish, "pairs")
 
     def first_rounds(self) -> list[Regions]:

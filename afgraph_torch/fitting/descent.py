@@ -18,7 +18,12 @@ Losses = Callable[[range], Iterable[Tensor]]
 
 
 def descend(
-    module: nn.Module, losses: Losses, steps: int, stage: str, checkpoint: Checkpoint
+    module: nn.Module,
+    losses: Losses,
+    steps: int,
+    stage: str,
+    checkpoint: Checkpoint,
+    pace: float = 1.0,
 ) -> None:
     """Minimise a stochastic loss: Muon on hidden weights, AdamW on biases and heads.
 
@@ -44,7 +49,7 @@ def descend(
         loss.backward()
         share = min((step + 1) / _WARM_UP_STEPS, 1 - step / steps)
         for optimiser, rate in zip(optimisers, _RATES, strict=True):
-            optimiser.param_groups[0]["lr"] = rate * share
+            optimiser.param_groups[0]["lr"] = pace * rate * share
             optimiser.step()
             optimiser.zero_grad()
         if (step + 1) % _SAVE_EVERY == 0 or step + 1 == steps:

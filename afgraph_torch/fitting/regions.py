@@ -49,7 +49,7 @@ def describe_all_pairs(model: BoundaryModel, scene: Scene) -> list[tuple[np.ndar
 
 def pair_lesson(cells: Cells, votes: Votes, features: np.ndarray, lengths: np.ndarray) -> Lesson:
     """Every pair of touching superpixels in one picture, weighted by its border's length."""
-    apart, known = _apart(votes, cells.members.numpy(), cells.edges.numpy())
+    apart, known = share_apart(votes, cells.members.numpy(), cells.edges.numpy())
     return features, apart, known * lengths
 
 
@@ -58,7 +58,7 @@ def merge_lessons(regions: Regions, votes: Votes, cost: Cost) -> Iterator[Lesson
     for level in _LEVELS:
         regions.merge_down(cost, level)
         if len(regions.pairs):
-            apart, known = _apart(votes, regions.owners[:, None], regions.pairs)
+            apart, known = share_apart(votes, regions.owners[:, None], regions.pairs)
             smaller = regions.totals[regions.pairs, 0].min(1)
             yield describe_merges(regions), apart, known * np.sqrt(smaller)
 
@@ -70,22 +70,30 @@ def fit_judge(
     seed: int,
     stage: str,
     checkpoint: Checkpoint,
+    pace: float = 1.0,
 ) -> None:
-    """Cross-entropy against the share of annotators who keep a pair apart."""
+    """Cross-entropy against the share of annotators who keep a pair apart.
+
+    Args:
+        pace: below 1, the judge goes on from its weights, that much more slowly.
+    """
     features, apart, weights = (np.concatenate(part) for part in zip(*lessons, strict=True))
     if not weights.any():
         raise ValueError("the pictures hold no labelled borders to learn from; use photographs")
     total, device = np.cumsum(weights, dtype=float), judge.head.weight.device
-    randomise(judge, torch.Generator().manual_seed(seed))
+    if pace == 1:
+        randomise(judge, torch.Generator().manual_seed(seed))
 
     def loss(step: int) -> Tensor:
         rows = np.searchsorted(total, total[-1] * np.random.default_rng([seed, step]).random(2048))
         return cross_entropy(judge(upload(features[rows], device)), upload(apart[rows], device))
 
-    descend(judge, lambda left: map(loss, left), steps, stage, checkpoint)
+    descend(judge, lambda left: map(loss, left), steps, stage, checkpoint, pace)
 
 
-def _apart(votes: Votes, owners: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def share_apart(
+    votes: Votes, owners: np.ndarray, pairs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """For each pair of regions, the share of annotators whose main segment differs between them.
 
     `owners` is `(C, S)`: the regions that each cell is part of. Also returns whether any

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..metrics import count_pairs, region_scores
+from ..metrics.regions import count_pairs, region_scores
 from ..partition.hierarchy import Tree
 from .regions import Votes
 

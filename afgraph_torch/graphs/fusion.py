@@ -10,6 +10,7 @@ from ..linalg.batches import real_rows
 from ..linalg.sparse import SparseMatrix
 from .features import ends
 from .nodes import Graph, Nodes, Selector, buckets, subset
+from .selection import largest
 
 
 class Edges(NamedTuple):
@@ -23,7 +24,7 @@ class Edges(NamedTuple):
 def select_affinity_nodes(selector: Selector, nodes: Nodes, size: int) -> Tensor:
     """`(size,)` booleans, by node id."""
     votes = nodes.ids.new_zeros(size)
-    for bucket in buckets(nodes, 2_000_000):
+    for bucket in [nodes] if selector is largest else buckets(nodes, 2_000_000):  # it only sorts
         chosen = _checked("selector", selector(bucket), bucket.mask.shape)
         votes.scatter_add_(0, bucket.ids.flatten(), (chosen.bool() & bucket.mask).flatten().long())
     return votes > 0

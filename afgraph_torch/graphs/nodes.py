@@ -9,6 +9,8 @@ from torch import Tensor
 from ..engine.transfers import upload
 from ..linalg.batches import size_mask, take_rows
 
+_MOST_NODES = 8192
+
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
@@ -57,6 +59,11 @@ def buckets(nodes: Nodes, cpu_allowance: int) -> Iterator[Nodes]:
     A CPU pays for padding, and a GPU for each further call, so a GPU is allowed far more
     entries of padding in a bucket.
     """
+    if max(nodes.sizes) > _MOST_NODES:
+        raise ValueError(
+            f"a scale has {max(nodes.sizes):,} superpixels, over the limit of {_MOST_NODES:,} that "
+            'its N x N graphs set; use coarser superpixels, selector="largest" or graph=None'
+        )
     allowance = cpu_allowance if nodes.mask.device.type == "cpu" else 64_000_000
     order = sorted(range(len(nodes.sizes)), key=lambda scale: -nodes.sizes[scale])
     start, waste = 0, 0

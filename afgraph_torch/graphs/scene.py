@@ -11,8 +11,28 @@ from ..images.picture import Picture
 from ..images.working import Window
 from .nodes import Nodes
 
+LOGIT_SPREAD = 3  # logits are divided by it, to be of about unit spread
+
 Judge = Callable[[np.ndarray], np.ndarray]
 """Descriptions of pairs of regions, to logits of a true boundary between them. On the host."""
+
+
+class View(NamedTuple):
+    """What an edge network sees in one picture. The maps may reach beyond its working copy.
+
+    Attributes:
+        along: `(D, h, w)` to average along borders. An edge's probability and logit come first.
+        appearance: at a quarter of that size.
+        size: of the working copy.
+    """
+
+    along: Tensor
+    appearance: Tensor
+    size: tuple[int, int]
+
+    @property
+    def relief(self) -> Tensor:
+        return self.along[1, : self.size[0], : self.size[1]].detach() * LOGIT_SPREAD
 
 
 class Scene(NamedTuple):
@@ -22,6 +42,7 @@ class Scene(NamedTuple):
         windows: how each picture becomes its working copy.
         colours: `(B, C, 3)` Lab of the cells.
         features_given: whether `nodes` hold the user's features, and not colours.
+        views: the edge network's, if the cells were made from them.
     """
 
     pictures: Sequence[Picture]
@@ -30,6 +51,7 @@ class Scene(NamedTuple):
     colours: Tensor
     nodes: Nodes
     features_given: bool = False
+    views: Sequence[View] | None = None
 
 
 class JudgeSource(Protocol):
@@ -47,6 +69,8 @@ class Evidence(NamedTuple):
         traits: `(B, C, D)` means over each cell.
         judge: weighs those for larger regions.
         threshold: the strength of merge at which to stop, if no k is given.
+        grouper: a second judge, for whole things. With one, merging needs no eigenvectors.
+        zooms: for that judge, each picture's pixels to one of its working copy.
     """
 
     probabilities: Tensor
@@ -54,6 +78,8 @@ class Evidence(NamedTuple):
     traits: Tensor | None = None
     judge: JudgeSource | None = None
     threshold: Tensor | float | None = None
+    grouper: JudgeSource | None = None
+    zooms: Sequence[float] = ()
 
 
 class Ties(NamedTuple):

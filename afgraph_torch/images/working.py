@@ -28,6 +28,11 @@ class Window(NamedTuple):
     size: tuple[int, int]
     holes: tuple[Tensor, ...] = ()
 
+    @property
+    def zoom(self) -> float:
+        """Pixels of the picture to one of the copy."""
+        return math.prod(span.stop - span.start for span in self.box) / math.prod(self.size)
+
 
 def nominal_area(pixels: int) -> int:
     """The nearest picture area at which the paper's settings hold unscaled."""

@@ -40,6 +40,18 @@ class Regions:
             chosen, strengths = _cheapest_offers(self.pairs, cost(self), self.totals, quota)
             self._merge(chosen, strengths)
 
+    def merge_under(self, strengths: np.ndarray, level: float) -> bool:
+        """One sweep over the pairs that are no stronger than `level`; False if there are none.
+
+        Which pairs merge depends on their neighbours alone, and not on the size of the picture.
+        """
+        weak = np.flatnonzero(strengths <= level)
+        if len(weak):
+            self._merge(
+                *_cheapest_offers(self.pairs[weak], strengths[weak], self.totals, len(weak))
+            )
+        return bool(len(weak))
+
     def lower(self, factor: float) -> None:
         """Scale the strengths of the merges so far, to put them under another cost's."""
         self._heights *= factor

@@ -25,6 +25,7 @@ from .hierarchy import (
 )
 from .labelling import by_falling_area, paint
 from .tcut import FEW_VECTORS, N_VECTORS, Spectrum, TransferCut
+from .things import start_gathering
 
 _MAX_SCORES = 250_000_000  # k times cells: the 1 GB table of one k-means step
 
@@ -51,6 +52,8 @@ class Solution(Restorable):
 
     @lazy
     def mergings(self) -> list[Merging]:
+        if self.evidence.grouper is not None:
+            return start_gathering(self.evidence, self.cells)
         with torch.no_grad():
             return start_merging(self.merge_points(), self.evidence, self.cells)
 

@@ -26,16 +26,17 @@ def band_ranges(
     count = values.shape[1]
     shared = auto_scales(values, kept, boxes, white)
     ranges = np.array([[scale[:2]] * count for scale in shared], float)
-    apart = [(values[:, band : band + 1], kept) for band in range(count)]
-    own = [auto_scales(*each, boxes, white) for each in apart]
-    spans = download(*(tails(*sampled(*each, None, SAMPLE_PIXELS), 0.001) for each in apart))
+    apart = (
+        values.flatten(0, 1)[:, None],
+        None if kept is None else kept.repeat_interleave(count, 0),
+    )
+    own = auto_scales(*apart, [box for box in boxes for _ in range(count)], white)
+    (ends,) = download(tails(*sampled(*apart, None, SAMPLE_PIXELS), 0.001))
+    spans = np.ptp(ends / 2, axis=1).reshape(-1, count)
     for place, (low, high, _) in enumerate(shared):
-        pairs = [
-            (scales[place], np.ptp(ends[place] / 2))
-            for scales, ends in zip(own, spans, strict=True)
-        ]
-        if any(not scale.blank and span < (high / 2 - low / 2) / UNLIKE for scale, span in pairs):
-            ranges[place] = [scale[:2] for scale, _ in pairs]
+        scales, narrow = own[place * count :][:count], spans[place] < (high / 2 - low / 2) / UNLIKE
+        if (narrow & [not scale.blank for scale in scales]).any():
+            ranges[place] = [scale[:2] for scale in scales]
     return ranges
 
 

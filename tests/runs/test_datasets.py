@@ -6,6 +6,7 @@ import json
 import numpy as np
 import pytest
 from PIL import Image
+from pycocotools import mask as coco_masks
 from scipy.io import savemat
 
 import afgraph_torch as af
@@ -119,3 +120,30 @@ def test_fit_is_seeded_and_its_weights_load(tmp_path):
     assert SHIPPED_WEIGHTS.stat().st_size < 100_000
     with pytest.raises(ValueError, match="not a file from `afgraph fit`"):
         af.AFGraph("contour", weights=tmp_path / "images/1.png")
+
+
+def test_coco_json_as_ground_truth(tmp_path, capsys):
+    save(tmp_path / "images/1.png", PIXELS)
+    corner = [[0, 0, 35, 0, 35, 34, 0, 34]]
+    packed = coco_masks.encode(np.asfortranarray(TRUTH == 3, np.uint8))
+    packed["counts"] = packed["counts"].decode()
+    plain_runs = {"size": [48, 64], "counts": [36 * 48, 28 * 48]}
+    content = {
+        "images": [{"id": 7, "file_name": "1.png", "height": 48, "width": 64}],
+        "annotations": [
+            {"image_id": 7, "segmentation": each, "iscrowd": each is plain_runs}
+            for each in (packed, corner, plain_runs)
+        ],
+    }
+    (path := tmp_path / "instances.json").write_text(json.dumps(content))
+    (truth,) = open_dataset(path).ground_truths(0).numpy()
+    polygon = coco_masks.decode(coco_masks.frPyObjects(corner, 48, 64))[..., 0]
+    assert np.array_equal(truth, np.where(TRUTH == 3, 1, 2 * polygon) - (np.arange(64) >= 36))
+    save(tmp_path / "theirs/1.png", TRUTH)
+    assert main(["evaluate", str(path), "--labels", f"{tmp_path}/theirs", "--boundaries"]) == 0
+    table = capsys.readouterr().out
+    assert "2 objects: overlap 0.98" in table
+    assert "boundaries: F 0." in table
+    path.write_text("[]")
+    assert main(["evaluate", str(path)]) == 2
+    assert "not a COCO JSON file" in capsys.readouterr().err

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...cells.on_device import build_cells, connected_pieces
+from ...cells.on_device import build_cells, connected_pieces, kept_in_boxes, uncropped
 from ...cells.tables import Cells
 from ...engine.transfers import upload
 from ...images.grid import Grid
@@ -15,7 +15,6 @@ from ...images.picture import Picture, rgb_on
 from ...images.working import Window
 from ...linalg.forests import pick, reduced
 from ...linalg.grouping import end_to_end
-from ...tones.ranges import Box
 from .device_merging import absorb_small, atom_borders, grow_scales
 from .device_pixels import Reduction, blur, lab_rows
 from .fixed_lab import SHARP, SOFT, STEP, to_levels
@@ -31,7 +30,7 @@ def oversegment(
     boxes = [window.box for window in windows]
     crops = [rgb[:, *box] for rgb, box in zip(rgb_on(device, pictures), boxes, strict=True)]
     full = Grid([(crop.shape[1], crop.shape[2]) for crop in crops], device)
-    levels, kept = to_levels(end_to_end(crops)), _kept(pictures, boxes)
+    levels, kept = to_levels(end_to_end(crops)), kept_in_boxes(pictures, boxes)
 
     sizes = [window.size for window in windows]
     recipes = [recipe_for(height * width, fine) for height, width in sizes]
@@ -44,21 +43,10 @@ def oversegment(
     specks = [-(-area // (h * w)) for area, (h, w) in zip(full.areas, sizes, strict=True)]
     pixels, signatures = _cells(signatures, specks, full)
 
-    whole = full
-    if full.sizes != [picture.size for picture in pictures]:
-        whole = Grid([picture.size for picture in pictures], device)
-        pixels = end_to_end(list(map(_uncropped, full.split(pixels), boxes, whole.sizes)))
+    pixels, whole = uncropped(pixels, full, pictures, boxes)
     n_scales = len(recipes[0].rounds)
     shifted = signatures[:, None] >> upload(signature_shifts(n_scales), device)
     return build_cells(pixels, shifted & (2 ** label_bits(n_scales) - 1), whole, full.areas)
-
-
-def _kept(pictures: Sequence[Picture], boxes: Sequence[Box]) -> Tensor | None:
-    if all(picture.mask is None for picture in pictures):
-        return None
-    true = torch.ones((), dtype=torch.bool, device=pictures[0].values.device)
-    masks = (true.expand(each.size) if each.mask is None else each.mask for each in pictures)
-    return end_to_end([mask[box] for mask, box in zip(masks, boxes, strict=True)])
 
 
 def _signatures(levels: Tensor, grid: Grid, recipes: Sequence[Recipe]) -> Tensor:
@@ -106,9 +94,3 @@ def _cells(signatures: Tensor, least: Sequence[int], grid: Grid) -> tuple[Tensor
     largest = reduced(ranks, cells.owners, len(cells.totals), "amax") % count
     pixels = pick(pad(cells.owners, (1, 0), value=-1), pieces + 1)
     return pixels, pick(by_piece(signatures, "amax"), largest)
-
-
-def _uncropped(inside: Tensor, box: Box, size: tuple[int, int]) -> Tensor:
-    rows, columns = box
-    margins = columns.start, size[1] - columns.stop, rows.start, size[0] - rows.stop
-    return pad(inside, margins, value=-1)

@@ -1,16 +1,14 @@
-"""Scores of a segmentation against ground truth, as the Berkeley benchmark and the paper use."""
+"""The scores of the paper, and of the Berkeley benchmark's part on regions."""
 
 from typing import Any
 
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
-from .engine.threads import lazy
-from .hints import Array, Maps
-from .images.arrays import as_tensor
-from .kernels.distance import column_distances, mean_distance
-
-__all__ = ["evaluate"]
+from ..engine.threads import lazy
+from ..hints import Array, Maps
+from ..images.arrays import as_tensor
+from ..kernels.distance import column_distances, mean_distance
 
 
 def evaluate(labels: Array, ground_truths: Maps) -> dict[str, float]:
@@ -49,26 +47,39 @@ def as_label_map(labels: Any, name: str) -> np.ndarray:
     return array.astype(np.int64)
 
 
+def as_truths(ground_truths: Maps, shape: tuple[int, ...]) -> list[np.ndarray]:
+    single = getattr(ground_truths, "ndim", None) == 2
+    given: list[Any] = [ground_truths] if single else list(ground_truths)
+    truths = [as_label_map(truth, "each ground truth") for truth in given]
+    if not truths:
+        raise ValueError("there is no ground truth; pass at least one label map")
+    for truth in truths:
+        if truth.shape != shape:
+            raise ValueError(f"labels are {shape} but a ground truth is {truth.shape}")
+    return truths
+
+
+def filled(labels: np.ndarray) -> np.ndarray:
+    """Each left-out pixel takes the nearest label, so that it draws no boundary."""
+    if labels.min() >= 0:
+        return labels
+    nearest = distance_transform_edt(labels < 0, return_distances=False, return_indices=True)
+    return np.asarray(labels[tuple(nearest)])
+
+
 class Scorer:
     """One image's ground truth, counted once over atoms: regions that no segmentation splits."""
 
     def __init__(self, ground_truths: Maps, atoms: np.ndarray) -> None:
-        single = getattr(ground_truths, "ndim", None) == 2
-        truths: list[Any] = [ground_truths] if single else list(ground_truths)
-        self._truths = [as_label_map(truth, "each ground truth") for truth in truths]
-        if not truths:
-            raise ValueError("there is no ground truth; pass at least one label map")
-        for truth in self._truths:
-            if truth.shape != atoms.shape:
-                raise ValueError(f"labels are {atoms.shape} but a ground truth is {truth.shape}")
+        self._truths = as_truths(ground_truths, atoms.shape)
         self._kept = atoms >= 0
-        compact, self.n_atoms = _compact(atoms)
+        compact, self.n_atoms = renumbered(atoms)
         self._tables = []
         for truth in self._truths:
             known = self._kept & (truth >= 0)
             if not known.any():
                 raise ValueError("no pixel is labelled in both the labels and a ground truth")
-            self._tables.append(count_pairs(compact[known], _compact(truth[known])[0]))
+            self._tables.append(count_pairs(compact[known], renumbered(truth[known])[0]))
 
     def region_scores(self, atom_labels: np.ndarray) -> dict[str, float]:
         """PRI, VoI, GCE and covering, given a label for each atom in rising order."""
@@ -96,7 +107,7 @@ class Scorer:
         return [(line, column_distances(line)) for line in lines]
 
 
-def _compact(labels: np.ndarray) -> tuple[np.ndarray, int]:
+def renumbered(labels: np.ndarray) -> tuple[np.ndarray, int]:
     """Renumber the labels that are not negative from 0, keeping their order."""
     if labels.max() > 4 * labels.size:
         names = np.unique(labels[labels >= 0])
@@ -135,10 +146,7 @@ def region_scores(rows: np.ndarray, columns: np.ndarray, both: np.ndarray) -> tu
 
 def _boundary(labels: np.ndarray) -> np.ndarray:
     """Where `numpy.gradient` is not zero, or else the frame. Left-out pixels draw no boundary."""
-    if labels.min() < 0:
-        nearest = distance_transform_edt(labels < 0, return_distances=False, return_indices=True)
-        labels = labels[tuple(nearest)]
-    wide = np.pad(labels, 1, "edge")
+    wide = np.pad(filled(labels), 1, "edge")
     line: np.ndarray = (wide[2:, 1:-1] != wide[:-2, 1:-1]) | (wide[1:-1, 2:] != wide[1:-1, :-2])
     if not line.any():
         line[[0, -1]] = line[:, [0, -1]] = True

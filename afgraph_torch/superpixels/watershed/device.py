@@ -1,0 +1,79 @@
+"""The back end for any device: a batch of pictures, in torch."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...cells.on_device import build_cells, kept_in_boxes, uncropped
+from ...cells.tables import Cells
+from ...images.grid import Grid
+from ...images.picture import Picture
+from ...linalg.forests import distinct_pairs, number_trees, pick, reduced, scatter_extremes
+from ...tones.ranges import Box
+
+_WALL, _NO_PASS = 2**15 - 1, 2**62
+
+
+def cells(
+    heights: Tensor,
+    pictures: Sequence[Picture],
+    boxes: Sequence[Box],
+    least: Sequence[int],
+    depth: int,
+) -> list[Cells]:
+    """From the `(P,)` int16 heights within the boxes, end to end."""
+    grid = Grid([(y.stop - y.start, x.stop - x.start) for y, x in boxes], heights.device)
+    kept = kept_in_boxes(pictures, boxes)
+    labels, count = number_trees(_downhill(heights, kept, grid))
+
+    crossings, _ = grid.crossings(labels if kept is None else labels.where(kept, -1))
+    ends, rows = distinct_pairs(pick(labels, crossings), count)
+    passes = reduced(pick(heights, crossings).amax(0).long(), rows, ends.shape[1], "amin")
+    floors = reduced(heights.int(), labels, count, "amin").long()
+    areas = reduced(torch.ones_like(labels), labels, count, "sum")
+    needed = labels.new_empty(count).scatter_(0, labels, grid.each(least))
+    owners, count = _spill(ends, passes, floors, areas, needed, depth)
+    labels = pick(owners, labels)
+    if kept is not None:  # each left-out pixel has been a basin that touches no other
+        real = labels.new_zeros(count).scatter_(0, labels, kept.long())
+        labels, count = pick(real.cumsum(0) - 1, labels).where(kept, -1), int(real.sum())
+    pixels, whole = uncropped(labels, grid, pictures, boxes)
+    return build_cells(pixels, torch.arange(count, device=grid.device)[:, None], whole, grid.areas)
+
+
+def _downhill(heights: Tensor, kept: Tensor | None, grid: Grid) -> Tensor:
+    """Each pixel's lowest neighbour, or itself. On a plain it is the one above, or to the left."""
+    walls = heights if kept is None else heights.where(kept, _WALL)
+    lowest, parent = walls, grid.own
+    for beside, takes_ties in (
+        (grid.right, False),
+        (grid.down, False),
+        (grid.left, True),
+        (grid.up, True),
+    ):
+        there = pick(walls, beside)
+        lower = (there <= lowest) & (beside != grid.own) if takes_ties else there < lowest
+        lowest, parent = there.minimum(lowest), beside.where(lower, parent)
+    return parent if kept is None else parent.where(kept, grid.own)
+
+
+def _spill(
+    ends: Tensor, passes: Tensor, floors: Tensor, areas: Tensor, least: Tensor, depth: int
+) -> tuple[Tensor, int]:
+    """The basin that each of the first ones ends up in, and their number."""
+    count = len(areas)
+    owners = torch.arange(count, device=ends.device)
+    while True:
+        own, sides = torch.arange(count, device=ends.device), ends.flatten()
+        keys = (passes * count + ends.flip(0)).flatten()  # a pass, and the basin behind it
+        best = scatter_extremes(own.new_full((count,), _NO_PASS), sides, keys, "amin")
+        weak = (areas < least) | (best // count - floors < depth)
+        numbers, left = number_trees((best % count).where(weak & (best < _NO_PASS), own))
+        if left == count:
+            return owners, count
+        owners, ends, count = pick(numbers, owners), pick(numbers, ends), left
+        apart = (ends[0] != ends[1]).nonzero()[:, 0]
+        ends, passes = ends.index_select(1, apart), pick(passes, apart)
+        floors, least = (reduced(each, numbers, count, "amin") for each in (floors, least))
+        areas = reduced(areas, numbers, count, "sum")
