@@ -1,9 +1,11 @@
 """AF-graph: Algorithm 4 of Zhang, Liu, He, Pan and Guo (2021). A batch in, a solution out."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import torch
+from torch import Tensor
 
 from .cells.batch import CellBatch
 from .cells.specks import SMALL_FRAME, without_specks
@@ -11,16 +13,20 @@ from .contour.borders import look
 from .contour.model import FittedModel
 from .engine.devices import abilities
 from .engine.precision import full_precision
+from .engine.stream import Engine
 from .graphs.adjacency import no_adjacency
 from .graphs.features import cell_colours, describe_nodes, node_features
 from .graphs.fusion import Edges, affinity_edges, fuse, prune, select_affinity_nodes, without_chosen
 from .graphs.nodes import Graph, Selector
-from .graphs.scene import Adjacency, Scene, View
+from .graphs.scene import Adjacency, Readings, Scene, View
 from .images.picture import Picture, move_pictures
+from .mosaic.assembly import read_in_tiles
 from .partition.solution import Solution
 from .partition.tcut import TransferCut
 from .presets import Options
 from .samples import Sample, cells_of
+
+_MOST_WITH_GRADIENTS = 8_000_000
 
 Lap = Callable[[str], object]
 """Told the name of each stage as it ends, so that the benchmark can time it."""
@@ -80,6 +86,14 @@ def build_scene(
     tensors = [*given, *(each.picture.values for each in samples)]
     double = any(x.dtype == torch.float64 for x in tensors) and abilities(device).float64
     dtype = torch.float64 if double else torch.float32
+    windows = [each.window for each in samples]
+    if samples[0].in_tiles and not needs_gradients(method, samples[0]):
+        cells, colours, readings = tiled_look(method, samples[0], device)
+        means = node_features(given, cells) if given else cells.mean_into_nodes(colours)
+        nodes = describe_nodes(means, cells, options.seed)
+        return Scene(
+            [samples[0].picture], windows, cells, colours, nodes, bool(given), None, readings
+        )
     pictures = move_pictures([each.picture for each in samples], device)
     views = first_look(method, samples, pictures, dtype)
     frame = SMALL_FRAME if options.adjacency == "objects" else None
@@ -89,8 +103,30 @@ def build_scene(
     colours = cell_colours(pictures, cells)
     means = node_features(given, cells) if given else cells.mean_into_nodes(colours)
     nodes = describe_nodes(means, cells, options.seed)
-    windows = [each.window for each in samples]
     return Scene(pictures, windows, cells, colours, nodes, bool(given), views)
+
+
+def needs_gradients(method: Method, sample: Sample) -> bool:
+    """Whether autograd follows the network. Tiles would lose that, so it is then worked whole."""
+    learned = method.adjacency.parameters() if isinstance(method.adjacency, FittedModel) else ()
+    if not (
+        torch.is_grad_enabled() and any(x.requires_grad for x in (sample.picture.values, *learned))
+    ):
+        return False
+    if math.prod(sample.picture.size) > _MOST_WITH_GRADIENTS:
+        raise ValueError(
+            f"gradients through a picture of over {_MOST_WITH_GRADIENTS:,} pixels would take too "
+            "much memory; pass crops, set working_pixels, or work under torch.no_grad()"
+        )
+    return True
+
+
+def tiled_look(
+    method: Method, sample: Sample, device: torch.device
+) -> tuple[CellBatch, Tensor, Readings]:
+    assert isinstance(method.adjacency, FittedModel)
+    engine = Engine(device, method.options.workers, method.options.batch_size)
+    return read_in_tiles(sample.picture, sample.cells, method.adjacency.edges, engine, sample.title)
 
 
 def first_look(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Unpack, overload
 import torch
 from torch import Tensor, nn
 
-from .algorithm import first_look, solve
+from .algorithm import first_look, solve, tiled_look
 from .cells.container import Superpixels
 from .cells.tables import Cells
 from .contour.choice import fitted_model
@@ -230,6 +230,8 @@ class AFGraph(nn.Module):
             inputs.device = CPU
 
         def make(samples: Sequence[Sample], device: torch.device) -> list[Cells]:
+            if samples[0].in_tiles:
+                return list(tiled_look(self, samples[0], device)[0].pictures)
             pictures = [each.picture for each in samples]
             if OVERSEGMENTERS[self.options.oversegmenter].works_on(device):
                 pictures = move_pictures(pictures, device)

@@ -1,6 +1,7 @@
 """One picture, made ready for the device by a worker thread."""
 
 import math
+import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ from .engine.threads import Map
 from .graphs.scene import View
 from .images.picture import Picture
 from .images.working import Window, find_window
+from .mosaic.layout import needs_tiles
 from .presets import LEARNED, Options
 from .superpixels import watershed
 from .superpixels.choice import OVERSEGMENTERS
@@ -30,6 +32,8 @@ class Sample:
         features: the user's `(D, h, w)`, if there are any.
         batch_share: how much of a default batch it takes up.
         place: among the images of its call.
+        in_tiles: whether it is too large to be worked whole. It then has a batch to itself.
+        title: of the progress bar over its tiles, if there is to be one.
     """
 
     picture: Picture
@@ -38,10 +42,14 @@ class Sample:
     features: Tensor | None = None
     batch_share: float = 1.0
     place: int = 0
+    in_tiles: bool = False
+    title: str | None = None
 
     @property
     def working_bytes(self) -> int:
         """Roughly the device memory that solving it takes."""
+        if self.in_tiles:
+            return sys.maxsize
         pixels, working = math.prod(self.picture.size), math.prod(self.window.size)
         features = 0 if self.features is None else 8 * self.features.numel()
         if self.cells is None:
@@ -56,6 +64,14 @@ def needs_host(
     """Whether `prepare_sample` will read the picture's pixels or its mask."""
     on_host = cells is None and not OVERSEGMENTERS[options.oversegmenter].works_on(device)
     return on_host or (picture.mask is not None and options.adjacency in LEARNED)
+
+
+def is_for_tiles(options: Options, size: tuple[int, int]) -> bool:
+    """Whether `objects` is to work on a large picture at its own resolution."""
+    is_objects = options.oversegmenter == "watershed" and options.adjacency == "objects"
+    return (
+        is_objects and math.prod(size) <= (options.working_pixels or math.inf) and needs_tiles(size)
+    )
 
 
 def prepare_sample(
@@ -77,6 +93,10 @@ def prepare_sample(
     source, oversegmenter = host_copy or picture, OVERSEGMENTERS[options.oversegmenter]
     if cells is None and picture.empty:
         cells = Cells.of_nothing(picture.size)
+    if not picture.empty and is_for_tiles(options, picture.size):
+        # With gradients it is worked whole after all, and its holes are needed.
+        followed = picture.values.requires_grad or options.learnable
+        return Sample(picture, find_window(source, None, followed), cells, features, in_tiles=True)
     here = cells is None and not oversegmenter.works_on(device)
     holes = options.adjacency in LEARNED or (here and not oversegmenter.fills_holes)
     window = find_window(source, options.working_pixels, holes)

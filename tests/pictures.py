@@ -36,3 +36,12 @@ def blocks(height, width, *sides):
     """`(S, H, W)` superpixels that are squares of the given sides."""
     y, x = np.mgrid[:height, :width]
     return np.stack([y // side * width + x // side for side in sides])
+
+
+def discs(height, width, step=40, radius=9, noise=4):
+    """Bright discs on a dim, noisy ground, and their labels."""
+    y, x = np.mgrid[:height, :width]
+    inside = np.hypot(y % step - step / 2, x % step - step / 2) < radius
+    grain = np.random.default_rng(0).normal(0, noise, inside.shape)
+    truth = inside * (1 + y // step * (width // step + 1) + x // step)
+    return (30 + 170 * inside + grain).clip(0, 255).astype(np.uint8), truth

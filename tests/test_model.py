@@ -11,8 +11,11 @@ from afgraph_torch.presets import CHOICES, PRESETS
 
 from .pictures import agreement, photo, shapes, tensor
 
-MAIN = pytest.mark.parametrize("preset", ["paper", "fast", "parallel", "contour", "deep"])
+MAIN = pytest.mark.parametrize(
+    "preset", ["paper", "fast", "parallel", "contour", "deep", "objects"]
+)
 VARIANTS = [{name: value} for name, values in CHOICES.items() for value in values[1:]]
+VARIANTS[VARIANTS.index({"oversegmenter": "watershed"})]["adjacency"] = "deep"
 
 
 @pytest.mark.parametrize("options", [{"preset": name} for name in PRESETS] + VARIANTS, ids=str)

@@ -14,7 +14,7 @@ import afgraph_torch as af
 
 from .pictures import agreement, photo, shapes, tensor
 
-PRESETS = pytest.mark.parametrize("preset", ["paper", "parallel", "contour", "deep"])
+PRESETS = pytest.mark.parametrize("preset", ["paper", "parallel", "contour", "deep", "objects"])
 
 
 class Network(nn.Module):

@@ -1,8 +1,10 @@
 """Segment files and folders into label maps; a stopped run goes on where it left off."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
+from ..presets import check_count, check_number
 from .arguments import add_model_arguments, count, counts, model_options
 
 OVERLAYS = ("boundaries", "mean", "ucm")
@@ -15,6 +17,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--masks", type=Path, metavar="DIR", help="a mask for each picture; zero leaves a pixel out"
+    )
+    parser.add_argument(
+        "--level", type=int, default=0, metavar="N", help="of a TIFF's pyramid; 0 is the largest"
     )
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT")
     parser.add_argument(
@@ -44,6 +49,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="sort all segments into N classes, or into those of an earlier run's classes.npz",
     )
     output.add_argument("--coco", action="store_true", help="write OUT/coco.json")
+    output.add_argument("--polygons", action="store_true", help="write OUT/polygons/NAME.geojson")
+    output.add_argument("--simplify", type=float, metavar="PIXELS", help="thin those polygons")
     output.add_argument("--connected", action="store_true", help="a label for each connected piece")
     output.add_argument("--min-size", type=count, metavar="PIXELS", help="absorb smaller pieces")
     output.add_argument("--overwrite", action="store_true", help="replace a run with other options")
@@ -55,6 +62,10 @@ def run(arguments: argparse.Namespace) -> int:
     options = model_options(arguments)
     if not arguments.inputs and arguments.list is None:
         raise ValueError("nothing to segment; name files or folders, or pass --list")
+    check_count("--level", arguments.level, 0)
+    simplify = check_number("--simplify", arguments.simplify or 0, zero=True)
+    if arguments.simplify is not None and not arguments.polygons:
+        raise ValueError("--simplify goes with --polygons")
 
     from ..runs.exports.choice import Exports
     from ..runs.outputs import Outputs
@@ -69,10 +80,12 @@ def run(arguments: argparse.Namespace) -> int:
         contact_sheet=arguments.contact_sheet,
         connected=arguments.connected,
         min_size=arguments.min_size,
+        level=arguments.level,
     )
     with Team.join() as team:
         runner = team.runner(arguments.preset, arguments.device, options, arguments.cache)
         exports = Exports.of(arguments.classes, arguments.coco, runner, outputs.counts)
+        exports = replace(exports, polygons=arguments.polygons, simplify=simplify)
         found = team.decide(
             lambda: find_sources(
                 arguments.inputs, arguments.list, arguments.output, arguments.masks

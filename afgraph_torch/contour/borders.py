@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from ..cells.batch import CellBatch
-from ..graphs.scene import LOGIT_SPREAD, Scene, View
+from ..graphs.scene import LOGIT_SPREAD, Readings, Scene, View
 from ..images.canvas import Canvas, share_canvases
 from ..images.picture import Picture, rgb_on
 from ..images.working import Window, working_copies
@@ -32,18 +31,6 @@ Front = EdgeNet | DeepNet | ObjectNet
 _CPU_PIXELS = 200_000
 
 
-class Readings(NamedTuple):
-    """What the edge network saw.
-
-    Attributes:
-        borders: `(E, F)` means along each border: edge probability and logit, then slopes.
-        cells: `(B, C, 1 + D)` means over each cell: edge probability, then appearance.
-    """
-
-    borders: Tensor
-    cells: Tensor
-
-
 def look(
     net: Front, pictures: Sequence[Picture], windows: Sequence[Window], dtype: torch.dtype
 ) -> list[View]:
@@ -61,18 +48,23 @@ def look(
 
 
 def read_borders(net: Front, scene: Scene) -> Readings:
-    cells = scene.cells
-    views = scene.views or look(net, scene.pictures, scene.windows, cells.dtype)
+    if scene.readings is not None:
+        return scene.readings
+    views = scene.views or look(net, scene.pictures, scene.windows, scene.cells.dtype)
+    return read_views(views, scene.windows, scene.cells)
+
+
+def read_views(views: Sequence[View], windows: Sequence[Window], cells: CellBatch) -> Readings:
     along, appearance, _ = zip(*views, strict=True)
     canvases, flat = [each.shape[1:] for each in along], end_to_end(along)
-    slots = _slots_on(canvases, scene.windows, cells)
+    slots = _slots_on(canvases, windows, cells)
     areas = slots.new_zeros(cells.areas.numel() + len(cells.areas))
     areas.scatter_add_(0, slots, torch.ones_like(slots))
     means = [
         label_means(flat[:1], slots, areas, cells.dtype),
         _appearance_means(appearance, canvases, slots, areas, cells.dtype),
     ]
-    borders = _border_means(flat, canvases, scene.windows, cells)
+    borders = _border_means(flat, canvases, windows, cells)
     return Readings(borders, cells.by_cell(torch.cat(means, 1)))
 
 

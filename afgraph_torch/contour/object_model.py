@@ -17,7 +17,7 @@ from .pairs import scale_means
 OBJECT_WEIGHTS = Path(__file__).with_name("object_weights.npz")
 N_THING_FEATURES = 38  # see `partition.thing_costs.describe_things`
 
-_THRESHOLD = 0.5  # the judge's even odds
+THRESHOLD = 0.5  # the judge's even odds
 _OUTLINE_LOGIT = 4  # its place among the readings; see `ObjectNet.look`
 
 
@@ -51,7 +51,7 @@ class ObjectModel(FittedModel):
                 cues=torch.cat([readings.borders, cells.border_means(say)[:, None]], 1),
                 traits=torch.cat([scene.colours, readings.cells], -1),
                 judge=self.merges,
-                threshold=_THRESHOLD,
+                threshold=THRESHOLD,
                 grouper=self.groups,
                 zooms=[window.zoom for window in scene.windows],
             )

@@ -1,7 +1,8 @@
 """Whether a device works, what it lacks, and whether an error is the device's own."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import torch
 
@@ -97,6 +98,17 @@ def is_fault(error: Exception, device: torch.device) -> bool:
     except DeviceError:
         return True
     return False
+
+
+@contextmanager
+def device_faults(device: torch.device) -> Iterator[None]:
+    """Raise a `DeviceError` in place of any error that shows the device to have failed."""
+    try:
+        yield
+    except Exception as error:
+        if not is_fault(error, device):
+            raise
+        raise DeviceError(f"device '{device}' failed ({first_sentence(error)})") from error
 
 
 def first_sentence(error: Exception) -> str:

@@ -100,7 +100,7 @@ class _Stream(Generic[Work, Solved, Result]):
 
     def jobs(self, items: Items) -> Iterator[Job[Work, Result]]:
         if len(items) == 1:
-            prepared: Iterable[Job[Work, Result]] = [self._prepare(self.pool.map, *items)]
+            prepared: Iterable[Job[Work, Result]] = [self._prepare(self.pool.map, x) for x in items]
         else:
             prepare = partial(self._prepare, map)
             prepared = in_order(prepare, items, self.pool, lambda: self.workers + self.last_size)

@@ -115,6 +115,8 @@ class ObjectFit:
             for study in studies:
                 gather(things := study.atoms.regions(), cost, 0.5)
                 lessons += group_lessons(study, things, coarse)
+            if not any(weights.any() for *_, weights in lessons):  # no scene has several things
+                return
             fit_judge(
                 judge := groups, lessons, min(steps, _GROUPER_STEPS), seed, stage, self.checkpoint
             )

@@ -77,9 +77,9 @@ def fit_judge(
     Args:
         pace: below 1, the judge goes on from its weights, that much more slowly.
     """
-    features, apart, weights = (np.concatenate(part) for part in zip(*lessons, strict=True))
-    if not weights.any():
+    if not any(weights.any() for *_, weights in lessons):
         raise ValueError("the pictures hold no labelled borders to learn from; use photographs")
+    features, apart, weights = (np.concatenate(part) for part in zip(*lessons, strict=True))
     total, device = np.cumsum(weights, dtype=float), judge.head.weight.device
     if pace == 1:
         randomise(judge, torch.Generator().manual_seed(seed))

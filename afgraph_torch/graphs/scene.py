@@ -35,6 +35,18 @@ class View(NamedTuple):
         return self.along[1, : self.size[0], : self.size[1]].detach() * LOGIT_SPREAD
 
 
+class Readings(NamedTuple):
+    """What the edge network saw.
+
+    Attributes:
+        borders: `(E, F)` means along each border: edge probability and logit, then slopes.
+        cells: `(B, C, 1 + D)` means over each cell: edge probability, then appearance.
+    """
+
+    borders: Tensor
+    cells: Tensor
+
+
 class Scene(NamedTuple):
     """A batch of pictures on the device, at every grain.
 
@@ -43,6 +55,7 @@ class Scene(NamedTuple):
         colours: `(B, C, 3)` Lab of the cells.
         features_given: whether `nodes` hold the user's features, and not colours.
         views: the edge network's, if the cells were made from them.
+        readings: in their place, if the picture was worked in tiles.
     """
 
     pictures: Sequence[Picture]
@@ -52,6 +65,7 @@ class Scene(NamedTuple):
     nodes: Nodes
     features_given: bool = False
     views: Sequence[View] | None = None
+    readings: Readings | None = None
 
 
 class JudgeSource(Protocol):

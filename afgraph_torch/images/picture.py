@@ -68,7 +68,7 @@ class Picture:
 
 
 def load_picture(
-    image: ImageLike,
+    image: ImageLike | Raster,
     mask: Any = None,
     options: Options = _DEFAULTS,
     upright: bool = True,
@@ -84,6 +84,8 @@ def load_picture(
         return load_stack(image[None], [mask], options, also)[0]
     if isinstance(image, np.ndarray):
         return _from_raster(raster_of_array(image, options.bands), mask, options, also)
+    if isinstance(image, Raster):
+        return _from_raster(image, mask, options, also)
     if isinstance(image, Image.Image):
         with quietly():
             raster = from_pil(image, upright)

@@ -1,5 +1,7 @@
 """Geographic rasters, as GDAL reads them. Importing this module imports rasterio."""
 
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -7,43 +9,62 @@ import numpy as np
 from affine import Affine, loadsw
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.io import MemoryFile
+from rasterio.windows import Window
 
 from .gdal_access import opened
 from .quiet import quietly
 from .raster import Georeference, Raster, check_size, colour_roles
 from .sidecars import PictureFile, read_text
 
+Box = tuple[slice, slice]
+
 _RGB = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
 
 
-def read_bands(dataset: Any, window: Any = None) -> Raster:
+def read_bands(dataset: Any, box: Box | None = None) -> Raster:
     """The stored values, with the role of each band."""
     if "complex" in dataset.dtypes[0]:
         raise ValueError(f"its values are {dataset.dtypes[0]}; save their magnitude")
     roles = list(dataset.colorinterp)
     rgb = tuple(map(roles.index, _RGB)) if set(_RGB) <= set(roles) else None
     alpha = roles.index(ColorInterp.alpha) if ColorInterp.alpha in roles[1:] else None
-    pixels = np.moveaxis(dataset.read(window=window), 0, -1)
+    pixels = np.moveaxis(dataset.read(window=box and Window.from_slices(*box)), 0, -1)
     return Raster(pixels, *colour_roles(dataset.count, rgb, alpha))
 
 
-def with_masks(raster: Raster, dataset: Any, mask: Any = None, window: Any = None) -> Raster:
+def with_masks(
+    raster: Raster,
+    dataset: Any,
+    mask: Any,
+    box: Box | None = None,
+    size: tuple[int, int] | None = None,
+) -> Raster:
     """Where GDAL finds no data. Alpha is left to the option `transparency`.
 
     Args:
-        mask: the dataset of a mask beside the file. As in GDAL, a mask overrules nodata.
+        mask: the dataset of a mask beside the file, if any. As in GDAL, a mask overrules nodata.
+        box: the part of a level of `size` that `raster` is.
     """
+
+    def part(of: Any) -> dict[str, Any]:
+        if box is None or size is None:
+            return {}
+        (rows, columns), down, across = box, of.height / size[0], of.width / size[1]
+        height, width = raster.pixels.shape[:2]
+        window = Window(columns.start * across, rows.start * down, width * across, height * down)
+        return {"window": window, "out_shape": (of.count, height, width)}
+
     flags = dataset.mask_flag_enums
     shared = MaskFlags.per_dataset in flags[0] and MaskFlags.alpha not in flags[0]
     if mask is not None and not (shared and MaskFlags.nodata not in flags[0]):
-        return replace(raster, kept=mask.read(window=window).any(0))
+        return replace(raster, kept=mask.read(**part(mask)).any(0))
     if shared:
-        return replace(raster, kept=dataset.read_masks(1, window=window) > 0)
+        return replace(raster, kept=dataset.read_masks(**part(dataset))[0] > 0)
     marked = [MaskFlags.nodata in each for each in flags]
     if not any(marked):
         return raster
-    missing = np.moveaxis(dataset.read_masks(window=window) == 0, 0, -1) & marked
-    if missing.shape != raster.pixels.shape:  # a palette, which another decoder has painted
+    missing = np.moveaxis(dataset.read_masks(**part(dataset)) == 0, 0, -1) & marked
+    if missing.shape != raster.pixels.shape:  # another decoder has painted or joined the bands
         return replace(raster, kept=~missing.all(-1))
     is_a_tone = dataset.nodata == 0 or raster.pixels.itemsize == 1
     return replace(raster, missing=missing, nodata_is_a_tone=is_a_tone)
@@ -51,21 +72,26 @@ def with_masks(raster: Raster, dataset: Any, mask: Any = None, window: Any = Non
 
 def described(raster: Raster, dataset: Any, source: PictureFile) -> Raster:
     """With its masks and its georeference."""
-    raster = raster.noted(georeference=georeference_of(dataset, source))
-    if source.sidecars.mask is None:
-        return with_masks(raster, dataset)
-    with open(source.sidecars.mask, "rb") as file:
+    with mask_beside(source, dataset) as mask:
+        return with_masks(
+            raster.noted(georeference=georeference_of(dataset, source)), dataset, mask
+        )
+
+
+@contextmanager
+def mask_beside(source: PictureFile, dataset: Any) -> Iterator[Any]:
+    """The dataset of its `.msk`, or None."""
+    with ExitStack() as stack:
+        path, mask = source.sidecars.mask, None
         try:
-            with opened(PictureFile(file), "GTiff") as mask:
-                check_mask(mask, dataset)
-                return with_masks(raster, dataset, mask)
+            if path is not None:
+                file = stack.enter_context(open(path, "rb"))
+                mask = stack.enter_context(opened(PictureFile(file), "GTiff"))
+                if mask.shape != dataset.shape or mask.count > dataset.count:
+                    raise ValueError("it has another size than the picture")
         except ValueError as error:
-            raise ValueError(f"its mask {source.sidecars.mask} cannot be used: {error}") from error
-
-
-def check_mask(mask: Any, dataset: Any) -> None:
-    if mask.shape != dataset.shape or mask.count > dataset.count:
-        raise ValueError("it has another size than the picture")
+            raise ValueError(f"its mask {path} cannot be used: {error}") from error
+        yield mask
 
 
 def check_dataset(dataset: Any) -> None:

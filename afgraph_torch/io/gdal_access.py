@@ -10,7 +10,7 @@ import os
 import posixpath
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, BinaryIO
 
 import rasterio
@@ -18,6 +18,8 @@ from rasterio.abc import FileContainer
 
 from .quiet import quietly
 from .sidecars import PictureFile, read_text
+
+_SETTINGS = {"GDAL_PAM_ENABLED": True, "GDAL_DISABLE_READDIR_ON_OPEN": False}
 
 
 @contextmanager
@@ -31,11 +33,11 @@ def opened(
     """
     folder = _Folder(source, patches or {})
     try:
-        with (
-            quietly(),
-            rasterio.Env(GDAL_PAM_ENABLED=True, GDAL_DISABLE_READDIR_ON_OPEN=False),
-            rasterio.open(folder.picture, driver=driver, opener=folder, **options) as dataset,
-        ):
+        with ExitStack() as stack:
+            stack.enter_context(rasterio.Env(**_SETTINGS))
+            with quietly():
+                dataset = rasterio.open(folder.picture, driver=driver, opener=folder, **options)
+            stack.enter_context(dataset)
             if other := dataset.get_tag_item("OVERVIEW_FILE", "OVERVIEWS"):
                 raise ValueError(
                     f"its metadata tell GDAL to open {other!r}, which is not allowed; "

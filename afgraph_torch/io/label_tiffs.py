@@ -1,5 +1,7 @@
 """Labels and classes as TIFFs that lie on their picture: in a GIS, and in ImageJ."""
 
+from collections.abc import Callable, Iterator
+from itertools import product
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -13,10 +15,56 @@ from .raster import Origin, PixelSize
 from .tiff_tags import NODATA_TAG, Tag, geo_tags, own_geo_tags, pixel_size, size_options
 from .writing import atomic
 
+Box = tuple[slice, slice]
+
+_TILE = 512
+_LARGEST_PLAIN = 2**32 - 2**28  # bytes before compression; a TIFF's offsets have 32 bits
+
 
 def write_label_tiff(file: BinaryIO, labels: np.ndarray, origin: Origin) -> None:
     options = _options(geo_tags(origin.georeference), origin.pixel_size, -1)
     tifffile.imwrite(file, labels.astype(np.int32), **options)
+
+
+def write_tiled_labels(
+    file: BinaryIO,
+    size: tuple[int, int],
+    window: Callable[[Box], np.ndarray | None],
+    origin: Origin,
+) -> None:
+    """Tile by tile. Tiles that are wholly left out take no room.
+
+    Args:
+        window: the int32 labels of some rows and columns; or None, if all are -1.
+    """
+
+    def tiles() -> Iterator[np.ndarray | None]:
+        for top, left in product(*(range(0, side, _TILE) for side in size)):
+            labels = window(
+                np.s_[top : min(top + _TILE, size[0]), left : min(left + _TILE, size[1])]
+            )
+            # tifffile learns from the first tile that it is given arrays.
+            empty = labels is None or labels.max() < 0
+            yield (
+                labels
+                if not empty
+                else None
+                if top or left
+                else np.full((_TILE, _TILE), -1, np.int32)
+            )
+
+    options = _options(geo_tags(origin.georeference), origin.pixel_size, -1)
+    big = 4 * size[0] * size[1] > _LARGEST_PLAIN
+    with tifffile.TiffWriter(file, bigtiff=big) as tiff:
+        tiff.write(
+            tiles(),
+            shape=size,
+            dtype=np.int32,
+            tile=(_TILE, _TILE),
+            compressionargs={"level": 2},
+            maxworkers=1,
+            **options,
+        )
 
 
 def write_class_tiff(path: Path, classes: np.ndarray, stamp: str, labels: Path) -> None:

@@ -5,6 +5,7 @@ has no negative values. There they are the largest value of its depth, which a t
 """
 
 import colorsys
+from collections.abc import Callable
 from itertools import cycle
 from pathlib import Path
 from typing import BinaryIO
@@ -17,6 +18,8 @@ from .writing import atomic
 
 _VERSION_KEY, _LEFT_OUT_KEY = "afgraph-labels-version", "afgraph-left-out"
 _WHOLE_VERSION, _LEFT_OUT_VERSION = 1, 2  # a PNG that leaves nothing out is still version 1
+
+_ROWS = 256  # that are written at a time
 
 TIFF_MARK = f"{_VERSION_KEY}={_LEFT_OUT_VERSION}"
 MAX_CLASSES = 255  # the next index is for left-out pixels
@@ -44,6 +47,29 @@ def write_labels(path: Path, labels: np.ndarray, origin: Origin | None = None) -
             write_label_tiff(file, labels, origin or Origin())
         else:
             _write_png(file, labels)
+
+
+def write_labels_by_windows(
+    path: Path,
+    size: tuple[int, int],
+    window: Callable[[tuple[slice, slice]], np.ndarray | None],
+    origin: Origin,
+) -> None:
+    """As `.tif` or `.npy`, without ever holding them all; see `write_tiled_labels`."""
+    with atomic(path) as file:
+        if path.suffix == ".tif":
+            from .label_tiffs import write_tiled_labels
+
+            return write_tiled_labels(file, size, window, origin)
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": "<i4", "fortran_order": False, "shape": size}
+        )
+        for top in range(0, size[0], _ROWS):
+            rows = min(_ROWS, size[0] - top)
+            labels = window(np.s_[top : top + rows, 0 : size[1]])
+            file.write(
+                (np.full((rows, size[1]), -1) if labels is None else labels).astype("<i4").tobytes()
+            )
 
 
 def _write_png(file: BinaryIO, labels: np.ndarray) -> None:

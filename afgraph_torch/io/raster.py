@@ -1,5 +1,6 @@
 """A decoded file: its values as they are stored, and what the file says about them."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -17,6 +18,23 @@ class Georeference(NamedTuple):
     transform: Any
     gcps: Any = None
     rpcs: Any = None
+
+    def scaled(self, across: float, down: float) -> "Georeference":
+        """For pixels that are so many times as wide and as high."""
+        if across == down == 1:
+            return self
+        transform, points, rpcs = self.transform, copy.deepcopy(self.gcps), copy.copy(self.rpcs)
+        for point in points or ():
+            point.row, point.col = point.row / down, point.col / across
+        if rpcs:  # which count from a pixel's centre
+            rpcs.line_off, rpcs.samp_off = (
+                (rpcs.line_off + 0.5) / down - 0.5,
+                (rpcs.samp_off + 0.5) / across - 0.5,
+            )
+            rpcs.line_scale, rpcs.samp_scale = rpcs.line_scale / down, rpcs.samp_scale / across
+        return Georeference(
+            self.crs, transform and transform * transform.scale(across, down), points, rpcs
+        )
 
 
 class PixelSize(NamedTuple):
@@ -115,7 +133,8 @@ def check_size(width: int, height: int, bands: int = 1) -> None:
     """Call it with a header's numbers, before anything is decoded."""
     if width * height > MAX_PIXELS:
         raise ValueError(
-            f"{width} x {height} is over the limit of {MAX_PIXELS:,} pixels; reduce it"
+            f"{width} x {height} is over the limit of {MAX_PIXELS:,} pixels; reduce it, "
+            "or save it as a tiled TIFF for `afgraph segment --preset objects --format tif`"
         )
     if width * height * bands > MAX_VALUES:
         raise ValueError(

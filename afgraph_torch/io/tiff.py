@@ -13,7 +13,7 @@ from .raster import Raster, check_size, colour_roles, white_of
 from .sidecars import PictureFile
 from .tiff_tags import GDAL_TAGS, pixel_size, text_patches
 
-_PLAIN = (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB, PHOTOMETRIC.PALETTE)
+PLAIN = (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB, PHOTOMETRIC.PALETTE)
 _ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
 _FEW_PAGES = 64  # a mask lies among a raster's overviews, and not behind a film
 
@@ -29,7 +29,7 @@ def read_tiff(source: PictureFile, stored: bool = False) -> Raster:
         if is_for_gdal(tiff) or source.sidecars.paths:
             raster = _by_gdal(source, tiff)
         elif shown := _by_pillow(source.file, page, stored):
-            return shown.noted(pixel_size=pixel_size(tiff), unread_frames=_first_frame(tiff)[1])
+            return shown.noted(pixel_size=pixel_size(tiff), unread_frames=first_frame(tiff)[1])
         else:
             raster = _by_tifffile(tiff)
         raster = (raster if stored else as_shown(raster, page)).noted(pixel_size=pixel_size(tiff))
@@ -43,13 +43,13 @@ def is_for_gdal(tiff: Any) -> bool:
     page = tiff.pages.first
     if page.compression == COMPRESSION.LERC or any(code in page.tags for code in GDAL_TAGS):
         return True
-    if _has_channels(tiff):
+    if has_channels(tiff):
         return False
     later = (tiff.pages.get(number) for number in range(1, min(len(tiff.pages), _FEW_PAGES)))
     return 0 in page.databytecounts or any(each.is_mask for each in later)
 
 
-def _has_channels(tiff: Any) -> bool:
+def has_channels(tiff: Any) -> bool:
     """Whether its pages may be one picture's channels, which GDAL would take for frames."""
     return bool(tiff.is_imagej or tiff.is_ome or tiff.is_lsm)
 
@@ -59,7 +59,7 @@ def _by_gdal(source: PictureFile, tiff: Any) -> Raster:
 
     with gdal.opened(source, "GTiff", text_patches(tiff)) as dataset:
         gdal.check_dataset(dataset)
-        if _has_channels(tiff):
+        if has_channels(tiff):
             raster = _by_tifffile(tiff)
         else:
             unread = max(len(dataset.subdatasets) - 1, 0)
@@ -68,12 +68,12 @@ def _by_gdal(source: PictureFile, tiff: Any) -> Raster:
 
 
 def _by_tifffile(tiff: Any) -> Raster:
-    page, (channels, unread) = tiff.pages.first, _first_frame(tiff)
+    page, (channels, unread) = tiff.pages.first, first_frame(tiff)
     _check_page(page, len(channels))
     pixels = _read_channels(tiff, channels)
     if pixels.dtype.kind not in "biuf":
         raise ValueError(f"its values are {pixels.dtype}; save their magnitude")
-    return Raster(pixels, *_roles(page, pixels.shape[2])).noted(unread_frames=unread)
+    return Raster(pixels, *roles_of(page, pixels.shape[2])).noted(unread_frames=unread)
 
 
 def _check_page(page: Any, channels: int) -> None:
@@ -83,7 +83,7 @@ def _check_page(page: Any, channels: int) -> None:
         check_size(page.tilewidth, page.tilelength, page.samplesperpixel * page.tiledepth)
 
 
-def _first_frame(tiff: Any) -> tuple[range, int]:
+def first_frame(tiff: Any) -> tuple[range, int]:
     """The places in the first series of the first frame's channels; and how many frames follow."""
     series, page = tiff.series[0], tiff.pages.first
     sizes = list(zip(series.axes, series.shape, strict=True))
@@ -101,13 +101,13 @@ def _first_frame(tiff: Any) -> tuple[range, int]:
 def _by_pillow(file: BinaryIO, page: Any, stored: bool) -> Raster | None:
     """Pillow knows CMYK, Lab, YCbCr and the fax codes, though not every compression."""
     bilevel = page.bitspersample == page.samplesperpixel == 1
-    if page.photometric in _PLAIN and not (bilevel or page.compression == COMPRESSION.OJPEG):
+    if page.photometric in PLAIN and not (bilevel or page.compression == COMPRESSION.OJPEG):
         return None
     try:
         raster = read_common(PictureFile(file))
     except (OSError, ValueError):
         decodes_to_rgb = page.photometric == PHOTOMETRIC.YCBCR and page.compression != 1
-        if page.photometric in _PLAIN or decodes_to_rgb:
+        if page.photometric in PLAIN or decodes_to_rgb:
             return None
         kind = getattr(page.photometric, "name", page.photometric)
         raise ValueError(f"this {kind} TIFF cannot be decoded; save it as RGB") from None
@@ -133,7 +133,7 @@ def _read_channels(tiff: Any, channels: range) -> np.ndarray:
     return planes[0] if len(planes) == 1 else np.concatenate(planes, -1)
 
 
-def _roles(page: Any, count: int) -> tuple[tuple[int, ...] | None, int | None]:
+def roles_of(page: Any, count: int) -> tuple[tuple[int, ...] | None, int | None]:
     """An extra sample is transparency only where the file says so."""
     if count != page.samplesperpixel:  # channels, from several pages
         return None, None

@@ -1,5 +1,6 @@
 """A solved batch, and every way to cut it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from ..cells.batch import CellBatch
 from ..engine.jobs import Chore
+from ..engine.memory import free_bytes
 from ..engine.threads import lazy, thread_pool
 from ..graphs.scene import Evidence
 from ..linalg.batches import unit_rows
@@ -27,6 +29,7 @@ from .labelling import by_falling_area, paint
 from .tcut import FEW_VECTORS, N_VECTORS, Spectrum, TransferCut
 from .things import start_gathering
 
+_ALWAYS_ALLOWED = 2e9  # bytes
 _MAX_SCORES = 250_000_000  # k times cells: the 1 GB table of one k-means step
 
 
@@ -124,6 +127,12 @@ class Solution(Restorable):
 
     def soft(self, counts: Sequence[int], channels: int, temperature: float) -> Sequence[Tensor]:
         """One `(channels, H, W)` map of memberships a picture."""
+        needed = 4 * channels * sum(math.prod(shape) for shape in self.cells.shapes)
+        if needed > max(free_bytes(self.cells.device), _ALWAYS_ALLOWED):
+            raise ValueError(
+                f"memberships in {channels:,} segments would take {needed / 1e9:.0f} GB; "
+                "pass a smaller n_segments for a coarser level, or use the hard cut"
+            )
         nested = self.options.partition == "hierarchy"
         points = unit_rows(self.merge_points()) if nested else self.cut_points(counts)
         labels = self.cell_labels(counts)

@@ -13,6 +13,7 @@ from ..linalg.sparse import SparseMatrix, product_plus
 FEW_VECTORS = 20
 N_VECTORS = 40
 
+_MOST_NODES = 60_000
 _TOLERANCES = {FEW_VECTORS: 1e-4, N_VECTORS: 3e-4}  # of the last vector; the first reach far less
 
 
@@ -73,6 +74,11 @@ class TransferCut:
 
     def _solve(self, count: int) -> Eigenpairs:
         cells = self._cells
+        if max(cells.n_nodes) > _MOST_NODES:
+            raise ValueError(
+                f"this call needs eigenvectors, and a graph of {max(cells.n_nodes):,} nodes is "
+                f"over their limit of {_MOST_NODES:,}; crop the picture, or set working_pixels"
+            )
         tolerance = None if cells.dtype == torch.float64 else _TOLERANCES[count]
         like = self._scale.view(-1, cells.width)
         pairs = top_eigenpairs(self.apply, cells.n_nodes, count, like, tolerance=tolerance)

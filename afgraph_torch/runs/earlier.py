@@ -32,7 +32,7 @@ def read_otherwise(
             )
         except (TypeError, ValueError, OSError):
             return None  # if it cannot be read, it fails in its turn, by name
-        return record | reading_of(picture) if same else None
+        return record | reading_of(picture.ranges, picture.origin) if same else None
 
     changed = set()
     with thread_pool(options.workers) as pool, journal.open(journal.next_number(), 0) as file:
@@ -64,7 +64,10 @@ def _has_same_tones(task: Task, picture: Picture, record: Record, options: Optio
         return full.ranges == picture.ranges and _is_plain(task.path)
     # 1.1.0 laid even named bands over white.
     whitened = options.bands is not None and read_raster(task.path).alpha is not None
-    found, recorded = np.array(reading_of(picture)["range"]), np.array(record["range"])
+    found, recorded = (
+        np.array(reading_of(picture.ranges, picture.origin)["range"]),
+        np.array(record["range"]),
+    )
     return not whitened and found.shape == recorded.shape and np.allclose(found, recorded, 1e-6, 0)
 
 

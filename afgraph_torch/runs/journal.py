@@ -21,10 +21,13 @@ FORMAT_VERSION = 2  # 2 adds settings for reading, and each record's range
 CLASSES_FILE, CLASSES_SHEET = "classes.npz", "classes.jpg"
 DESCRIPTIONS, CENSUSES = f"{JOURNAL_FOLDER}/segments", f"{JOURNAL_FOLDER}/tones"
 
-RESULT_FOLDERS = ("labels", "boundaries", "mean", "ucm", "thumbnails", "classes")
+RESULT_FOLDERS = ("labels", "boundaries", "mean", "ucm", "thumbnails", "classes", "polygons")
 
-# What is made from a label file, by folder and suffix; and what is made from all of them.
-_DERIVED = (("classes", "png"), ("classes", "tif"), (DESCRIPTIONS, "npz"), (CENSUSES, "npz"))
+# What is made from a label file, by flag, folder and suffix; and what is made from all of them.
+_DERIVED = {
+    "--classes": (("classes", "png"), ("classes", "tif"), (DESCRIPTIONS, "npz"), (CENSUSES, "npz")),
+    "--polygons": (("polygons", "geojson"),),
+}
 _SUMMARIES = re.compile(r"classes\.(npz|jpg)|coco(_k\d+)?\.json|records\.csv")
 
 Record = dict[str, Any]
@@ -102,10 +105,11 @@ class Journal:
             remove_pages(self.folder)
         self._replace(records.values())
 
-    def remove_derived(self, files: Iterable[str]) -> None:
-        """What was made from the label files among them."""
+    def remove_derived(self, files: Iterable[str], keeping: Collection[str] = ()) -> None:
+        """What was made from the label files among them, unless by those flags."""
+        kinds = [kind for flag, own in _DERIVED.items() if flag not in keeping for kind in own]
         cuts = (x.partition("/")[2].rpartition(".")[0] for x in files if x.startswith("labels/"))
-        self._unlink(f"{folder}/{cut}.{suffix}" for cut in cuts for folder, suffix in _DERIVED)
+        self._unlink(f"{folder}/{cut}.{suffix}" for cut in cuts for folder, suffix in kinds)
 
     def remove(self, files: Iterable[str]) -> None:
         """Those files, and what was made from them."""

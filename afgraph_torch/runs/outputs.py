@@ -38,6 +38,7 @@ class Outputs:
     contact_sheet: bool
     connected: bool
     min_size: int | None
+    level: int = 0
 
     def cut(self, solution: Solution) -> list[Result]:
         """Bring a solved batch to the host. Its pixels are painted later, by `write`."""
@@ -55,6 +56,17 @@ class Outputs:
     @property
     def needs_hierarchy(self) -> bool:
         return "ucm" in self.overlays
+
+    @property
+    def needing_pixels(self) -> list[str]:
+        """The flags in use that need a whole picture in memory."""
+        flags = {
+            "--overlay": self.overlays,
+            "--contact-sheet": self.contact_sheet,
+            "--connected": self.connected,
+            "--min-size": self.min_size,
+        }
+        return [flag for flag, value in flags.items() if value]
 
     @property
     def folders(self) -> list[str]:

@@ -13,7 +13,7 @@ from .tasks import READER, Task
 
 
 def pending_tasks(
-    sources: Sequence[Source], masks: Path | None, journal: Journal, options: Options
+    sources: Sequence[Source], masks: Path | None, journal: Journal, options: Options, level: int
 ) -> list[Task]:
     """Those whose results are missing, damaged or out of date."""
     records = journal.read()
@@ -21,7 +21,7 @@ def pending_tasks(
     # A file that is gone gives up its name, so a moved data set replaces its own results.
     taken = {path: name for path, name in taken.items() if os.path.lexists(path)}
     tasks = [
-        Task(source.path, name, None if masks is None else find_mask(masks, source))
+        Task(source.path, name, None if masks is None else find_mask(masks, source), level)
         for source, name in zip(sources, result_names(sources, taken), strict=True)
     ]
     done = {task for task in tasks if _is_current(task, records.get(task.name), journal)}

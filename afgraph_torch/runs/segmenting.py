@@ -5,15 +5,17 @@ import hashlib
 import os
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
 from .. import __version__
+from ..engine.devices import DeviceError
 from ..engine.jobs import Job
 from ..images.picture import Picture
 from ..presets import Options
@@ -21,6 +23,7 @@ from ..samples import Sample
 from .exports.choice import Exports
 from .exports.sheets import write_contact_sheet, write_records
 from .journal import RESULT_FOLDERS, Journal, Record, encode
+from .large import NotWhole, check_large, segment_large
 from .outputs import Outputs, Result
 from .planning import pending_tasks
 from .sources import Found, result_names
@@ -50,17 +53,20 @@ def segment_files(
             stack.enter_context(journal.locked())
             settings = _settings(options) | asdict(outputs) | {"masks": found.masks is not None}
             # A run from before there were ranges takes on this one; its results are checked.
-            earlier = _settings(Options(value_range=options.value_range)) | {"masks": False}
+            earlier = _settings(Options(value_range=options.value_range)) | {
+                "masks": False,
+                "level": 0,
+            }
             journal.begin(settings, earlier, overwrite, _files_of_run(journal, found))
             if overwrite:
                 _drop_the_rest(journal, found, exports)
-            tasks = pending_tasks(found.sources, found.masks, journal, options)
+            tasks = pending_tasks(found.sources, found.masks, journal, options, outputs.level)
             return tasks, journal.next_number()
 
         (tasks, number), failures = team.decide(plan), 0
         noted: list[Record] = []
         with journal.open(number, team.rank) as file:
-            records = _work(runner, team.share(tasks), journal, outputs)
+            records = _work(runner, team.share(tasks), journal, outputs, exports)
             for record in team.progress(records, len(tasks)):
                 file.write(encode(record))
                 if record["error"]:
@@ -72,7 +78,7 @@ def segment_files(
         noted = [record for part in team.gather(noted) for record in part]
         team.decide(lambda: _summarise(journal, outputs))
         unclassified = 0
-        if exports.classes is not None or exports.coco:
+        if exports.flags:
             done = sorted(journal.read().values(), key=lambda record: record["name"])
             unclassified = exports.write(folder, done, outputs.folders, runner, team)
     if team.leads:
@@ -94,7 +100,9 @@ def _files_of_run(journal: Journal, found: Found) -> Iterator[str]:
     """Those that the folder's run would write for these sources."""
     settings = journal.settings()
     with suppress(KeyError, TypeError):
-        earlier = Outputs(**{each.name: settings[each.name] for each in fields(Outputs)})
+        earlier = Outputs(
+            **{each.name: settings[each.name] for each in fields(Outputs) if each.name in settings}
+        )
         for name in result_names(found.sources, {}):
             yield from earlier.files(name).values()
 
@@ -103,8 +111,8 @@ def _drop_the_rest(journal: Journal, found: Found, exports: Exports) -> None:
     """Leave only what this command would make in a new folder, or could go on from."""
     records, named = journal.read(), {source.path for source in found.sources}
     journal.forget([name for name, record in records.items() if record["input"] not in named])
-    if exports.classes is None:
-        journal.remove_derived(name for record in records.values() for name in record["files"])
+    files = [name for record in records.values() for name in record["files"]]
+    journal.remove_derived(files, keeping=exports.flags)
     journal.remove_empty_folders()
 
 
@@ -130,38 +138,50 @@ def _refuse_inputs_among_results(found: Found, folder: Path) -> None:
 
 
 def _work(
-    runner: Runner, tasks: Sequence[Task], journal: Journal, outputs: Outputs
+    runner: Runner, tasks: Sequence[Task], journal: Journal, outputs: Outputs, exports: Exports
 ) -> Iterator[Record]:
     inputs: dict[Task, Record] = {}
 
     def read(task: Task, options: Options) -> Picture:
         inputs[task] = task.inputs()  # before the files are read
+        check_large(task, options, outputs, exports.needing_whole_maps)
         return task.read(options)
 
     def write(job: Job[Sample, Result]) -> Record:
-        (path, name, _), started = job.item, time.perf_counter()
-        files = outputs.files(name).values()
-        record: Record = inputs.pop(job.item) | {"files": {}}
-        error = job.error
-        if job.work is not None and job.result is not None:
-            try:
-                record["k"] = outputs.write(journal.folder, name, job.work.picture, job.result)
-                record["files"] = {each: (journal.folder / each).stat().st_size for each in files}
-                record["height"], record["width"] = job.work.picture.size
-                record |= reading_of(job.work.picture)
-            except Exception as failure:
-                error = failure
-        if isinstance(error, OSError) and error.errno in _NO_ROOM:
-            raise OSError(
-                f"cannot write ({error.strerror}); make room and run the same command again"
-            )
-        if error is not None:
-            journal.remove(files)  # they would belong to what the file once was
-        seconds = round(job.seconds + time.perf_counter() - started, 3)
-        message = None if error is None else failure_message(path, error)
-        return record | {"seconds": seconds, "error": message, "version": __version__}
+        if job.work is None or job.result is None:
+            raise job.error or ValueError()
+        picture = job.work.picture
+        counts = outputs.write(journal.folder, job.item.name, picture, job.result)
+        size = {"height": picture.size[0], "width": picture.size[1]}
+        return {"k": counts} | size | reading_of(picture.ranges, picture.origin)
 
-    return runner.run(tasks, read, outputs.cut, write, outputs.needs_hierarchy)
+    def recorded(task: Task, step: Callable[[], Record], seconds: float) -> Record:
+        files, started = outputs.files(task.name).values(), time.perf_counter()
+        record: Record = inputs.pop(task) | {"files": {}, "error": None, "version": __version__}
+        try:
+            record |= step()
+            record["files"] = {each: (journal.folder / each).stat().st_size for each in files}
+        except DeviceError:
+            raise
+        except Exception as error:
+            if isinstance(error, OSError) and error.errno in _NO_ROOM:
+                raise OSError(
+                    f"cannot write ({error.strerror}); make room and run the same command again"
+                ) from None
+            journal.remove(files)  # they would belong to what the file once was
+            record["error"] = failure_message(task.path, error)
+        return record | {"seconds": round(seconds + time.perf_counter() - started, 3)}
+
+    def finish(job: Job[Sample, Result]) -> Record | Task:
+        if isinstance(job.error, NotWhole):
+            task: Task = job.item
+            return task
+        return recorded(job.item, partial(write, job), job.seconds)
+
+    for each in runner.run(tasks, read, outputs.cut, finish, outputs.needs_hierarchy):
+        if isinstance(each, Task):  # on this thread, which may feed the device
+            each = recorded(each, partial(segment_large, runner, each, journal.folder, outputs), 0)
+        yield each
 
 
 def _summarise(journal: Journal, outputs: Outputs) -> None:

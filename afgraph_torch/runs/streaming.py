@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -101,6 +101,7 @@ class Runner:
             entry = None if self.cache is None else CacheEntry(self.cache, picture, options)
             kept = None if entry is None else entry.load()
             sample = prepare_sample(picture, options, engine.device, each, cells=kept)
+            sample = replace(sample, title="tiles") if sample.in_tiles else sample
             if entry is not None and kept is None:
                 unsaved[sample] = entry
             return sample

@@ -1,10 +1,14 @@
 """One picture of a run, and what its record says of how it was read."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..images.picture import Also, Picture, load_picture
+from ..io.pyramids import open_level
+from ..io.raster import Origin, Raster
 from ..io.sidecars import find_sidecars
 from ..presets import Options
+from ..tones.ranges import Range
 from .journal import Record, fingerprint
 from .masks import read_mask
 
@@ -12,29 +16,42 @@ READER = 2  # raise it when some kind of file comes to be read differently
 
 
 class Task(NamedTuple):
-    """A picture's file, the name of its results, and its mask's file if masks are in use."""
+    """A picture's file, the name of its results, its mask's file, and its pyramid's level."""
 
     path: str
     name: str
     mask: str | None = None
+    level: int = 0
 
     def inputs(self) -> Record:
         """The part of a record that shows whether the inputs are still the same."""
         record: Record = {"name": self.name, "input": self.path}
         if self.mask is not None:
             record["mask"] = [self.mask, fingerprint(self.mask)]
+        if self.level:
+            record["level"] = self.level
         if sidecars := find_sidecars(self.path).paths:
             record["sidecars"] = [[path, fingerprint(path)] for path in sidecars]
         return record | {"fingerprint": fingerprint(self.path)}
 
     def read(self, options: Options, also: Also | None = None) -> Picture:
-        return load_picture(self.path, self.mask and read_mask(self.mask), options, also=also)
+        image: str | Raster = self.path
+        if self.level:
+            with open_level(self.path, self.level) as level:
+                image = level.whole() if level else image
+        return load_picture(image, self.mask and read_mask(self.mask), options, also=also)
+
+    @classmethod
+    def of(cls, record: Record) -> "Task":
+        return cls(
+            record["input"], record["name"], record.get("mask", [None])[0], record.get("level", 0)
+        )
 
 
-def reading_of(picture: Picture) -> Record:
+def reading_of(pairs: Sequence[Range], origin: Origin) -> Record:
     """The part of a record that says how the picture was read."""
-    ranges = [list(pair) for pair in picture.ranges]
+    ranges = [list(pair) for pair in pairs]
     record: Record = {"range": ranges[0] if len(ranges) == 1 else ranges, "reader": READER}
-    if picture.origin.unread_frames:
-        record["unread_frames"] = picture.origin.unread_frames
+    if origin.unread_frames:
+        record["unread_frames"] = origin.unread_frames
     return record

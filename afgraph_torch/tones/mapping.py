@@ -94,7 +94,7 @@ def tones(
         values = values if stack.kept is None else values.where(stack.kept, 0)
         low, high = extremes(values)
         fits = low >= 0 and high <= 1 and not layers.white
-    ranges = _ranges(layers._replace(values=values), counted, stack.boxes, value_range)
+    ranges = ranges_of(layers._replace(values=values), counted, stack.boxes, value_range)
     curves, as_it_is = straight(ranges), fits and (ranges == (0, white)).all()
     if value_range == "auto" and not as_it_is:
         curves = with_small_things(ranges, values, counted)
@@ -114,7 +114,7 @@ def tones(
     if shown.is_floating_point() and not values.is_floating_point() and stretched.any():
         narrow = (shown * _DEEP_WHITE).round_().int().to(torch.uint16)  # half as much to upload
         images = [narrow[n] if stretched[n] else image for n, image in enumerate(images)]
-    return images, list(map(_pairs, ends))
+    return images, list(map(as_pairs, ends))
 
 
 def along_curves(values: Tensor, curves: np.ndarray) -> Tensor:
@@ -130,7 +130,7 @@ def finished(shown: Tensor, stack: Stack) -> Tensor:
     return (shown if stack.kept is None else _cleared(shown, stack.kept)).contiguous()
 
 
-def _ranges(
+def ranges_of(
     layers: Layers, kept: Tensor | None, boxes: Sequence[Box], value_range: str | Sequence[float]
 ) -> np.ndarray:
     """`(B, 1 or C, 2)`."""
@@ -148,7 +148,7 @@ def _as_array(scales: Sequence[Sequence[float]]) -> np.ndarray:
     return np.array([[scale[:2]] for scale in scales], float)
 
 
-def _pairs(ranges: np.ndarray) -> tuple[Range, ...]:
+def as_pairs(ranges: np.ndarray) -> tuple[Range, ...]:
     pairs = tuple((low, high) for low, high in ranges.tolist())
     return pairs[:1] if len(set(pairs)) == 1 else pairs
 

@@ -21,7 +21,7 @@ WHITE = {torch.uint8: 255, torch.uint16: 65535, torch.bool: 1}
 _ORDINARY_SPAN, _ORDINARY_TOP = 0.48, 0.55
 _OVERSHOOT = 0.05  # as resampling leaves
 _SLACK = 1e-5  # rounding in a user's own arithmetic is not an error
-_GLANCE_PIXELS, _SURVEY_PIXELS = 1_000, 200_000
+_GLANCE_PIXELS, SURVEY_PIXELS = 1_000, 200_000
 _GLANCE_TAIL = 0.03
 _COHERENT, _STANDING_OUT = 0.3, 10  # see `survey`; white noise gives 0.02 and 7
 _LEAST_LEVELS = 32  # of an integer picture, so that a step of 1 does not become an edge
@@ -96,7 +96,7 @@ def auto_scales(
             by_box.setdefault(corners, []).append(place)
     surveys = []
     for places in by_box.values():
-        many, seen = sampled(values, kept, boxes[places[0]], _SURVEY_PIXELS, places)
+        many, seen = sampled(values, kept, boxes[places[0]], SURVEY_PIXELS, places)
         surveys.append(survey(many, seen))
     for places, table in zip(by_box.values(), download(*surveys), strict=True):
         for place, row in zip(places, table.tolist(), strict=True):

@@ -16,7 +16,7 @@ from ..engine.precision import full_precision
 from ..engine.transfers import download, upload
 from .bands import SAMPLE_PIXELS, UNLIKE, mix_of
 from .curves import reaching, straight
-from .mapping import Layers, Stack, along_curves, finished
+from .mapping import Layers, Stack, along_curves, finished, ranges_of
 from .ranges import as_real, ordinary_scale, own_white, sampled, usual_whites
 from .statistics import solid_extremes, survey
 
@@ -157,6 +157,14 @@ def tone_of(census: Census, value_range: str | Sequence[float]) -> Tone:
         ends = (0, census.whites[0]) if value_range == "full" else value_range
         curves = straight(np.array([ends], float))
     return Tone(curves, _blend(census.moments, curves) if len(census.moments) > 4 else None)
+
+
+def tone_of_one(lattice: Stack, extremes: np.ndarray, value_range: str | Sequence[float]) -> Tone:
+    """For the windows of one picture, from a lattice of its pixels and its `(C, 2)` extremes."""
+    ranges = ranges_of(lattice.layers, lattice.counted, lattice.boxes, value_range)[0]
+    curves = reaching(ranges, extremes) if value_range == "auto" else straight(ranges)
+    many = lattice.layers.values.shape[1] > 3
+    return Tone(curves, _blend(take_census(lattice)[0].moments, curves) if many else None)
 
 
 def _spanning(ends: np.ndarray) -> np.ndarray:

@@ -14,8 +14,9 @@ from afgraph_torch.engine.devices import check_device
 from afgraph_torch.engine.transfers import download, move_all
 from afgraph_torch.images.picture import load_stack
 from afgraph_torch.linalg.grouping import group_sums, label_means
+from afgraph_torch.mosaic import layout
 from afgraph_torch.partition.hierarchy import Merging
-from afgraph_torch.presets import Options
+from afgraph_torch.presets import LEARNED, Options
 from afgraph_torch.runs import team
 from afgraph_torch.runs.journal import Journal
 from afgraph_torch.runs.outputs import Outputs
@@ -27,7 +28,7 @@ from ..runs.test_datasets import plain
 from . import simulated
 
 NAMES = ("coffee", "astronaut", "chelsea", "rocket")
-PRESETS = pytest.mark.parametrize("preset", ["paper", "parallel", "contour", "deep"])
+PRESETS = pytest.mark.parametrize("preset", ["paper", "parallel", "contour", "deep", "objects"])
 
 
 @pytest.fixture(autouse=True)
@@ -135,7 +136,7 @@ def test_backward_is_guarded_and_the_users_own_layers_are_not(preset):
         loss.backward()
     *ours, users = watch.seen
     assert {precision for _, precision in ours} == {"ieee"}
-    assert (("convolution_backward", "ieee") in ours) == (preset in ("contour", "deep"))
+    assert (("convolution_backward", "ieee") in ours) == (preset in LEARNED)
     assert users == ("mm", "tf32")
 
 
@@ -193,7 +194,7 @@ def test_a_batch_of_16_costs_at_most_twice_a_batch_of_1():
     assert simulated.moved["serial"] < 30_000
 
 
-@pytest.mark.parametrize("preset", ["contour", "deep"])
+@pytest.mark.parametrize("preset", ["contour", "deep", "objects"])
 def test_many_sizes_cost_little_more_than_one(preset):
     images, model = sixteen((120, 90)), af.AFGraph(preset, device="sim")
     cropped = [image[:, 2 * n :, 3 * n :] for n, image in enumerate(images)]
@@ -349,7 +350,7 @@ def test_markers_region_graphs_and_classes_stay_on_the_device():
     assert graph.edge_index.cpu().equal(af.region_graph(labels.cpu()).edge_index)
 
 
-@pytest.mark.parametrize("preset", ["parallel", "deep"])
+@pytest.mark.parametrize("preset", ["parallel", "deep", "objects"])
 def test_what_mps_lacks_is_done_on_the_host(preset):
     pixels, truth = shapes()
     features = pixels.transpose(2, 0, 1) / 255
@@ -379,3 +380,14 @@ def test_so_does_a_file(files, capsys):
     assert main([*flags, "--device", "sim"]) == 1
     assert main(flags) == 0
     assert "afgraph: a picture does not fit" in capsys.readouterr().err
+
+
+def test_objects_sends_the_host_only_tables_and_works_in_tiles(monkeypatch):
+    images, model = sixteen((240, 160))[::4].to("sim"), af.AFGraph("objects")
+    count(lambda: model(images))
+    assert simulated.moved["down"] < 4 * 240 * 160
+    monkeypatch.setattr(layout, "CORE", 64)
+    monkeypatch.setattr(layout, "MARGIN", 32)
+    labels = model(images[0])
+    assert labels.device.type == "sim"
+    assert agreement(labels, model(images[0].cpu())) > 0.98

@@ -8,13 +8,16 @@ import pytest
 from PIL import Image
 from pycocotools import mask as coco_masks
 from scipy.io import savemat
+from skimage.segmentation import find_boundaries
+from sklearn.metrics import roc_auc_score
 
 import afgraph_torch as af
 from afgraph_torch.cli import main
+from afgraph_torch.contour.cues import pixel_cues
 from afgraph_torch.contour.model import SHIPPED_WEIGHTS
 from afgraph_torch.datasets.opening import open_dataset
 
-from ..pictures import COLOURS, shapes
+from ..pictures import COLOURS, shapes, tensor
 from .test_segment import torchrun
 
 PIXELS, TRUTH = shapes()
@@ -138,7 +141,9 @@ def test_coco_json_as_ground_truth(tmp_path, capsys):
     (path := tmp_path / "instances.json").write_text(json.dumps(content))
     (truth,) = open_dataset(path).ground_truths(0).numpy()
     polygon = coco_masks.decode(coco_masks.frPyObjects(corner, 48, 64))[..., 0]
-    assert np.array_equal(truth, np.where(TRUTH == 3, 1, 2 * polygon) - (np.arange(64) >= 36))
+    assert np.array_equal(
+        truth, np.where(TRUTH == 3, 1, 2 * polygon.astype(int)) - (np.arange(64) >= 36)
+    )
     save(tmp_path / "theirs/1.png", TRUTH)
     assert main(["evaluate", str(path), "--labels", f"{tmp_path}/theirs", "--boundaries"]) == 0
     table = capsys.readouterr().out
@@ -147,3 +152,15 @@ def test_coco_json_as_ground_truth(tmp_path, capsys):
     path.write_text("[]")
     assert main(["evaluate", str(path)]) == 2
     assert "not a COCO JSON file" in capsys.readouterr().err
+
+
+def test_a_fit_learns(tmp_path):
+    plain(tmp_path)
+    pixels, truth = shapes(96, 128, seed=5)
+    scores = []
+    for steps in ("1", "40"):
+        assert main(["fit", str(tmp_path), "-o", f"{tmp_path}/a.npz", "--steps", steps]) == 0
+        net = af.AFGraph("contour", weights=tmp_path / "a.npz").adjacency.edges
+        logits = net(pixel_cues(tensor(pixels)[None]))[0].flatten()
+        scores.append(roc_auc_score(find_boundaries(truth)[::2, ::2].ravel(), logits))
+    assert scores[1] > max(0.95, scores[0] + 0.1)

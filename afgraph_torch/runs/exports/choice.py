@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from ...classes.model import SegmentClasses, check_kind, kind_of
+from ...io import raster
 from ...io.labels import MAX_CLASSES
 from ...model import engine_for
 from ..journal import CLASSES_FILE, Record
@@ -18,10 +19,20 @@ from .coco import write_coco
 
 @dataclass(frozen=True)
 class Exports:
-    """The flags `--classes` and `--coco`."""
+    """The flags `--classes`, `--coco`, `--polygons` and `--simplify`."""
 
     classes: SegmentClasses | None
     coco: bool
+    polygons: bool = False
+    simplify: float = 0
+
+    @property
+    def needing_whole_maps(self) -> list[str]:
+        return ["--classes"] * (self.classes is not None) + ["--coco"] * self.coco
+
+    @property
+    def flags(self) -> list[str]:
+        return self.needing_whole_maps + ["--polygons"] * self.polygons
 
     @classmethod
     def of(
@@ -59,11 +70,29 @@ class Exports:
             cuts: the folder under `labels/` of each k.
         """
         records, failures = [record for record in records if not record["error"]], []
+        every = [Cut.of(record, cut, folder) for cut in cuts for record in records]
+        huge = [x["input"] for x in records if x["height"] * x["width"] > raster.MAX_PIXELS]
+        if huge and self.needing_whole_maps:
+            raise ValueError(
+                f"{' and '.join(self.needing_whole_maps)} cannot be done by windows, and "
+                f"{huge[0]} is over {raster.MAX_PIXELS:,} pixels; use --polygons, or --level"
+            )
         if self.classes is not None and records:
-            every = [Cut.of(record, cut, folder) for cut in cuts for record in records]
-            failures = Classifier(folder, runner, team).run(self.classes, every)
-            for message in failures if team.leads else ():
-                print(f"afgraph: no classes: {message}", file=sys.stderr)
+            found = Classifier(folder, runner, team).run(self.classes, every)
+            failures += [f"no classes: {each}" for each in found]
+        if self.polygons:
+            from .polygons import write_polygons
+
+            write = partial(
+                write_polygons,
+                folder,
+                with_classes=self.classes is not None,
+                simplify=self.simplify,
+            )
+            own = list(filter(None, engine_for(runner.model).map(write, team.share(every))))
+            failures += [f"no polygons: {each}" for part in team.gather(own) for each in part]
+        for message in failures if team.leads else ():
+            print(f"afgraph: {message}", file=sys.stderr)
         for cut in cuts if self.coco else ():
             count = None if self.classes is None else len(self.classes.centres)
             team.decide(partial(write_coco, folder, records, cut, count, engine_for(runner.model)))
@@ -74,5 +103,6 @@ class Exports:
         stale = {
             "--classes": self.classes is None and (folder / CLASSES_FILE).exists(),
             "--coco": not self.coco and any(folder.glob("coco*.json")),
+            "--polygons": not self.polygons and (folder / "polygons").exists(),
         }
         return [flag for flag in stale if stale[flag]]

@@ -48,8 +48,7 @@ class Cut(NamedTuple):
 
     @classmethod
     def of(cls, record: Record, cut: str, folder: Path) -> "Cut":
-        task = Task(record["input"], record["name"], record.get("mask", [None])[0])
-        return cls(task, f"{cut}{record['name']}", folder / label_file(record, cut))
+        return cls(Task.of(record), f"{cut}{record['name']}", folder / label_file(record, cut))
 
 
 @dataclass

@@ -1,0 +1,167 @@
+"""A TIFF read by windows, at any level of its pyramid."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import tifffile
+from tifffile import PHOTOMETRIC
+
+from .decoding import without_nan
+from .names import TIFF_MAGIC
+from .quiet import quietly
+from .raster import Origin, PixelSize, Raster, check_size
+from .sidecars import PictureFile, find_sidecars
+from .tiff import PLAIN, as_shown, first_frame, has_channels, is_for_gdal, roles_of
+from .tiff_segments import Segments
+from .tiff_tags import pixel_size, text_patches
+
+Box = tuple[slice, slice]
+Size = tuple[int, int]
+
+
+class Level:
+    """One level of an open TIFF. Use it on the thread that opened it.
+
+    Attributes:
+        sizes: the height and width of every level, from the largest.
+        obstacle: why it cannot be read by windows, if it cannot.
+    """
+
+    def __init__(self, source: PictureFile, number: int, stack: ExitStack) -> None:
+        self._tiff = tiff = stack.enter_context(tifffile.TiffFile(source.file))
+        self._page: Any = tiff.pages.first
+        self._dataset: Any = None
+        self._mask: Any = None
+        is_gdals = is_for_gdal(tiff) or bool(source.sidecars.paths)
+        by_gdal = is_gdals and not has_channels(tiff)
+        georeference = self._open_with_gdal(source, number, stack, by_gdal) if is_gdals else None
+        if by_gdal:
+            unread = 0
+        else:
+            levels, (channels, unread) = tiff.series[0].levels, first_frame(tiff)
+            self.sizes = [(x.keyframe.imagelength, x.keyframe.imagewidth) for x in levels]
+            _check_level(number, self.sizes)
+            self._segments = Segments([levels[number][place] for place in channels])
+        self.size: Size = self.sizes[number]
+        self._number, self._by_gdal = number, by_gdal
+        down, across = (whole / own for whole, own in zip(self.sizes[0], self.size, strict=True))
+        if size := pixel_size(tiff):
+            size = PixelSize(size.across / across, size.down / down, size.unit)
+        self.origin = Origin(georeference and georeference.scaled(across, down), size, unread)
+        self._orientation = 1 if georeference else self._page.tags.valueof("Orientation", 1)
+        self.obstacle = self._find_obstacle()
+
+    def _open_with_gdal(
+        self, source: PictureFile, number: int, stack: ExitStack, for_pixels: bool
+    ) -> Any:
+        from . import gdal
+
+        patches = text_patches(self._tiff)
+        self._dataset = whole = stack.enter_context(gdal.opened(source, "GTiff", patches))
+        self._mask = stack.enter_context(gdal.mask_beside(source, whole))
+        if for_pixels:
+            levels = [
+                stack.enter_context(gdal.opened(source, "GTiff", patches, overview_level=each))
+                for each in range(len(whole.overviews(1)))
+            ]
+            levels = sorted([whole, *levels], key=lambda each: -each.width)
+            self.sizes = [each.shape for each in levels]
+            _check_level(number, self.sizes)
+            self._dataset = levels[number]
+        return gdal.georeference_of(whole, source)
+
+    def _find_obstacle(self) -> str | None:
+        page = self._page
+        decodes_to_rgb = page.photometric == PHOTOMETRIC.YCBCR and page.compression != 1
+        if not (self._by_gdal or page.photometric in PLAIN or decodes_to_rgb):
+            return f"its colours are {getattr(page.photometric, 'name', page.photometric)}"
+        if self._orientation != 1:
+            return "it has an orientation tag"
+        rows, columns = self._dataset.block_shapes[0] if self._by_gdal else self._segments.shape
+        try:
+            check_size(columns, rows, page.samplesperpixel)
+        except ValueError:
+            return "it is stored as one huge strip or tile"
+        return None
+
+    def read(self, box: Box) -> Raster:
+        """Those rows and columns, as `read_raster` would show them."""
+        with _named_damage(), quietly():
+            if self._by_gdal:
+                from .gdal import read_bands
+
+                raster = read_bands(self._dataset, box)
+            else:
+                pixels = self._segments.read(box)
+                if pixels.dtype.kind not in "biuf":
+                    raise ValueError(f"its values are {pixels.dtype}; save their magnitude")
+                raster = Raster(pixels, *roles_of(self._page, pixels.shape[2]))
+            if self._dataset is not None:
+                from .gdal import with_masks
+
+                raster = with_masks(raster, self._dataset, self._mask, box, self.size)
+            return replace(without_nan(as_shown(raster, self._page)), origin=self.origin)
+
+    def whole(self) -> Raster:
+        check_size(self.size[1], self.size[0], self._page.samplesperpixel)
+        return self.read((slice(0, self.size[0]), slice(0, self.size[1]))).upright(
+            self._orientation
+        )
+
+    def was_never_written(self, box: Box) -> bool:
+        """Whether the header alone shows that those pixels are all nodata."""
+        page, dataset = self._page, self._dataset
+        if self._number or dataset is None or dataset.nodata is None or not page.is_tiled:
+            return False
+        rows, columns = (
+            slice(span.start // side, -(-span.stop // side))
+            for span, side in zip(box, (page.tilelength, page.tilewidth), strict=True)
+        )
+        return not self._written[:, rows, columns].any()
+
+    @cached_property
+    def _written(self) -> np.ndarray:
+        page = self._page
+        shape = (
+            math.ceil(page.imagelength / page.tilelength),
+            math.ceil(page.imagewidth / page.tilewidth),
+        )
+        return np.reshape(page.databytecounts, (-1, *shape)) > 0
+
+
+@contextmanager
+def open_level(path: str | os.PathLike[str], number: int = 0) -> Iterator[Level | None]:
+    """None if the file is no TIFF, and level 0 is asked for."""
+    with ExitStack() as stack:
+        file = stack.enter_context(open(path, "rb"))
+        is_tiff = file.read(4).startswith(TIFF_MAGIC)
+        file.seek(0)
+        if number and not is_tiff:
+            raise ValueError("it has no pyramid; --level is for a COG, an OME-TIFF or an SVS")
+        with _named_damage(), quietly():
+            level = (
+                Level(PictureFile(file, find_sidecars(path)), number, stack) if is_tiff else None
+            )
+        yield level
+
+
+@contextmanager
+def _named_damage() -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, ValueError):
+        raise
+    except Exception as error:  # the decoders share no base class for damaged data
+        raise ValueError(f"it cannot be read: {error.__cause__ or error}") from error
+
+
+def _check_level(number: int, sizes: list[Size]) -> None:
+    if number >= len(sizes):
+        known = ", ".join(f"{n} ({width} x {height})" for n, (height, width) in enumerate(sizes))
+        raise ValueError(f"it has no level {number}; its levels are {known}")

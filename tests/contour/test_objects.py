@@ -1,0 +1,105 @@
+import numpy as np
+import pytest
+import torch
+from scipy.ndimage import gaussian_filter
+from skimage import data, measure
+
+import afgraph_torch as af
+from afgraph_torch.cli import main
+from afgraph_torch.contour.object_model import OBJECT_WEIGHTS
+from afgraph_torch.fitting import object_model, outlines
+from afgraph_torch.images.picture import Picture
+from afgraph_torch.superpixels.watershed import device as batched
+from afgraph_torch.superpixels.watershed import host
+
+from ..pictures import discs, photo, shapes
+from ..runs.test_datasets import save
+
+
+def test_small_things_and_a_large_one_are_each_a_segment(device):
+    y, x = np.mgrid[:240, :360]
+    truth, large = discs(240, 360, 30, 6)[1] * (x < 150), np.hypot(y - 120, x - 255) < 96
+    pixels = np.uint8(discs(240, 360, radius=0)[0] + 170 * (truth > 0) + 100 * large)
+    labels = af.segment(pixels, preset="objects", device=device).cpu()
+    scores = af.metrics.evaluate_objects(labels, truth + 999 * large, 30)
+    assert (scores["found"], scores["objects"], labels.max()) == (1, 41, 41)
+    assert scores["overlap"] > 0.9
+
+
+def test_coins_which_it_was_not_fitted_on():
+    embedding = af.AFGraph("objects").embed(data.coins())
+    regions = measure.regionprops(embedding.cut().numpy() + 1)
+    assert sum(900 < each.area < 3500 and each.solidity > 0.93 for each in regions) == 24
+    assert len(regions) < 34
+    counts = [int(embedding.cut(detail=each).max()) for each in (0.05, 1, 400)]
+    assert counts[0] < counts[1] < counts[2]
+
+
+def test_working_pixels_and_a_mask_of_islands():
+    pixels, truth = discs(320, 480, 80, 20)
+    for options in ({"working_pixels": 40_000}, {"mask": truth > 0}):
+        labels = af.segment(pixels, preset="objects", **options)
+        assert af.metrics.evaluate_objects(labels, truth)["overlap"] > 0.93
+
+
+def test_only_the_fitted_weights_ship():
+    assert OBJECT_WEIGHTS.stat().st_size < 2_000_000
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_watersheds_back_ends_agree_and_leave_no_crumbs(seed):
+    random, pictures, reliefs = np.random.default_rng(seed), [], []
+    for size in random.integers(12, 60, (3, 2)).tolist():
+        mask = torch.from_numpy(gaussian_filter(random.normal(size=size), 4) > -0.05)
+        pictures.append(Picture(torch.zeros(1, *size), mask if seed % 2 else None))
+        relief = gaussian_filter(random.normal(size=size), 1.5) * 4000 + 300
+        reliefs.append(torch.from_numpy(relief.clip(0)).short())
+    boxes = [each.box for each in pictures]
+    found = batched.cells(torch.cat([x.flatten() for x in reliefs]), pictures, boxes, [16] * 3, 200)
+    for cells, relief, picture in zip(found, reliefs, pictures, strict=True):
+        assert cells.pixels.equal(host.cells(relief, picture, picture.box, 16, 200).pixels)
+        assert measure.label(cells.pixels + 1, connectivity=1).max() == len(cells.areas)
+        assert (cells.areas[cells.borders[:, :2].flatten().long()] >= 16).all()
+
+
+def test_a_border_of_the_watershed_runs_along_the_ridge():
+    relief = (3000 - 300 * (torch.arange(40) - 24.5).abs()).clamp(min=0).short().expand(20, 40)
+    picture = Picture(torch.zeros(1, 20, 40))
+    cells = host.cells(relief.contiguous(), picture, picture.box, 16, 200)
+    assert (cells.pixels == (torch.arange(40) > 24)).all()
+
+
+def test_a_lab_adds_its_own_pictures_to_the_shipped_weights(tmp_path, monkeypatch):
+    """Its things differ from their ground only in grain, which the shipped weights pass over."""
+
+    def picture(seed):
+        random, truth = np.random.default_rng(seed), discs(96, 96, 48, 16)[1]
+        grain = random.normal(0, 14, truth.shape) * (truth == 0)
+        return (128 + grain + random.normal(0, 11, (96, 1)) * (truth > 0)).astype(np.uint8), truth
+
+    for seed in range(2):
+        for kind, array in zip(("images", "masks"), picture(seed), strict=True):
+            save(tmp_path / f"own/{kind}/{seed}.png", array)
+    save(tmp_path / "streets/images/1.png", shapes()[0])
+    save(tmp_path / "streets/masks/1.png", shapes()[1])
+    for module, name, value in (
+        (outlines, "_SIDE", 96),
+        (outlines, "_COUNT", 2),
+        (object_model, "_SIDE", 96),
+        (object_model, "_TUNING_PACE", 0.9),
+    ):
+        monkeypatch.setattr(module, name, value)
+    command = f"fit --preset objects --instances {tmp_path}/own -o {tmp_path}/a.npz"
+    assert main([*command.split(), "--steps", "40"]) == 0
+    pixels, truth = picture(9)
+    before, after = (
+        af.metrics.evaluate_objects(af.segment(pixels, preset="objects", weights=each), truth)
+        for each in (None, tmp_path / "a.npz")
+    )
+    assert after["overlap"] > max(before["overlap"] + 0.05, 0.7)
+    assert (
+        main([*command.split(), "--classes", f"{tmp_path}/streets", "--afresh", "--steps", "2"])
+        == 0
+    )
+    assert af.segment(photo(), 3, preset="objects", weights=tmp_path / "a.npz").max() == 2
+    assert main(["fit", "--classes", f"{tmp_path}/streets", "-o", f"{tmp_path}/b.npz"]) == 2
