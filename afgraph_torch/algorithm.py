@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Protocol
 
 import torch
@@ -17,7 +18,7 @@ from .engine.stream import Engine
 from .graphs.adjacency import no_adjacency
 from .graphs.features import cell_colours, describe_nodes, node_features
 from .graphs.fusion import Edges, affinity_edges, fuse, prune, select_affinity_nodes, without_chosen
-from .graphs.nodes import Graph, Selector
+from .graphs.nodes import Graph, Nodes, Selector
 from .graphs.scene import Adjacency, Readings, Scene, View
 from .images.picture import Picture, move_pictures
 from .mosaic.assembly import read_in_tiles
@@ -48,33 +49,52 @@ class Method(Protocol):
 def solve(
     method: Method, samples: Sequence[Sample], device: torch.device, lap: Lap = _untimed
 ) -> Solution:
-    """From the pictures to Tcut's eigenproblem. The solution solves that as far as cuts need."""
+    """From the pictures to the adjacency graph. The solution goes on as far as its uses need."""
     options = method.options
     with full_precision(device) as cover:
         scene = build_scene(method, samples, device, lap)
-        cells, nodes = scene.cells, scene.nodes
         lap("features")
 
-        weights, evidence = (method.adjacency or no_adjacency)(scene)
-        touching = Edges(cells.edges, weights)
+        weights, evidence, apart = (method.adjacency or no_adjacency)(scene)
+        touching = Edges(scene.cells.edges, weights)
         if options.prune_adjacency:
-            touching = prune(touching, cells.size)
+            touching = prune(touching, scene.cells.size)
+        cover(touching.weights, apart, scene.nodes.features, scene.nodes.means)
         lap("adjacency graph")
+    pieces = options, method.selector, method.graph
+    rest = partial(fused, *pieces, scene.cells, scene.nodes, touching, torch.is_grad_enabled(), lap)
+    return Solution(scene.cells, rest, evidence, options, [each.place for each in samples], apart)
 
+
+def fused(
+    options: Options,
+    selector: Selector,
+    graph: Graph | None,
+    cells: CellBatch,
+    nodes: Nodes,
+    touching: Edges,
+    gradients: bool,
+    lap: Lap,
+) -> TransferCut:
+    """From there to Tcut's eigenproblem, in the modes of autograd that the first half had."""
+    with (
+        torch.inference_mode(touching.weights.is_inference()),
+        torch.set_grad_enabled(gradients),
+        full_precision(cells.device) as cover,
+    ):
         alike = []
-        if method.graph is not None:
-            chosen = select_affinity_nodes(method.selector, nodes, cells.size)
+        if graph is not None:
+            chosen = select_affinity_nodes(selector, nodes, cells.size)
             lap("node selection")
-            alike = affinity_edges(method.graph, nodes, chosen, options.neighbours)
+            alike = affinity_edges(graph, nodes, chosen, options.neighbours)
             if options.fusion == "replace":
                 touching = without_chosen(touching, chosen)
             lap("affinity graph")
 
-        graph = fuse([touching, *alike], cells)
-        tcut = TransferCut(graph, cells, options.pixel_weight)
+        tcut = TransferCut(fuse([touching, *alike], cells), cells, options.pixel_weight)
         cover(*tcut.tensors)
         lap("fusion")
-    return Solution(cells, tcut, evidence, options, [each.place for each in samples])
+    return tcut
 
 
 def build_scene(

@@ -7,12 +7,16 @@ import torch
 from torch import Tensor
 
 from .engine.compiling import eager
+from .engine.devices import CPU
 from .engine.precision import full_precision
+from .engine.threads import thread_pool
+from .engine.transfers import move_all
 from .hints import Maps, Result
-from .images.arrays import as_tensor
+from .images.arrays import as_tensor, check_channels_first
 from .images.layout import Layout
 from .partition.labelling import paint
 from .partition.markers import MarkedCut
+from .partition.refinement import refined
 from .partition.solution import Solution
 from .partition.tcut import N_VECTORS
 from .presets import check_count, check_number
@@ -26,8 +30,14 @@ class _Solved(Restorable, Generic[Result]):
         self._parts, self._layout, self._device = tuple(parts), layout, device
 
     @eager
-    def _each(self, function: Callable[[Solution], Iterable[Tensor]]) -> Result:
-        """`function`'s result for every image, in the form that the images came in."""
+    def _each(self, function: Callable[[Solution], Iterable[Tensor]], cuts: bool = True) -> Result:
+        """`function`'s result for every image, in the form that the images came in.
+
+        Args:
+            cuts: whether it needs the fused graph.
+        """
+        if cuts:
+            self._fuse()
         results: list[Tensor] = []
         for part in self._parts:
             with full_precision(part.cells.device) as cover:
@@ -36,9 +46,17 @@ class _Solved(Restorable, Generic[Result]):
             results += (each.to(self._device) for each in found)
         return cast(Result, self._layout.arrange(results))
 
+    def _fuse(self) -> None:
+        """A CPU solves its batches side by side, as a call of the model does."""
+        waiting = [x for x in self._parts if not x.is_fused and x.evidence.grouper is None]
+        waiting = [x for x in waiting if x.apart.is_cpu and not x.apart.requires_grad]
+        if len(waiting) > 1:
+            with thread_pool(waiting[0].options.workers) as pool, full_precision(CPU):
+                list(pool.map(Solution.ready, waiting))
+
 
 class Embedding(_Solved[Result]):
-    """The spectral embedding that `AFGraph.embed` returns.
+    """The graph that `AFGraph.embed` returns. Its eigenvectors are solved for at first use.
 
     Shapes are given for one image. A stack adds a leading B, and a list gives a list.
 
@@ -130,6 +148,7 @@ class Embedding(_Solved[Result]):
             values = torch.cat(held or [torch.zeros(0)]).unique()
             values = values[values > 0] if (values > 0).any() else torch.ones(1, dtype=torch.int64)
             return self._each(lambda part: MarkedCut(part, marks).soft(values, temperature))
+        self._fuse()
         counts = {part: part.counts(n_segments, detail) for part in self._parts}
         most = n_segments or max(map(max, counts.values()), default=1)
 
@@ -141,9 +160,56 @@ class Embedding(_Solved[Result]):
 
         return self._each(soft)
 
+    def refine(self, scores: Maps, strength: float = 1.0, *, weight: Maps | None = None) -> Result:
+        """Sharpen a network's coarse scores along the picture's boundaries, differentiably.
+
+        The result is a weighted mean of the scores. So probabilities stay probabilities, and are
+        what to pass for labels. Logits and feature maps work too.
+
+        Args:
+            scores: `(C, h, w)` an image, of any resolution.
+            strength: how far they spread. 0 is bilinear enlargement.
+            weight: `(h, w)` an image, of any resolution and not negative: how far to trust each
+                place against the others. Sparse clicks or scribbles then spread.
+
+        Returns:
+            `(C, H, W)`; zero at a left-out pixel.
+
+        Example:
+            >>> import torch
+            >>> import afgraph_torch as af
+            >>> image = torch.zeros(3, 64, 96)
+            >>> image[0, :, 40:] = 1
+            >>> coarse = torch.tensor([[[0.9, 0.4, 0.1]], [[0.1, 0.6, 0.9]]])
+            >>> af.AFGraph("parallel").embed(image).refine(coarse).argmax(0)[0, 38:42].tolist()
+            [0, 0, 1, 1]
+        """
+        strength, count = check_number("strength", strength, zero=True), self._count()
+        maps = [as_tensor(each) for each in self._layout.spread("scores", scores, count, 3)]
+        weights = [
+            each if each is None else as_tensor(each)
+            for each in self._layout.spread("weight", weight, count, 2)
+        ]
+        _check_scores(maps, weights, [shape for part in self._parts for shape in part.cells.shapes])
+
+        def refine(part: Solution) -> Iterable[Tensor]:
+            given = [maps[n] for n in part.places], [weights[n] for n in part.places]
+            own, device = move_all(given[0], part.cells.device), part.cells.device
+            dtype = torch.promote_types(own[0].dtype, torch.float32)
+            trust = (
+                given[1] if weight is None else [x.to(dtype) for x in move_all(given[1], device)]
+            )
+            return refined(
+                [each.to(dtype) for each in own], trust, part.cells, part.apart, strength
+            )
+
+        return self._each(refine, cuts=False)
+
+    def _count(self) -> int:
+        return sum(len(part.places) for part in self._parts)
+
     def _spread(self, markers: Maps) -> Sequence[Any]:
-        count = sum(len(part.places) for part in self._parts)
-        return self._layout.spread("markers", markers, count, 2)
+        return self._layout.spread("markers", markers, self._count(), 2)
 
     def hierarchy(self) -> "Hierarchy[Result]":
         """Nested cuts, whichever partition the model uses.
@@ -195,6 +261,26 @@ class Hierarchy(_Solved[Result]):
             `(H, W)` in [0, 1]: the threshold at which each border goes, and 0 off the borders.
         """
         return self._each(Solution.boundaries)
+
+
+def _check_scores(
+    scores: Sequence[Tensor], weights: Sequence[Any], sizes: Sequence[tuple[int, int]]
+) -> None:
+    for maps, size in zip(scores, sizes, strict=True):
+        if maps.ndim != 3 or not maps.numel() or maps.is_complex():
+            raise ValueError(
+                f"scores must be real and (C, h, w) an image, got shape {tuple(maps.shape)}"
+            )
+        check_channels_first("scores", maps.shape, size)
+    if len({len(each) for each in scores}) > 1:
+        raise ValueError("every image needs scores with the same number of channels")
+    if not (given := [each for each in weights if each is not None]):
+        return
+    if len(given) < len(weights) or any(each.ndim != 2 or not each.numel() for each in given):
+        raise ValueError("weight must be (h, w) for every image")
+    ends = torch.stack(move_all([torch.stack(x.detach().float().aminmax()) for x in given], CPU))
+    if not (ends.isfinite().all() and (ends[:, 0] >= 0).all() and (ends[:, 1] > 0).all()):
+        raise ValueError("weight must be finite, not negative, and above 0 somewhere in each image")
 
 
 def checked_cut(

@@ -271,7 +271,7 @@ class AFGraph(nn.Module):
         mask: Maps | None = None,
         features: Maps | None = None,
     ) -> Embedding[Tensor] | Embedding[list[Tensor]]:
-        """Solve once, for hard and soft cuts at any k.
+        """Build the graph once: for hard and soft cuts at any k, and to refine scores.
 
         Args:
             images: one, a stack or a list; see `segment`.
@@ -285,10 +285,13 @@ class AFGraph(nn.Module):
         inputs = Inputs(self.options, device_of(self), images, mask, features, superpixels)
         learning = inputs.requires_grad or any(each.requires_grad for each in self.parameters())
         foreign = callable(self.options.graph)  # it may close over tensors that we cannot see
+        # What a user's own pieces or a parameter may do later is not known, so they run now.
+        is_module = isinstance(self.graph, nn.Module) and list(self.graph.parameters())
+        at_once = foreign or callable(self.options.selector) or bool(is_module)
         plan = Plan(
             inputs.prepare,
             partial(solve, self),
-            lambda solved: [solved.ready()] * len(solved.cells.pictures),
+            lambda solved: [solved.ready() if at_once else solved] * len(solved.cells.pictures),
             gradients=torch.is_grad_enabled() and (learning or foreign),
             transient=False,
         )

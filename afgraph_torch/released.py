@@ -74,7 +74,8 @@ class _OnHostAlready:
 
 
 def _solution(state: State) -> State:
-    if "tcut" in state:
+    state = {"apart": state["evidence"].probabilities} | state
+    if "tcut" in state or "fuse" in state:
         return state
     from .contour.model import THRESHOLD
     from .partition.tcut import Spectrum
@@ -85,7 +86,7 @@ def _solution(state: State) -> State:
     )
     if evidence.judge is not None:
         evidence = evidence._replace(judge=_OnHostAlready(evidence.judge), threshold=THRESHOLD)
-    kept = {name: state[name] for name in ("cells", "options")}
+    kept = {name: state[name] for name in ("cells", "options", "apart")}
     return kept | {"tcut": tcut, "evidence": evidence}
 
 

@@ -83,7 +83,7 @@ class BoundaryModel(FittedModel):
                 judge=self.merges,
                 threshold=getattr(self, "threshold", THRESHOLD),
             )
-        return Ties(tie_weights(logits, lengths), evidence)
+        return Ties(tie_weights(logits, lengths), evidence, logits.sigmoid())
 
 
 def tie_weights(logits: Tensor, lengths: Tensor) -> Tensor:

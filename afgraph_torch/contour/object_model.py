@@ -55,7 +55,7 @@ class ObjectModel(FittedModel):
                 grouper=self.groups,
                 zooms=[window.zoom for window in scene.windows],
             )
-        return Ties(tie_weights(logits, lengths), evidence)
+        return Ties(tie_weights(logits, lengths), evidence, logits.sigmoid())
 
 
 def _say_of_features(scene: Scene) -> Tensor:

@@ -1,6 +1,7 @@
 """Worker threads, and a `map` over them that keeps order and reads only a little ahead."""
 
 import functools
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
@@ -15,6 +16,8 @@ Result = TypeVar("Result")
 
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 """The built-in `map`, or a pool's."""
+
+_NAME = "afgraph"
 
 
 @functools.cache
@@ -32,13 +35,16 @@ def _work_alone(openmp: Any) -> None:
 @contextmanager
 def thread_pool(workers: int | None) -> Iterator[ThreadPoolExecutor]:
     """Made anew for each call, so that a forked process inherits no threads."""
-    pool = ThreadPoolExecutor(
-        workers or torch.get_num_threads(), "afgraph", _work_alone, (_openmp(),)
-    )
+    pool = ThreadPoolExecutor(workers or torch.get_num_threads(), _NAME, _work_alone, (_openmp(),))
     try:
         yield pool
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def is_worker() -> bool:
+    """Whether this is a thread of such a pool, whose fellows keep the other cores busy."""
+    return threading.current_thread().name.startswith(_NAME)
 
 
 def in_order(

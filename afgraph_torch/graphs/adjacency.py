@@ -9,6 +9,7 @@ from ..cells.batch import CellBatch
 from ..linalg.batches import unit_rows
 from ..linalg.grouping import group_sums
 from ..linalg.principal import narrowed
+from ..presets import Options
 from .features import by_id, edge_lengths, ends
 from .scene import Scene, Ties
 
@@ -61,5 +62,8 @@ class ReconstructionAdjacency(nn.Module):
 
 
 def no_adjacency(scene: Scene) -> Ties:
-    """For a graph alone: touching superpixels are not tied."""
-    return Ties.plain(scene.colours.new_zeros(scene.cells.edges.shape[1]))
+    """For a graph alone: touching superpixels are not tied. Colour still says which are apart."""
+    untied = Ties.plain(scene.colours.new_zeros(scene.cells.edges.shape[1]))
+    return untied._replace(
+        apart=GaussianAdjacency(Options.affinity_scale).requires_grad_(False)(scene).apart
+    )

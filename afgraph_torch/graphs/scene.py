@@ -12,6 +12,7 @@ from ..images.working import Window
 from .nodes import Nodes
 
 LOGIT_SPREAD = 3  # logits are divided by it, to be of about unit spread
+_LIKE_A_MODEL = 4.5  # odds against a boundary between equal colours; chosen on training pictures
 
 Judge = Callable[[np.ndarray], np.ndarray]
 """Descriptions of pairs of regions, to logits of a true boundary between them. On the host."""
@@ -97,15 +98,21 @@ class Evidence(NamedTuple):
 
 
 class Ties(NamedTuple):
-    """The `(M,)` weights of touching superpixels, in the order of `cells.edges`, and why."""
+    """The `(M,)` weights of touching superpixels, in the order of `cells.edges`, and why.
+
+    Attributes:
+        apart: `(M,)` probabilities of a boundary, with gradients, on a boundary model's scale.
+    """
 
     weights: Tensor
     evidence: Evidence
+    apart: Tensor
 
     @classmethod
     def plain(cls, weights: Tensor) -> "Ties":
         """Without a boundary model, a weak tie is the only sign of a boundary."""
-        return cls(weights, Evidence((1 - weights.detach()).clamp(min=0.01)))
+        apart = 1 / (1 + _LIKE_A_MODEL * (weights + 1e-9) ** (1 / 3))
+        return cls(weights, Evidence((1 - weights.detach()).clamp(min=0.01)), apart)
 
 
 Adjacency = Callable[[Scene], Ties]

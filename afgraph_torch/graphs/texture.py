@@ -30,7 +30,7 @@ class TextureAdjacency(GaussianAdjacency):
         likeness = self.likeness(features, cells)
         lengths = cells.sum_into_edges(cells.border_lengths[:, None])[:, 0]
         weights = (likeness + _LEAST_TIE) * lengths / _USUAL_BORDER
-        return Ties(weights, Ties.plain(likeness).evidence)
+        return Ties.plain(likeness)._replace(weights=weights)
 
 
 def roughness(scene: Scene) -> Tensor:

@@ -55,7 +55,7 @@ def find_window(picture: Picture, limit: int | None, holes: bool = True) -> Wind
         return Window(box, size)
     from scipy.ndimage import distance_transform_edt
 
-    cover = _reduce(picture.mask[box][None].float(), size)[0]
+    cover = reduce_by_means(picture.mask[box][None].float(), size)[0]
     y, x = distance_transform_edt((cover == 0).numpy(), return_distances=False, return_indices=True)
     nearest = torch.from_numpy(y * size[1] + x)
     return Window(box, size, (nearest, cover.flatten()[nearest]))
@@ -66,7 +66,7 @@ def working_copies(images: Sequence[Tensor], windows: Sequence[Window]) -> list[
     holes = iter(move_all([each for window in windows for each in window.holes], images[0].device))
     copies = []
     for rgb, window in zip(images, windows, strict=True):
-        copy = _reduce(rgb[:, *window.box], window.size)
+        copy = reduce_by_means(rgb[:, *window.box], window.size)
         if window.holes:
             nearest, cover = next(holes), next(holes)
             filled = copy.flatten(1).index_select(1, nearest.flatten()).view_as(copy)
@@ -81,7 +81,7 @@ def block_bounds(size: int, blocks: int) -> tuple[np.ndarray, np.ndarray]:
     return steps[:-1] // blocks, -(-steps[1:] // blocks)
 
 
-def _reduce(planes: Tensor, size: tuple[int, int]) -> Tensor:
+def reduce_by_means(planes: Tensor, size: tuple[int, int]) -> Tensor:
     """Means over blocks.
 
     Off the CPU they are two products. Pooling has no deterministic backward pass on CUDA, and on

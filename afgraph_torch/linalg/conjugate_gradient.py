@@ -5,11 +5,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-_CHECK_EVERY = 4
-
 
 def conjugate_gradient(
-    apply: Callable[[Tensor], Tensor], rhs: Tensor, dim: int, tolerance: float, max_steps: int
+    apply: Callable[[Tensor], Tensor],
+    rhs: Tensor,
+    dim: int,
+    tolerance: float,
+    max_steps: int,
+    check_every: int = 4,
 ) -> Tensor:
     """Solve one positive semi-definite system along `dim` for every other index of `rhs`.
 
@@ -25,7 +28,7 @@ def conjugate_gradient(
     goal = energy * tolerance**2
     moving = energy > goal
     for step in range(max_steps):
-        if step % _CHECK_EVERY == 0 and not moving.any():
+        if step % check_every == 0 and not moving.any():
             break
         product = apply(direction)
         curvature = (direction * product).sum(dim, keepdim=True)

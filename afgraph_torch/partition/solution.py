@@ -1,7 +1,7 @@
 """A solved batch, and every way to cut it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,7 @@ from torch import Tensor
 from ..cells.batch import CellBatch
 from ..engine.jobs import Chore
 from ..engine.memory import free_bytes
-from ..engine.threads import lazy, thread_pool
+from ..engine.threads import is_worker, lazy, thread_pool
 from ..graphs.scene import Evidence
 from ..linalg.batches import unit_rows
 from ..presets import Options
@@ -35,13 +35,28 @@ _MAX_SCORES = 250_000_000  # k times cells: the 1 GB table of one k-means step
 
 @dataclass(frozen=True, eq=False)
 class Solution(Restorable):
-    """A batch's eigenproblem and evidence of boundaries; and its images' places in their call."""
+    """A batch's graphs and evidence of boundaries.
+
+    Attributes:
+        fuse: builds the fused graph's eigenproblem. It is called when a cut first needs that.
+        places: of its images, in their call.
+        apart: see `Ties`.
+    """
 
     cells: CellBatch
-    tcut: TransferCut
+    fuse: Callable[[], TransferCut]
     evidence: Evidence
     options: Options
     places: Sequence[int]
+    apart: Tensor
+
+    @lazy
+    def tcut(self) -> TransferCut:
+        return self.fuse()
+
+    @property
+    def is_fused(self) -> bool:
+        return "tcut" in vars(self)
 
     def ready(self) -> "Solution":
         """Solve now for the eigenvectors that the usual cuts need."""
@@ -68,11 +83,11 @@ class Solution(Restorable):
     @lazy
     def trees(self) -> list[Tree]:
         """Merging is sequential, so each picture's runs on a thread of the host."""
-        alone = self.cells.device.type == "cpu" and len(self.mergings) == 1
+        alone = self.cells.device.type == "cpu" and (len(self.mergings) == 1 or is_worker())
         if alone or all(each.is_grown for each in self.mergings):
             return [each.tree() for each in self.mergings]
         with thread_pool(self.options.workers) as pool:
-            return list(pool.map(Merging.tree, self.mergings))
+            return list(pool.map(lambda each: each.tree(), self.mergings))
 
     def boundaries(self) -> list[Tensor]:
         """One `(H, W)` map of the borders' strengths a picture."""

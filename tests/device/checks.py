@@ -391,3 +391,17 @@ def test_objects_sends_the_host_only_tables_and_works_in_tiles(monkeypatch):
     labels = model(images[0])
     assert labels.device.type == "sim"
     assert agreement(labels, model(images[0].cpu())) > 0.98
+
+
+def test_refine_stays_on_the_device_and_agrees_with_the_cpu(generator):
+    scores, found = torch.rand(2, 5, 4, 6, generator=generator).softmax(1), []
+    for device in ("cpu", "sim"):
+        given = [x.to(device).detach().requires_grad_() for x in (sixteen((60, 40))[::8], scores)]
+        embedding = af.AFGraph("parallel").embed(given[0])
+        simulated.reset()
+        refined = embedding.refine(given[1])
+        assert simulated.moved["down"] < 100
+        refined.square().sum().backward()
+        found.append([each.cpu() for each in (refined, given[0].grad, given[1].grad)])
+    for ours, theirs in zip(*found, strict=True):
+        assert (ours - theirs).norm() < 0.01 * theirs.norm()

@@ -1,0 +1,205 @@
+"""A network's coarse scores, spread over the cells' graph so that they stop at its boundaries.
+
+With the cells' areas A, the Laplacian L of their borders, and the scores summed over each cell b,
+it solves (A + lambda L) y = b. Each pixel then mixes its cell's y with its own score, which keeps
+what is finer than a cell. Every step takes weighted means, so probabilities stay probabilities.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate, pad
+
+from ..cells.batch import CellBatch
+from ..cells.tables import Cells
+from ..images.working import reduce_by_means
+from ..kernels.regions import sums
+from ..linalg.diffusion import diffuse
+from ..linalg.forests import pick
+from ..linalg.grouping import end_to_end, label_means
+
+# Chosen on training pictures.
+_MOST_ODDS, _ODDS_POWER = 30.0, 3
+_SPREAD, _CRISP_SPREAD = 1.2, 0.005  # lambda at strength 1
+_OWN_SHARE, _CRISP_OWN_SHARE = 0.15, 0.85
+_FINE, _COARSE = 17, 32  # pixels to one score
+_LEAST_TRUST = 1e-6  # so that an island without weight keeps its own scores
+
+
+def refined(
+    scores: Sequence[Tensor],
+    weights: Sequence[Tensor | None],
+    cells: CellBatch,
+    apart: Tensor,
+    strength: float,
+) -> list[Tensor]:
+    """One `(C, H, W)` map a picture, with zeros where it is left out.
+
+    Args:
+        scores: `(C, h, w)` a picture, on the cells' device.
+        weights: `(h', w')` for every picture, or None for every one.
+        apart: `(M,)` probabilities of a boundary between touching superpixels.
+    """
+    values, trust = _enlarged(scores, weights, cells)
+    if not end_to_end(scores).isfinite().all() and not values.isfinite().all():
+        raise ValueError(
+            "scores hold NaN or infinite values; replace them, or leave them out with mask="
+        )
+    sizes = [math.prod(shape) for shape in cells.shapes]
+    if strength:
+        crisp = values.new_zeros(len(sizes))
+        if trust is None:
+            crisp = _crispness(scores, sizes, cells).to(values.dtype) / max(strength, 1)
+        spreads = strength * _SPREAD * (_CRISP_SPREAD / _SPREAD) ** crisp
+        own = 1 - min(strength, 1) * (1 - _OWN_SHARE - (_CRISP_OWN_SHARE - _OWN_SHARE) * crisp)
+        own = _each_row(own, sizes, cells)[:, None]
+        if trust is not None:
+            own = own * trust.clamp(max=1) / (1 - own + own * trust.clamp(max=1))
+        spread = _on_cells(values, trust, cells, apart, spreads)
+        values = _Paint.apply(spread, cells.slots).lerp(values, own)
+    parts = zip(values.split(sizes), cells.shapes, strict=True)
+    return [part.unflatten(0, shape).permute(2, 0, 1) for part, shape in parts]
+
+
+@torch.no_grad()
+def _crispness(scores: Sequence[Tensor], sizes: Sequence[int], cells: CellBatch) -> Tensor:
+    """`(B,)` in [0, 1]: high for fine scores that are mostly quite flat, as a reduced mask is.
+
+    They have no noise to average away, and place an outline more exactly than cells can.
+    """
+    strides = np.sqrt([size / each[0].numel() for size, each in zip(sizes, scores, strict=True)])
+    stacks = (
+        [torch.stack(list(scores))]
+        if len({x.shape for x in scores}) == 1
+        else [x[None] for x in scores]
+    )
+    flat = []
+    for stack in stacks:
+        rows = stack[:, :, :: max(stack.shape[2] // 32, 1)].nan_to_num(0)
+        steps = pad(rows.diff().abs(), (0, 1), value=torch.inf).amax(1).flatten(1)
+        flat.append((steps < 1e-5 * rows.abs().amax((1, 2, 3))[:, None]).float().mean(1))
+    fine = cells.upload(((_COARSE - strides) / (_COARSE - _FINE)).clip(0, 1), torch.float32)
+    return fine * (4 * torch.cat(flat) - 1).clamp(0, 1)
+
+
+def _each_row(values: Tensor, counts: Sequence[int], cells: CellBatch) -> Tensor:
+    """Each picture's value, as many times as it has rows."""
+    if len(counts) == 1:
+        return values
+    return values.repeat_interleave(cells.upload(counts), output_size=sum(counts))
+
+
+def _enlarged(
+    scores: Sequence[Tensor], weights: Sequence[Tensor | None], cells: CellBatch
+) -> tuple[Tensor, Tensor | None]:
+    """`(P, C)` scores for all pixels end to end; and `(P, 1)` weights of mean 1, if given."""
+    whole = not any(each.masked for each in cells.pictures)
+    if (
+        whole
+        and weights[0] is None
+        and len({(x.shape, y) for x, y in zip(scores, cells.shapes, strict=True)}) == 1
+    ):
+        return _bilinear(torch.stack(list(scores)), cells.shapes[0]), None
+    values, trust = zip(
+        *map(_enlarged_one, scores, weights, cells.pixels, cells.pictures), strict=True
+    )
+    return torch.cat(values), None if weights[0] is None else torch.cat(trust)
+
+
+def _enlarged_one(
+    scores: Tensor, weight: Tensor | None, pixels: Tensor, picture: Cells
+) -> tuple[Tensor, Tensor | None]:
+    """A score that has no weight, or lies wholly on left-out pixels, gives nothing."""
+    size, coarse = (len(pixels), pixels.shape[1]), (scores.shape[1], scores.shape[2])
+    kept, counts = (pixels >= 0).view(-1, 1), None
+    if picture.masked:
+        counts = _touches(pixels >= 0, coarse).to(scores.dtype)
+    if weight is not None and weight.shape == coarse:
+        floored = weight + _LEAST_TRUST * weight.detach().amax()
+        counts = floored if counts is None else floored * counts
+    if counts is None:
+        values = _bilinear(scores[None], size)
+    else:
+        both = torch.cat([scores.where(counts > 0, 0) * counts, counts[None]])
+        totals, mass = _bilinear(both[None], size).tensor_split([-1], 1)
+        values = totals / mass.clamp(min=torch.finfo(mass.dtype).tiny) * kept
+    if weight is None:
+        return values, None
+    trust = _bilinear(weight[None, None], size) * kept
+    return values, trust * (kept.sum() / trust.sum().clamp(min=1e-20))
+
+
+def _touches(kept: Tensor, size: tuple[int, int]) -> Tensor:
+    """`size` booleans: whether each place of that grid covers a kept pixel."""
+    return reduce_by_means(kept[None].float(), size)[0] > 0
+
+
+def _bilinear(maps: Tensor, size: tuple[int, int]) -> Tensor:
+    """`(B, C, h, w)` to `(B * H * W, C)`. A pixel's channels lie together, for the next steps."""
+    if maps.shape[2:] != size:
+        maps = interpolate(
+            maps.contiguous(memory_format=torch.channels_last), size, mode="bilinear"
+        )
+    return maps.permute(0, 2, 3, 1).flatten(0, 2)
+
+
+def _on_cells(
+    values: Tensor, trust: Tensor | None, cells: CellBatch, apart: Tensor, spreads: Tensor
+) -> Tensor:
+    """The solution, with a row for each of `cells.slots`."""
+    n_slots, areas = cells.areas.numel() + len(cells.areas), cells.areas.to(values.dtype)
+    if trust is None:
+        sources, masses = cells.by_cell(_Pool.apply(values, cells.slots, n_slots)), areas
+    else:
+        weighted = pad(values, (0, 1), value=1) * (trust + _LEAST_TRUST)
+        sources, masses = cells.by_cell(_Pool.apply(weighted, cells.slots, n_slots)).tensor_split(
+            [-1], 2
+        )
+        masses = masses[..., 0]
+    tables = [picture.borders for picture in cells.pictures]
+    first = cells.repeated(np.arange(len(tables)) * areas.shape[1], tables)
+    # A scale that lacks a border says nothing against it.
+    strengths = pick(pad(apart.to(values.dtype), (0, 1)), cells.border_edges).amax(1)
+    odds = (1 - strengths) / (strengths + (1 - strengths) / _MOST_ODDS)
+    ties = (
+        odds**_ODDS_POWER * cells.borders[:, 2] * _each_row(spreads, list(map(len, tables)), cells)
+    )
+    solution = diffuse(masses + (masses == 0), cells.borders[:, :2].T + first, ties, sources)
+    return pad(solution, (0, 0, 1, 0)).flatten(0, 1)
+
+
+def _summed(rows: Tensor, slots: Tensor, count: int) -> Tensor:
+    if rows.is_cpu:
+        return torch.from_numpy(sums(slots.numpy(), rows.detach().contiguous().numpy(), count)).to(
+            rows.dtype
+        )
+    return label_means(rows.T, slots, slots.new_ones(count), rows.dtype)
+
+
+class _Pool(torch.autograd.Function):
+    """`(P, C)` rows, summed by slot. It and `_Paint` are each other's backward pass."""
+
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor, slots: Tensor, count: int) -> Tensor:
+        ctx.slots = slots
+        return _summed(rows, slots, count)
+
+    @staticmethod
+    def backward(ctx: Any, to_sums: Tensor) -> tuple[Tensor | None, ...]:
+        return to_sums.index_select(0, ctx.slots), None, None
+
+
+class _Paint(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, table: Tensor, slots: Tensor) -> Tensor:
+        ctx.slots, ctx.count = slots, len(table)
+        return table.index_select(0, slots)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, to_rows: Tensor) -> tuple[Tensor | None, ...]:
+        return _summed(to_rows, ctx.slots, ctx.count), None

@@ -1,0 +1,127 @@
+import numpy as np
+import pytest
+import torch
+from torch.nn.functional import adaptive_avg_pool2d, interpolate, one_hot
+
+import afgraph_torch as af
+from afgraph_torch import algorithm
+from afgraph_torch.linalg import diffusion
+from afgraph_torch.presets import PRESETS
+
+from ..pictures import blocks, photo, shapes, tensor
+
+PIXELS, TRUTH = shapes(96, 128)
+SHARES = adaptive_avg_pool2d(one_hot(torch.tensor(TRUTH)).permute(2, 0, 1).float(), (6, 8))
+SCORES = (3 * SHARES + torch.randn(4, 6, 8, generator=torch.Generator().manual_seed(0))).softmax(0)
+
+
+def bilinear(scores, size=(96, 128)):
+    return interpolate(scores[None], size, mode="bilinear")[0]
+
+
+def right(scores):
+    return (scores.argmax(0).cpu().numpy() == TRUTH).mean()
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_noisy_scores_stop_at_the_boundaries_with_no_eigenproblem(preset, device, monkeypatch):
+    monkeypatch.setattr(algorithm, "select_affinity_nodes", None)
+    monkeypatch.setattr(algorithm, "TransferCut", None)
+    embedding = af.AFGraph(preset, device=device).embed(PIXELS)
+    refined = embedding.refine(SCORES)
+    assert right(refined) > 0.97 > 0.93 > right(bilinear(SCORES))
+    assert refined.min() > -1e-4
+    np.testing.assert_allclose(refined.sum(0).cpu(), 1, atol=1e-3)
+    torch.testing.assert_close(embedding.refine(SCORES, 0).cpu(), bilinear(SCORES))
+    assert right(embedding.refine(SHARES)) > right(bilinear(SHARES))
+
+
+@pytest.mark.parametrize("solver", [diffusion._factorised, diffusion._iterated])
+def test_against_a_dense_solve(solver, generator, monkeypatch):
+    monkeypatch.setattr(diffusion, "_factorised", solver)
+    pairs = torch.randint(9, (2, 2, 14), generator=generator) + torch.tensor([[0], [9]])
+    pairs = pairs.flatten(1)[:, pairs[0].flatten() != pairs[1].flatten()]
+    masses, ties, sources = (
+        (0.1 + 9 * torch.rand(shape, generator=generator).double()).requires_grad_()
+        for shape in ((2, 9), pairs.shape[1], (2, 9, 3))
+    )
+    steps = (one_hot(pairs[0], 18) - one_hot(pairs[1], 18)).double()
+    matrix = masses.flatten().diag() + steps.T @ ties.diag() @ steps
+    expected = torch.linalg.solve(matrix, sources.flatten(0, 1)).view_as(sources)
+    torch.testing.assert_close(diffusion.diffuse(masses, pairs, ties, sources), expected)
+    assert torch.autograd.gradcheck(
+        lambda a, b, c: diffusion.diffuse(a, pairs, b, c), (masses, ties, sources), fast_mode=True
+    )
+
+
+@pytest.mark.parametrize("preset", ["paper", "parallel", "deep", "objects"])
+def test_gradcheck(preset, generator):
+    image = 0.1 + 0.8 * tensor(photo(size=(36, 30)), torch.float64)
+    given = (
+        torch.rand(x, generator=generator).double() + 0.1 for x in ((2, 5, 6), (3, 4, 5), (7, 9))
+    )
+    model, superpixels = (
+        af.AFGraph(preset, value_range="full"),
+        af.Superpixels.from_labels(blocks(30, 36, 4, 7)),
+    )
+
+    def refine(image, features, scores, weight):
+        return model.embed(image, superpixels, features=features).refine(scores, weight=weight)
+
+    inputs = [each.requires_grad_() for each in (image, *given)]
+    assert torch.autograd.gradcheck(refine, inputs, eps=1e-7, atol=1e-4, fast_mode=True)
+
+
+@pytest.mark.parametrize("preset", ["parallel", "objects"])
+def test_gradients_reach_the_parameters_under_autocast(preset, device):
+    model = af.AFGraph(preset, device=device, learnable=True)
+    expected = model.embed(photo()).refine(SCORES.bfloat16().float())
+    with torch.autocast(device.type, torch.bfloat16):
+        refined = model.embed(photo()).refine(SCORES.bfloat16())
+    torch.testing.assert_close(refined, expected)
+    refined.square().sum().backward()
+    assert all(each.grad.any() for each in model.parameters() if each.requires_grad)
+
+
+def test_stacks_and_lists_give_what_each_image_does():
+    model, images = af.AFGraph("parallel", batch_size=2), [PIXELS, PIXELS[::-1], photo()]
+    scores = [SCORES, SHARES, SCORES[:, :3]]
+    alone = [model.embed(image).refine(each) for image, each in zip(images, scores, strict=True)]
+    torch.testing.assert_close(model.embed(images).refine(scores), alone)
+    stacked = model.embed(np.stack(images[:2])).refine(np.stack(scores[:2]))
+    torch.testing.assert_close(stacked, torch.stack(alone[:2]))
+
+
+@pytest.mark.parametrize("strength", [0, 1])
+def test_left_out_pixels_neither_give_nor_take(strength):
+    mask = np.tile(np.arange(128) >= 32, (96, 1))
+    embedding, spoilt = af.AFGraph("parallel").embed(PIXELS, mask=mask), SCORES.clone()
+    spoilt[..., :2] = torch.nan
+    refined = embedding.refine(spoilt, strength)
+    assert refined.equal(embedding.refine(SCORES, strength))
+    np.testing.assert_allclose(refined.sum(0), mask, atol=1e-5)
+
+
+@pytest.mark.parametrize("preset", ["parallel", "deep"])
+def test_clicks_spread(preset):
+    weight = torch.zeros(96, 128)
+    weight[[4, 10, 90, 34], [4, 120, 60, 38]] = 1
+    scores = one_hot(torch.tensor(TRUTH)).permute(2, 0, 1) * weight + (1 - weight) / 4
+    assert right(af.AFGraph(preset).embed(PIXELS).refine(scores, weight=weight)) > 0.98
+
+
+@pytest.mark.parametrize(
+    ("scores", "options", "cause"),
+    [
+        (SCORES[0], {}, r"\(C, h, w\)"),
+        (torch.zeros(24, 32, 4), {}, "channels last"),
+        (SCORES / 0, {}, "NaN or infinite"),
+        ([SCORES] * 2, {}, "scores for 2 of 1 images"),
+        (SCORES, {"strength": -1}, "strength"),
+        (SCORES, {"weight": -SCORES[0]}, "not negative"),
+        (SCORES, {"weight": 0 * SCORES[0]}, "above 0 somewhere"),
+    ],
+)
+def test_errors(scores, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        af.AFGraph("fast").embed(PIXELS[::4, ::4]).refine(scores, **options)
