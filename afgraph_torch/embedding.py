@@ -196,9 +196,9 @@ class Embedding(_Solved[Result]):
             given = [maps[n] for n in part.places], [weights[n] for n in part.places]
             own, device = move_all(given[0], part.cells.device), part.cells.device
             dtype = torch.promote_types(own[0].dtype, torch.float32)
-            trust = (
-                given[1] if weight is None else [x.to(dtype) for x in move_all(given[1], device)]
-            )
+            trust = given[1]
+            if weight is not None:
+                trust = [x.to(dtype) for x in move_all([x for x in trust if x is not None], device)]
             return refined(
                 [each.to(dtype) for each in own], trust, part.cells, part.apart, strength
             )

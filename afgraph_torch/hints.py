@@ -1,8 +1,8 @@
 """The types in public signatures, for editors and type checkers."""
 
 import os
-from collections.abc import Sequence
-from typing import Literal, TypedDict, TypeVar
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal, Protocol, TypedDict, TypeVar
 
 import numpy as np
 import torch
@@ -19,7 +19,18 @@ Preset = presets.PresetName | str  # an editor offers the names, and a variable 
 OneOrStack = ImageLike
 """A type checker cannot tell one image from a stack, and need not: either gives a tensor."""
 
-Images = OneOrStack | Sequence[OneOrStack]
+
+class Lazy(Protocol):
+    """A `Dataset` of pictures, a column of a table, or anything else with a length and items."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, index: int, /) -> Any: ...
+
+
+Many = Sequence[OneOrStack] | Lazy
+Images = OneOrStack | Many
+Items = Iterable[Any] | Lazy
 
 Maps = Array | Sequence[Array]
 """What goes with the images, such as masks: one for each, in a stack or a list."""

@@ -1,6 +1,7 @@
 """A call's images, masks, features and superpixels, checked and lined up picture by picture."""
 
 import itertools
+import os
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -10,18 +11,21 @@ from typing import Any, NamedTuple
 import torch
 from PIL import Image
 from torch import Tensor
+from torch.utils.data import IterableDataset
 
 from .cells.container import Superpixels
 from .engine.devices import CPU
 from .engine.threads import Map
 from .engine.transfers import move_all
 from .images.arrays import as_tensor, check_channels_first
+from .images.items import image_in
 from .images.layout import Layout
 from .images.masks import as_mask
 from .images.picture import (
     Also,
     Picture,
     empty_message,
+    encoded,
     load_picture,
     load_stack,
     on_host,
@@ -38,6 +42,7 @@ class Entry(NamedTuple):
     """One picture's place in the call, and what the calling thread has read of it."""
 
     place: int
+    image: Any = None
     picture: Picture | None = None
     host_copy: Picture | None = None
     features: Tensor | None = None
@@ -64,6 +69,12 @@ class Inputs:
         also: Also | None = None,
     ) -> None:
         self.options, self.layout = options, Layout.of(images)
+        if (
+            self.layout is Layout.SINGLE
+            and isinstance(images, Iterator | IterableDataset)
+            and not hasattr(images, "read")
+        ):
+            raise TypeError("the images have no length; pass a list, or use AFGraph.stream()")
         self._images: Any = [images] if self.layout is Layout.SINGLE else images
         self._unread, self._also = itertools.count(), also
         count = len(self._images)
@@ -84,7 +95,16 @@ class Inputs:
         self._cells = self.layout.spread("superpixels", cells, count, 0)
         if len({getattr(each, "shape", ())[:1] for each in self._features}) > 1:
             raise ValueError("every image needs features, with the same number of channels")
-        given = (*(images if self.layout is Layout.LIST else [images]), *self._features)
+        is_lazy = self.layout is Layout.LIST and not isinstance(images, list | tuple)
+        self._fetched = {0: images[0]} if is_lazy and count else {}  # it stands for all, so far
+        known = (
+            self._fetched.values()
+            if is_lazy
+            else images
+            if self.layout is Layout.LIST
+            else [images]
+        )
+        given = (*map(_tensor_in, known), *self._features)
         tensors = [each for each in given if isinstance(each, Tensor)]
         self.requires_grad = any(each.requires_grad for each in tensors)
         self.device = device or next((each.device for each in tensors if not each.is_cpu), CPU)
@@ -104,17 +124,21 @@ class Inputs:
             return
         for place in range(len(self)):
             cells = self._cells[place]
-            given = self._images[place], self._masks[place], self._features[place]
+            item = self._fetched.pop(place) if place in self._fetched else self._images[place]
+            with self._named(place):
+                image = image_in(item)
+                image = image if (data := encoded(image)) is None else data  # a file may come twice
+            given = image, self._masks[place], self._features[place]
             if any(map(_needs_caller, (*given, cells.pixels if cells and cells.masked else None))):
-                yield from self._entries([place], [self._read(place)])
+                yield from self._entries([place], [self._read(place, image)])
             else:
-                yield Entry(place)
+                yield Entry(place, image)
 
     def read(self, entry: Entry) -> tuple[Picture, Picture, Tensor | None]:
         """An entry's picture; the same as far as the host may read it; and its features."""
-        place, picture, host_copy, features = entry
+        place, image, picture, host_copy, features = entry
         if picture is None:
-            picture = self._read(place)
+            picture = self._read(place, image)
             features = self._read_features(place, picture)
         return picture, host_copy or picture, features
 
@@ -137,17 +161,29 @@ class Inputs:
         cells = self._cells[places[0]]
         needed = any(needs_host(each, cells, self.options, self.device) for each in pictures)
         copies = on_host(pictures) if needed else pictures
-        return map(Entry, places, pictures, copies, map(self._read_features, places, pictures))
+        return map(
+            Entry,
+            places,
+            itertools.repeat(None),
+            pictures,
+            copies,
+            map(self._read_features, places, pictures),
+        )
 
-    def _read(self, place: int) -> Picture:
-        image, cells = self._images[place], self._cells[place]
+    def _read(self, place: int, image: Any) -> Picture:
+        cells = self._cells[place]
         with self._named(place):
             upright = cells is None or cells.upright
             picture = load_picture(image, self._mask(place), self.options, upright, self._also)
             self._check_size(place, picture.size)
             self._check_masks([place], [picture])
         if picture.origin.unread_frames and next(self._unread) == 0:
-            warnings.warn(unread_message(image, picture), stacklevel=2)
+            warnings.warn(
+                unread_message(
+                    image if isinstance(image, str | os.PathLike) else f"image {place}", picture
+                ),
+                stacklevel=2,
+            )
         self._mention_empty([place], [picture])
         return picture
 
@@ -167,7 +203,7 @@ class Inputs:
             self._check_masks(places, pictures)
             self._mention_empty(places, pictures)
             return pictures
-        return [self._read(place) for place in places]  # which names the picture at fault
+        return list(map(self._read, places, stack))  # which names the picture at fault
 
     def _mask(self, place: int) -> Any:
         """Superpixels remember the mask that they were made with."""
@@ -215,6 +251,13 @@ class Inputs:
 
 def _needs_caller(value: Any) -> bool:
     return isinstance(value, Tensor) and (value.requires_grad or not value.is_cpu)
+
+
+def _tensor_in(item: Any) -> Any:
+    """An item that is at fault is named when its turn comes."""
+    with suppress(TypeError, ValueError):
+        return image_in(item)
+    return None
 
 
 def _is_one_mask(mask: Any) -> bool:

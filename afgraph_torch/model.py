@@ -1,8 +1,8 @@
 """The door: `segment`, and the module behind it."""
 
-from collections.abc import Sequence
+from collections.abc import Generator, Iterable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, Unpack, overload
+from typing import TYPE_CHECKING, Any, Literal, Unpack, cast, overload
 
 import torch
 from torch import Tensor, nn
@@ -21,13 +21,14 @@ from .graphs.adjacency import GaussianAdjacency, ReconstructionAdjacency
 from .graphs.registry import make_graph, make_selector
 from .graphs.scene import Adjacency
 from .graphs.texture import TextureAdjacency
-from .hints import Device, Images, Maps, OneOrStack, Overrides, Preset
+from .hints import Device, Images, Items, Many, Maps, OneOrStack, Overrides, Preset
 from .images.picture import move_pictures
 from .inputs import Inputs
 from .partition.markers import MarkedCut
 from .partition.solution import Solution
-from .presets import LEARNED, Options, resolve
+from .presets import LEARNED, Options, check_choice, resolve
 from .samples import Sample, cells_of
+from .streams import Source, streamed
 from .superpixels.choice import OVERSEGMENTERS
 
 
@@ -46,7 +47,7 @@ def segment(  # type: ignore[overload-overlap]
 ) -> Tensor: ...
 @overload
 def segment(
-    images: Sequence[OneOrStack],
+    images: Many,
     n_segments: int | None = None,
     *,
     preset: Preset = "paper",
@@ -74,8 +75,9 @@ def segment(
     To segment many with the same options, to cut one at several k, or for gradients, use `AFGraph`.
 
     Args:
-        images: a path, a PIL image, an `(H, W[, C])` array or a `([C, ]H, W)` tensor, of any real
-            values; a `(B, C, H, W)` tensor or `(B, H, W, C)` array; or a list of any sizes.
+        images: a path, a PIL image, encoded bytes, a binary file, an `(H, W[, C])` array or a
+            `([C, ]H, W)` tensor, of any real values; a `(B, C, H, W)` tensor or `(B, H, W, C)`
+            array; or a list of any sizes. A `Dataset` is a list, and is read lazily.
         n_segments: k, the number of segments; by default it is chosen for each image.
         preset: "paper", the published method; "parallel", as good and quicker; "fast";
             "contour" or "deep", which are fitted on human annotations and more accurate;
@@ -162,7 +164,7 @@ class AFGraph(nn.Module):
     @overload
     def forward(
         self,
-        images: Sequence[OneOrStack],
+        images: Many,
         n_segments: int | None = None,
         *,
         mask: Maps | None = None,
@@ -213,6 +215,41 @@ class AFGraph(nn.Module):
     if TYPE_CHECKING:  # `nn.Module` declares a call that takes and returns anything
         __call__ = forward
 
+    @overload
+    def stream(
+        self, items: Items, n_segments: int | None = None, errors: Literal["raise"] = "raise"
+    ) -> Generator[Tensor, None, None]: ...
+    @overload
+    def stream(
+        self, items: Items, n_segments: int | None = None, errors: Literal["yield"] = ...
+    ) -> Generator[Tensor | Exception, None, None]: ...
+    def stream(
+        self, items: Items, n_segments: int | None = None, errors: str = "raise"
+    ) -> Generator[Tensor | Exception, None, None]:
+        """Segment any iterable, even an endless one, in batches and in bounded memory.
+
+        Args:
+            items: images, or pairs or dicts that hold one. They are read a few batches ahead.
+            n_segments: k; by default it is chosen for each image.
+            errors: "raise"; or "yield", which gives a bad item's exception in its place.
+
+        Returns:
+            A generator of `(H, W)` labels, in order: on the module's device, or else on the first
+            image's. Leaving the loop stops its threads.
+
+        Example:
+            >>> import torch
+            >>> import afgraph_torch as af
+            >>> frames = (torch.rand(3, 24, 32) for _ in range(3))
+            >>> [labels.shape for labels in af.AFGraph("parallel").stream(frames, 4)][-1]
+            torch.Size([24, 32])
+        """
+        check_choice("errors", errors, ("raise", "yield"))
+        k, _ = checked_cut(n_segments)
+        engine = partial(engine_for, self)
+        source = Source(cast(Iterable[Any], items))
+        return streamed(self, source, device_of(self), engine, k, errors == "yield")
+
     @eager
     def oversegment(self, images: Images, *, mask: Maps | None = None) -> Superpixels:
         """Find the superpixels alone, to look at, to store, or to pass to several calls.
@@ -256,7 +293,7 @@ class AFGraph(nn.Module):
     @overload
     def embed(
         self,
-        images: Sequence[OneOrStack],
+        images: Many,
         superpixels: Superpixels | None = None,
         *,
         mask: Maps | None = None,

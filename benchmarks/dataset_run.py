@@ -4,49 +4,26 @@ python -m benchmarks.dataset_run IMAGES [--preset paper] [--count 300] [--only r
 """
 
 import argparse
-import re
-import subprocess
-import sys
 import tempfile
 import time
-from contextlib import suppress
 from itertools import cycle, islice
 from pathlib import Path
-
-import psutil
 
 import afgraph_torch as af
 from afgraph_torch.io.decoding import read_raster
 from afgraph_torch.io.names import is_picture_name
 
+from .commands import timed_command
+
 
 def run_command(paths: list[Path], count: int, preset: str) -> tuple[float, float]:
-    """Images a second as the command reports them, which leaves out its imports; and peak MB."""
+    """Images a second, and peak MB."""
     with tempfile.TemporaryDirectory() as folder:
         (inputs := Path(folder, "in")).mkdir()
         for index, path in enumerate(islice(cycle(paths), count)):
             (inputs / f"{index}{path.suffix}").symlink_to(path.resolve())
-        flags = [
-            inputs,
-            "-o",
-            Path(folder, "out"),
-            "-k",
-            "10",
-            "--preset",
-            preset,
-            "--device",
-            "cpu",
-        ]
-        command = [sys.executable, "-m", "afgraph_torch", "segment", *flags]
-        process, peak = psutil.Popen(command, stdout=subprocess.PIPE, text=True), 0
-        while process.poll() is None:
-            with suppress(psutil.NoSuchProcess):
-                peak = max(peak, process.memory_info().rss)
-            time.sleep(0.1)
-        report = re.search(r" 0 failed in ([\d.]+) s", process.stdout.read())
-    if report is None:
-        sys.exit("the command failed")
-    return count / float(report[1]), peak / 1e6
+        spent, peak = timed_command(inputs, "-o", Path(folder, "out"), "-k", 10, "--preset", preset)
+    return count / spent, peak
 
 
 def main() -> None:

@@ -35,7 +35,9 @@ def counted(model: af.AFGraph, images: Any) -> tuple[list[torch.Tensor], list[st
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("images", nargs="?", type=Path)
-    parser.add_argument("--presets", nargs="+", default=["paper", "parallel", "contour", "deep"])
+    parser.add_argument(
+        "--presets", nargs="+", default=["paper", "parallel", "contour", "deep", "objects"]
+    )
     arguments = parser.parse_args()
     images = load_images(arguments.images, 16)
     cropped = [each[3 * n :, 5 * n :] for n, each in enumerate(images)]

@@ -17,7 +17,7 @@ from ..engine.jobs import Plan
 from ..engine.precision import full_precision
 from ..engine.threads import Map
 from ..engine.transfers import move_all
-from ..hints import Device, Images, Maps, OneOrStack, Overrides, Preset
+from ..hints import Device, Images, Many, Maps, OneOrStack, Overrides, Preset
 from ..images.arrays import as_tensor
 from ..images.picture import Also, Picture
 from ..images.working import find_window
@@ -120,7 +120,7 @@ class SegmentClasses(Restorable, nn.Module):
     @overload
     def forward(
         self,
-        images: Sequence[OneOrStack],
+        images: Many,
         labels: Maps | None = None,
         *,
         features: Maps | None = None,

@@ -11,7 +11,13 @@ OVERLAYS = ("boundaries", "mean", "ucm")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("inputs", nargs="*", type=Path, metavar="INPUT", help="files and folders")
+    parser.add_argument(
+        "inputs",
+        nargs="*",
+        type=Path,
+        metavar="INPUT",
+        help="files, folders, and zip, tar or Parquet archives",
+    )
     parser.add_argument(
         "--list", type=Path, metavar="FILE", help="a text file of paths, one a line"
     )
@@ -48,6 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N|FILE",
         help="sort all segments into N classes, or into those of an earlier run's classes.npz",
     )
+    output.add_argument("--pack", action="store_true", help="an archive's labels go in one tar")
     output.add_argument("--coco", action="store_true", help="write OUT/coco.json")
     output.add_argument("--polygons", action="store_true", help="write OUT/polygons/NAME.geojson")
     output.add_argument("--simplify", type=float, metavar="PIXELS", help="thin those polygons")
@@ -81,6 +88,7 @@ def run(arguments: argparse.Namespace) -> int:
         connected=arguments.connected,
         min_size=arguments.min_size,
         level=arguments.level,
+        pack=arguments.pack,
     )
     with Team.join() as team:
         runner = team.runner(arguments.preset, arguments.device, options, arguments.cache)

@@ -1,6 +1,6 @@
 """What the engine is asked to do, and what it hands back."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, Generic, Protocol, TypeVar
@@ -8,14 +8,6 @@ from typing import Any, Generic, Protocol, TypeVar
 import torch
 
 from .threads import Map
-
-
-class Items(Protocol):
-    """A list, or anything else that knows its length before it is read."""
-
-    def __len__(self) -> int: ...
-
-    def __iter__(self) -> Iterator[Any]: ...
 
 
 class Sized(Protocol):
@@ -66,6 +58,7 @@ class Plan(Generic[Work, Solved, Result]):
         gradients: whether `solve` and `collect` are recorded for autograd.
         transient: whether the results may be tensors of inference mode, which is quicker.
         keep_going: whether an item's error is left in its job, and not raised.
+        yields_to_user: whether a user's own code runs between two results.
     """
 
     prepare: Callable[[Any, Map], Work]
@@ -75,6 +68,7 @@ class Plan(Generic[Work, Solved, Result]):
     gradients: bool = False
     transient: bool = True
     keep_going: bool = False
+    yields_to_user: bool = False
 
     def autograd_mode(self) -> AbstractContextManager[object]:
         if self.transient and not self.gradients:

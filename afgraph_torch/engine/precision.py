@@ -61,16 +61,17 @@ class _Flags:
     def __init__(self) -> None:
         self.lock, self._holders, self._undo = threading.RLock(), 0, ExitStack()
 
+    @property
+    def is_held(self) -> bool:
+        return self._holders > 0
+
     def take(self, device: torch.device) -> bool:
         """False if there is no need: a CPU's precision is full unless the user has lowered it."""
         with self.lock:
             if not self._holders:
-                if not all(hasattr(torch._C, name) for name in _PRIVATE):
-                    _set_switches(self._undo)
-                elif device.type == "cpu" and all(_get(flag) in _FULL for flag in _ON_CPU):
+                if device.type == "cpu" and _is_full_on_cpu():
                     return False
-                else:
-                    _raise_flags(self._undo)
+                (_raise_flags if _has_flags() else _set_switches)(self._undo)
             self._holders += 1
             return True
 
@@ -88,6 +89,20 @@ if hasattr(os, "register_at_fork"):  # a loader's worker must not inherit a lock
 
 def _nothing_to_give_back() -> None:
     """Ends a hold that did not need to raise the flags."""
+
+
+def flags_matter() -> bool:
+    """Whether work on the CPU changes the flags, since the user has lowered its precision."""
+    with _flags.lock:
+        return _flags.is_held or not _is_full_on_cpu()
+
+
+def _is_full_on_cpu() -> bool:
+    return _has_flags() and all(_get(flag) in _FULL for flag in _ON_CPU)
+
+
+def _has_flags() -> bool:
+    return all(hasattr(torch._C, name) for name in _PRIVATE)
 
 
 class _Hold:

@@ -4,7 +4,7 @@ import math
 import time
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence, Sized
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -15,9 +15,9 @@ from typing import Any, Generic
 import torch
 
 from .devices import CPU, DeviceError, first_sentence, is_fault, is_out_of_memory
-from .jobs import Items, Job, Plan, Result, Solved, Work
+from .jobs import Job, Plan, Result, Solved, Work
 from .memory import free_bytes
-from .precision import full_precision
+from .precision import flags_matter, full_precision
 from .threads import Map, in_order, thread_pool
 
 _LARGEST_BATCH = 1024
@@ -48,10 +48,10 @@ class Engine:
 
     def run(
         self,
-        items: Items,
+        items: Iterable[Any],
         plan: Plan[Work, Solved, Result],
         finish: Callable[[Job[Work, Result]], Any] | None = None,
-    ) -> Iterator[Any]:
+    ) -> Generator[Any, None, None]:
         """A job for each item, in order; or what `finish` makes of it on a worker thread.
 
         `items` is iterated on the calling thread, only a little ahead of the results.
@@ -70,7 +70,7 @@ class Engine:
         with thread_pool(self.workers) as pool:
             yield from in_order(function, items, pool, lambda: self.workers)
 
-    def results(self, items: Items, plan: Plan[Work, Solved, Result]) -> Iterator[Result]:
+    def results(self, items: Iterable[Any], plan: Plan[Work, Solved, Result]) -> Iterator[Result]:
         """The results alone, of a plan that raises its errors."""
         return (job.result for job in self.run(items, plan))
 
@@ -98,8 +98,9 @@ class _Stream(Generic[Work, Solved, Result]):
         self.plan, self.pool, self.spills = plan, pool, engine.spills
         self.last_size = 1  # as many items again are prepared while a batch is solved
 
-    def jobs(self, items: Items) -> Iterator[Job[Work, Result]]:
-        if len(items) == 1:
+    def jobs(self, items: Iterable[Any]) -> Iterator[Job[Work, Result]]:
+        count = len(items) if isinstance(items, Sized) else None
+        if count == 1:
             prepared: Iterable[Job[Work, Result]] = [self._prepare(self.pool.map, x) for x in items]
         else:
             prepare = partial(self._prepare, map)
@@ -107,12 +108,14 @@ class _Stream(Generic[Work, Solved, Result]):
         batches = self._batches(prepared)
         if self.device.type != "cpu":
             done = self._overlapped(batches)
-        elif len(items) == 1 or self.plan.gradients:  # autograd's modes belong to this thread
+        elif count == 1 or self.plan.gradients:  # autograd's modes belong to this thread
             done = map(self._complete, batches)
         else:
-            if not self.size_chosen:  # a batch for every worker
-                self.limit = min(self.limit, math.ceil(len(items) / self.workers))
-            done = in_order(self._complete, batches, self.pool, lambda: self.workers)
+            if count and not self.size_chosen:  # a batch for every worker
+                self.limit = min(self.limit, math.ceil(count / self.workers))
+            # A solving thread may raise torch's precision flags, which a user's loop must not see.
+            settle = flags_matter if self.plan.yields_to_user else None
+            done = in_order(self._complete, batches, self.pool, lambda: self.workers, settle)
         return chain.from_iterable(done)
 
     def _prepare(self, each: Map, item: Any) -> Job[Work, Result]:

@@ -4,7 +4,7 @@ import functools
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any, Generic, TypeVar
 
@@ -52,11 +52,21 @@ def in_order(
     items: Iterable[Item],
     pool: Executor,
     ahead: Callable[[], int],
+    must_rest: Callable[[], bool] | None = None,
 ) -> Iterator[Result]:
     """`map` on a pool, never more than `ahead()` items ahead of its reader.
 
     If `items` itself fails, the results that are under way are handed over first.
+
+    Args:
+        must_rest: whether no call may be under way while the reader has its turn.
     """
+
+    def first() -> Result:
+        if must_rest is not None and must_rest():
+            wait(pending)
+        return pending.popleft().result()
+
     pending: deque[Future[Result]] = deque()
     source, failure = iter(items), None
     while True:
@@ -68,9 +78,9 @@ def in_order(
             failure = error
             break
         while pending and (len(pending) > ahead() or pending[0].done()):
-            yield pending.popleft().result()
+            yield first()
     while pending:
-        yield pending.popleft().result()
+        yield first()
     if failure is not None:
         raise failure
 

@@ -1,6 +1,6 @@
 """One image, a stack or a list: results come back in the form that the input had."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from enum import Enum
 from typing import Any
 
@@ -18,7 +18,9 @@ class Layout(Enum):
 
     @classmethod
     def of(cls, images: Any) -> "Layout":
-        if isinstance(images, list | tuple):
+        whole = str | bytes | bytearray | memoryview | Tensor | np.ndarray | Mapping
+        has_items = hasattr(images, "__len__") and hasattr(images, "__getitem__")
+        if has_items and not isinstance(images, whole):
             return cls.LIST
         return (
             cls.STACKED

@@ -1,9 +1,10 @@
 """The door: whatever a user calls an image becomes a checked `Picture`."""
 
+import io
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import torch
@@ -23,7 +24,7 @@ from ..tones.ranges import WHITE, Box, Range
 from .layers import layers_of_raster, layers_of_stack, raster_of_array
 from .masks import as_mask
 
-ImageLike = str | os.PathLike[str] | Image.Image | np.ndarray | Tensor
+ImageLike = str | os.PathLike[str] | Image.Image | np.ndarray | Tensor | bytes | BinaryIO
 
 Also = Callable[[Stack], Sequence[Any]]
 """Makes something more of each image's stored values, while they are at hand."""
@@ -90,15 +91,36 @@ def load_picture(
         with quietly():
             raster = from_pil(image, upright)
         return _from_raster(raster, mask, options, also)
+    if (data := encoded(image)) is not None:
+        return _from_raster(read_raster(data), mask, options, also)
     if not isinstance(image, str | os.PathLike):
         raise TypeError(
-            f"expected a path, a PIL image, a NumPy array or a tensor, got {type(image).__name__}"
+            "expected a path, a PIL image, a NumPy array, a tensor, encoded bytes or a binary "
+            f"file, got {type(image).__name__}"
         )
     raster = read_raster(image)
     try:
         return _from_raster(raster, mask, options, also)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{os.fspath(image)}: {error}") from None
+
+
+def encoded(image: Any) -> bytes | None:
+    """A picture's bytes, if it came as such or as an open file. That keeps its position."""
+    if isinstance(image, bytes | bytearray | memoryview):
+        return bytes(image)
+    if not hasattr(image, "read"):
+        return None
+    place = image.tell() if hasattr(image, "seekable") and image.seekable() else None
+    if isinstance(image, io.TextIOBase):
+        raise TypeError('the file is open as text; open it with "rb"')
+    data: bytes = image.read()
+    if place is not None:
+        if not data:  # it has just been written
+            image.seek(0)
+            data = image.read()
+        image.seek(place)
+    return data
 
 
 def load_stack(

@@ -1,5 +1,6 @@
 """Picture files as rasters: upright, in sRGB, at their full bit depth."""
 
+import io
 import os
 import struct
 from dataclasses import replace
@@ -12,7 +13,7 @@ from .names import CAMERA_RAW, TIFF_MAGIC
 from .pillow import from_pil, read_common
 from .quiet import quietly
 from .raster import Raster, check_size
-from .sidecars import PictureFile, find_sidecars
+from .sidecars import NO_SIDECARS, PictureFile, find_sidecars
 
 _HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1")
 _CODESTREAM = b"\xff\x4f\xff\x51"  # of JPEG 2000: its start, and then its sizes
@@ -20,24 +21,34 @@ _JP2 = b"\0\0\0\x0cjP  "
 _GEO_MARKS = bytes.fromhex("b14bf8bd083d4b43a5ae8cd7d5a6ce03"), b"gml.data"  # GeoJP2 and GMLJP2
 
 
-def read_raster(path: str | os.PathLike[str], stored: bool = False) -> Raster:
+def read_raster(
+    source: str | os.PathLike[str] | bytes, stored: bool = False, name: str = ""
+) -> Raster:
     """Decode the first frame of a file, by its content and not by its extension.
 
     Args:
+        source: a path, or a file's bytes.
         stored: for masks and labels: a palette's indices, and values without their profile.
+        name: of the bytes, in errors.
 
     Raises:
         OSError: if the file cannot be opened.
         ValueError: if it is empty, damaged, too large or no picture.
     """
-    with open(path, "rb") as file, quietly():
+    name, sidecars = (
+        (name or "the bytes", NO_SIDECARS)
+        if isinstance(source, bytes)
+        else (os.fspath(source), find_sidecars(source))
+    )
+    with io.BytesIO(source) if isinstance(source, bytes) else open(source, "rb") as file, quietly():
         try:
-            source = PictureFile(file, find_sidecars(path))
-            return without_nan(_decode(source, Path(path).suffix.lower(), stored))
+            return without_nan(
+                _decode(PictureFile(file, sidecars), Path(name).suffix.lower(), stored)
+            )
         except MemoryError:
             raise
         except Exception as error:  # the decoders share no base class for damaged data
-            raise ValueError(f"cannot read {os.fspath(path)}: {error}") from error
+            raise ValueError(f"cannot read {name}: {error}") from error
 
 
 def _decode(source: PictureFile, suffix: str, stored: bool) -> Raster:

@@ -1,5 +1,6 @@
 """Label files of the benchmarks and of other tools."""
 
+import io
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,15 @@ from .quiet import quietly
 LABEL_SUFFIXES = (".png", ".npy", ".mat", ".seg", ".bmp", ".tif", ".tiff", ".pgm")
 
 
-def read_label_maps(path: Path, *, black_is_void: bool = False) -> list[np.ndarray]:
-    """Every `(H, W)` int64 label map in a file. In a colour picture each colour is a label."""
+def read_label_maps(
+    path: Path, *, black_is_void: bool = False, data: bytes | None = None
+) -> list[np.ndarray]:
+    """Every `(H, W)` int64 label map in a file. In a colour picture each colour is a label.
+
+    Args:
+        data: its bytes, if it is a picture or an array that is not on disk under that name.
+    """
+    source = path if data is None else io.BytesIO(data)
     try:
         suffix = path.suffix.lower()
         if suffix == ".mat":
@@ -20,10 +28,10 @@ def read_label_maps(path: Path, *, black_is_void: bool = False) -> list[np.ndarr
         elif suffix == ".seg":
             maps = [_read_seg(path)]
         elif suffix == ".npy":
-            array = np.load(path, allow_pickle=False)
+            array = np.load(source, allow_pickle=False)
             maps = list(array) if array.ndim == 3 else [array]
         else:
-            maps = [_read_picture(path, black_is_void)]
+            maps = [_read_picture(source, suffix, black_is_void)]
         if any(labels.ndim != 2 or (labels != np.floor(labels)).any() for labels in maps):
             raise ValueError("expected whole numbers of shape (H, W)")
     except Exception as error:  # the decoders share no base class for damaged data
@@ -59,13 +67,13 @@ def _read_seg(path: Path) -> np.ndarray:
     return labels
 
 
-def _read_picture(path: Path, black_is_void: bool) -> np.ndarray:
-    if path.suffix.lower() in (".tif", ".tiff") and not black_is_void:
+def _read_picture(source: Path | io.BytesIO, suffix: str, black_is_void: bool) -> np.ndarray:
+    if suffix in (".tif", ".tiff") and not black_is_void:
         from .label_tiffs import labels_of_tiff
 
-        if (labels := labels_of_tiff(path)) is not None:
+        if (labels := labels_of_tiff(source)) is not None:
             return labels
-    with quietly(), Image.open(path) as image:
+    with quietly(), Image.open(source) as image:
         if len(image.getbands()) == 1 and not black_is_void:
             return labels_of_grey(image)
         colours = np.asarray(image.convert("RGB")) @ np.array([65536, 256, 1])

@@ -1,5 +1,6 @@
 """Labels and classes as TIFFs that lie on their picture: in a GIS, and in ImageJ."""
 
+import io
 from collections.abc import Callable, Iterator
 from itertools import product
 from pathlib import Path
@@ -67,9 +68,9 @@ def write_tiled_labels(
         )
 
 
-def write_class_tiff(path: Path, classes: np.ndarray, stamp: str, labels: Path) -> None:
+def write_class_tiff(path: Path, classes: np.ndarray, stamp: str, labels: bytes) -> None:
     """Indices into the classes' palette, placed as the TIFF of their `labels` is."""
-    with tifffile.TiffFile(labels) as tiff:
+    with tifffile.TiffFile(io.BytesIO(labels)) as tiff:
         options = _options(own_geo_tags(tiff), pixel_size(tiff), MAX_CLASSES)
     options |= {"colormap": PALETTE.T.astype(np.uint16) * 257, "software": f"{STAMP_KEY} {stamp}"}
     with atomic(path) as file:
@@ -91,13 +92,13 @@ def _options(tags: list[Tag], size: PixelSize | None, nodata: int) -> dict[str, 
     return fixed | size_options(size, TIFF_MARK)
 
 
-def labels_of_tiff(path: Path) -> np.ndarray | None:
+def labels_of_tiff(path: Path | io.BytesIO) -> np.ndarray | None:
     """A one-band TIFF's values, with -1 where it has none. None if it has more bands."""
     with quietly(), tifffile.TiffFile(path) as tiff:
         page = tiff.pages.first
         if TIFF_MARK in page.description and page.dtype == np.int32:  # ours, which needs no GDAL
             return np.asarray(page.asarray())
-    raster = read_raster(path, stored=True)
+    raster = read_raster(path if isinstance(path, Path) else path.getvalue(), stored=True)
     if raster.pixels.shape[2] > 1:
         return None
     values = raster.pixels[..., 0].astype(np.result_type(raster.pixels, np.int8))

@@ -17,11 +17,21 @@ UNREADABLE = CAMERA_RAW | {
     ".nd2", ".pcx", ".pfm", ".psd", ".qoi", ".sid", ".svg", ".tga", ".xcf",
 }  # fmt: skip
 
+SYSTEM_FOLDERS = ("__MACOSX", "@eaDir", "$RECYCLE.BIN")
+
 TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _COMMON_MAGIC = (*TIFF_MAGIC, b"\xff\xd8\xff", b"\x89PNG", b"GIF8")
 
 
-def is_picture_name(path: Path) -> bool:
+def is_encoded_picture(data: bytes) -> bool:
+    """Whether bytes begin as a picture's file does."""
+    containers = data[8:12] in (b"WEBP", b"avif", b"heic", b"mif1") or data[4:8] == b"jP  "
+    return (
+        containers or data.startswith(_COMMON_MAGIC) or (data[:2] == b"BM" and b"\0" in data[:10])
+    )
+
+
+def is_picture_name(path: PurePath) -> bool:
     """Whether a file is named as a picture that can be read: not hidden, not a sidecar."""
     return path.suffix.lower() in READABLE and not path.name.startswith(".")
 

@@ -98,8 +98,13 @@ class Journal:
     def forget(self, names: Collection[str]) -> None:
         """Remove those results and their records, and all that was made from the whole run."""
         records = self.read()
-        for name in names:
-            self.remove(records.pop(name)["files"])
+        for record in map(records.pop, names):
+            self.remove(record["files"])
+            if "pack" in record:  # its tar goes too; what else it held is redone
+                cuts = (x.rpartition(".")[0].removesuffix(record["name"]) for x in record["files"])
+                self._unlink(
+                    f"{cut}{record['pack'][0]}.tar" for cut in cuts if cut.startswith("labels/")
+                )
         self.remove(x.name for x in self.folder.iterdir() if _SUMMARIES.fullmatch(x.name))
         if self.settings().get("contact_sheet"):  # or else such a page is not ours
             remove_pages(self.folder)

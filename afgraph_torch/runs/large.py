@@ -58,7 +58,7 @@ def check_large(task: Task, options: Options, outputs: Outputs, exports: list[st
         NotWhole: if it is better not read whole.
         ValueError: if it is too large to be, and something stands in the way.
     """
-    if Path(task.path).suffix.lower() in CAMERA_RAW:
+    if task.member or Path(task.path).suffix.lower() in CAMERA_RAW:
         return
     with ExitStack() as stack:
         try:

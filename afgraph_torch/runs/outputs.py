@@ -39,6 +39,7 @@ class Outputs:
     connected: bool
     min_size: int | None
     level: int = 0
+    pack: bool = False
 
     def cut(self, solution: Solution) -> list[Result]:
         """Bring a solved batch to the host. Its pixels are painted later, by `write`."""

@@ -6,22 +6,39 @@ from pathlib import Path
 
 from ..presets import Options
 from .earlier import read_otherwise
-from .journal import Journal, Record, fingerprint
+from .journal import Journal, Record
+from .label_files import LabelFile, pack_keys
 from .masks import find_mask
+from .outputs import Outputs
 from .sources import Source, result_names
 from .tasks import READER, Task
 
 
 def pending_tasks(
-    sources: Sequence[Source], masks: Path | None, journal: Journal, options: Options, level: int
+    sources: Sequence[Source],
+    masks: Path | None,
+    journal: Journal,
+    options: Options,
+    outputs: Outputs,
 ) -> list[Task]:
     """Those whose results are missing, damaged or out of date."""
     records = journal.read()
-    taken = {record["input"]: name for name, record in records.items()}
     # A file that is gone gives up its name, so a moved data set replaces its own results.
-    taken = {path: name for path, name in taken.items() if os.path.lexists(path)}
+    taken = {
+        x["input"]: x["name"]
+        for x in records.values()
+        if os.path.lexists(x.get("member", [x["input"]])[0])
+    }
+    keys = pack_keys(sources) if outputs.pack else {}
     tasks = [
-        Task(source.path, name, None if masks is None else find_mask(masks, source), level)
+        Task(
+            source.path,
+            name,
+            None if masks is None else find_mask(masks, source),
+            outputs.level,
+            source.member,
+            keys.get(source.path),
+        )
         for source, name in zip(sources, result_names(sources, taken), strict=True)
     ]
     done = {task for task in tasks if _is_current(task, records.get(task.name), journal)}
@@ -39,5 +56,7 @@ def _is_current(task: Task, record: Record | None, journal: Journal) -> bool:
     inputs = {"sidecars": None} | task.inputs()
     if any(record.get(name) != value for name, value in inputs.items()):
         return False
-    sizes = ((fingerprint(journal.folder / name), size) for name, size in record["files"].items())
-    return all(found and found[0] == size for found, size in sizes)
+    return all(
+        LabelFile.of(journal.folder, record, x).size() == size
+        for x, size in record["files"].items()
+    )

@@ -23,9 +23,11 @@ from ..samples import Sample
 from .exports.choice import Exports
 from .exports.sheets import write_contact_sheet, write_records
 from .journal import RESULT_FOLDERS, Journal, Record, encode
+from .label_files import Packer, write_packs
 from .large import NotWhole, check_large, segment_large
 from .outputs import Outputs, Result
 from .planning import pending_tasks
+from .shards import share_of
 from .sources import Found, result_names
 from .streaming import Runner, failure_message
 from .tasks import Task, reading_of
@@ -50,31 +52,39 @@ def segment_files(
 
         def plan() -> tuple[list[Task], int]:
             _refuse_inputs_among_results(found, folder)
+            if outputs.pack and not any(source.member for source in found.sources):
+                raise ValueError("--pack is for the pictures of archives, and no input is one")
             stack.enter_context(journal.locked())
             settings = _settings(options) | asdict(outputs) | {"masks": found.masks is not None}
             # A run from before there were ranges takes on this one; its results are checked.
             earlier = _settings(Options(value_range=options.value_range)) | {
                 "masks": False,
                 "level": 0,
+                "pack": False,
             }
             journal.begin(settings, earlier, overwrite, _files_of_run(journal, found))
             if overwrite:
                 _drop_the_rest(journal, found, exports)
-            tasks = pending_tasks(found.sources, found.masks, journal, options, outputs.level)
+            tasks = pending_tasks(found.sources, found.masks, journal, options, outputs)
             return tasks, journal.next_number()
 
         (tasks, number), failures = team.decide(plan), 0
         noted: list[Record] = []
+        mine = share_of(tasks, team.rank, team.size)
+        packer = Packer(folder, found.sources)
         with journal.open(number, team.rank) as file:
-            records = _work(runner, team.share(tasks), journal, outputs, exports)
+            records = _work(runner, mine, journal, outputs, exports)
             for record in team.progress(records, len(tasks)):
                 file.write(encode(record))
+                packer.add(record)
                 if record["error"]:
                     failures += 1
                     tqdm.write(f"afgraph: failed: {record['error']}", sys.stderr)
                 elif "unread_frames" in record or not any(record["k"]):
                     noted.append(record)
         failures = sum(team.gather(failures))
+        for message in found.failures if team.leads else ():
+            print(f"afgraph: failed: {message}", file=sys.stderr)
         noted = [record for part in team.gather(noted) for record in part]
         team.decide(lambda: _summarise(journal, outputs))
         unclassified = 0
@@ -84,7 +94,8 @@ def segment_files(
     if team.leads:
         print(
             f"{len(tasks) - failures} segmented, {len(found.sources) - len(tasks)} already done, "
-            f"{failures} failed in {time.perf_counter() - started:.1f} s; results are in {folder}"
+            f"{failures + len(found.failures)} failed in {time.perf_counter() - started:.1f} s; "
+            f"results are in {folder}"
         )
         _mention(found.skipped, "skipped, as not being pictures")
         partly_read = [record["input"] for record in noted if "unread_frames" in record]
@@ -93,7 +104,7 @@ def segment_files(
         _mention(empty, "with every pixel left out by a mask, nodata or transparency")
         for flag in exports.left_stale(folder) if tasks else ():
             print(f"The results of {flag} are now out of date; run again with that flag")
-    return failures + unclassified
+    return failures + len(found.failures) + unclassified
 
 
 def _files_of_run(journal: Journal, found: Found) -> Iterator[str]:
@@ -132,7 +143,9 @@ def _settings(options: Options) -> dict[str, Any]:
 
 def _refuse_inputs_among_results(found: Found, folder: Path) -> None:
     results = tuple(os.path.realpath(folder / kind) + os.sep for kind in RESULT_FOLDERS)
-    for path in filter(None, (found.masks, *(source.path for source in found.sources))):
+    for path in filter(
+        None, (found.masks, *{x.member.archive if x.member else x.path for x in found.sources})
+    ):
         if (os.path.realpath(path) + os.sep).startswith(results):
             raise ValueError(f"{path} lies where results go; choose another output folder")
 
@@ -186,6 +199,9 @@ def _work(
 
 def _summarise(journal: Journal, outputs: Outputs) -> None:
     records = journal.fold()
+    if outputs.pack:
+        write_packs(journal.folder, records)
+        journal.remove_empty_folders()
     write_records(journal.folder / "records.csv", records)
     if outputs.contact_sheet:
         write_contact_sheet(journal.folder, records)

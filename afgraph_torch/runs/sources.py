@@ -10,7 +10,9 @@ from itertools import zip_longest
 from pathlib import Path, PurePath, PurePosixPath
 from typing import NamedTuple
 
-from ..io.names import is_meant_as_picture, relative_names
+from ..io.archives import Member, archive_stem
+from ..io.names import SYSTEM_FOLDERS, is_meant_as_picture, relative_names
+from .shards import pictures_in
 
 RUN_FILE = "run.json"
 JOURNAL_FOLDER = "journal"
@@ -22,7 +24,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _QUOTES = ('""', "''", "\u201c\u201d", "\u2018\u2019")
-_SYSTEM_FOLDERS = ("__MACOSX", "@eaDir", "$RECYCLE.BIN")
 
 
 class Source(NamedTuple):
@@ -31,20 +32,29 @@ class Source(NamedTuple):
     Attributes:
         qualified: its path below the folder that all the inputs share, if they are several.
         clashes: whether another source has the same `relative`.
+        member: its place in an archive, which then counts as a folder in `path`.
+        shard: what that archive's results are called.
     """
 
     path: str
     relative: str
     qualified: str | None = None
     clashes: bool = False
+    member: Member | None = None
+    shard: str | None = None
 
 
 class Found(NamedTuple):
-    """A run's pictures, the other files in their folders, and the folder of their masks."""
+    """A run's pictures, the other files in their folders, and the folder of their masks.
+
+    Attributes:
+        failures: the archives that could not be read to their ends, each with the cause.
+    """
 
     sources: list[Source]
     skipped: list[str]
     masks: Path | None = None
+    failures: Sequence[str] = ()
 
 
 def find_sources(
@@ -61,13 +71,25 @@ def find_sources(
     named = [(x, PurePosixPath("" if x.is_dir() else x.name)) for x in map(_absolute, inputs)]
     found: dict[str, str] = {}
     skipped: list[str] = []
+    archives: dict[str, str] = {}
     for given, name in (*named, *zip(entries, relative_names(entries), strict=True)):
+        if archive_stem(given.name) and not given.is_dir():
+            archives.setdefault(str(given), name.as_posix())
+            continue
         for path in _walk(given, output, masks, skipped) if given.is_dir() else [given]:
             relative = name.joinpath(*path.relative_to(given).parts)
             found.setdefault(str(path), relative.as_posix() if relative.name else path.name)
-    if not found:
+    members, failures = _members(archives, skipped)
+    if not (found or members):
+        if failures:
+            raise ValueError("; ".join(failures))
         places = ", ".join(str(each) for each in (*inputs, list_file) if each)
         others = f", only {len(skipped)} other files such as {skipped[0]}" if skipped else ""
+        if packed := next(filter(archive_stem, skipped), None):
+            pattern = os.path.join(
+                os.path.dirname(packed), f"*{packed[len(archive_stem(packed) or '') :]}"
+            )
+            others += f". Archives are read when they are named, as {pattern}, or are in a --list"
         raise ValueError(f"found no pictures in {places}{others}")
     skipped = [path for path in dict.fromkeys(skipped) if path not in found]
     counts = Counter(found.values())
@@ -76,7 +98,24 @@ def find_sources(
         Source(path, relative, str(name) if name else None, counts[relative] > 1)
         for (path, relative), name in zip_longest(found.items(), qualified)
     ]
-    return Found(sources, skipped, masks)
+    return Found(sources + members, [x for x in skipped if x not in archives], masks, failures)
+
+
+def _members(archives: dict[str, str], skipped: list[str]) -> tuple[list[Source], list[str]]:
+    """The pictures of archives, given each one's relative name; and what went wrong."""
+    stems = [archive_stem(name) or name for name in archives.values()]
+    counts, in_full = Counter(map(_folded, stems)), relative_names(list(map(PurePath, archives)))
+    sources, failures = [], []
+    for path, stem, full in zip(archives, stems, in_full, strict=True):
+        shard = stem if counts[_folded(stem)] == 1 else full.as_posix()
+        try:
+            for member, name, unique in pictures_in(path, skipped):
+                sources.append(
+                    Source(f"{path}/{unique}", f"{shard}/{name}", member=member, shard=shard)
+                )
+        except (ValueError, OSError) as error:
+            failures.append(f"{path}: {error}")
+    return sources, failures
 
 
 def result_names(sources: Sequence[Source], taken: dict[str, str]) -> list[str]:
@@ -165,7 +204,7 @@ def _walk(folder: Path, output: Path, masks: Path | None, skipped: list[str]) ->
             continue
         if RUN_FILE in entries and JOURNAL_FOLDER in entries:
             continue
-        names = sorted(name for name in entries if name[0] != "." and name not in _SYSTEM_FOLDERS)
+        names = sorted(name for name in entries if name[0] != "." and name not in SYSTEM_FOLDERS)
         for path in (current / name for name in names if not entries[name]):
             if is_meant_as_picture(path):
                 yield path

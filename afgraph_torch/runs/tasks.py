@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..images.picture import Also, Picture, load_picture
+from ..io.archives import Member
+from ..io.decoding import read_raster
 from ..io.pyramids import open_level
 from ..io.raster import Origin, Raster
 from ..io.sidecars import find_sidecars
@@ -16,12 +18,19 @@ READER = 2  # raise it when some kind of file comes to be read differently
 
 
 class Task(NamedTuple):
-    """A picture's file, the name of its results, its mask's file, and its pyramid's level."""
+    """A picture's file, the name of its results, its mask's file, and its pyramid's level.
+
+    Attributes:
+        member: the file's place in an archive.
+        pack: the shard and the key that its labels are packed under.
+    """
 
     path: str
     name: str
     mask: str | None = None
     level: int = 0
+    member: Member | None = None
+    pack: tuple[str, str] | None = None
 
     def inputs(self) -> Record:
         """The part of a record that shows whether the inputs are still the same."""
@@ -30,22 +39,33 @@ class Task(NamedTuple):
             record["mask"] = [self.mask, fingerprint(self.mask)]
         if self.level:
             record["level"] = self.level
+        if self.pack:
+            record["pack"] = list(self.pack)
+        if self.member:
+            return record | {
+                "member": list(self.member),
+                "fingerprint": fingerprint(self.member.archive),
+            }
         if sidecars := find_sidecars(self.path).paths:
             record["sidecars"] = [[path, fingerprint(path)] for path in sidecars]
         return record | {"fingerprint": fingerprint(self.path)}
 
     def read(self, options: Options, also: Also | None = None) -> Picture:
         image: str | Raster = self.path
-        if self.level:
+        if self.member:
+            if self.level:
+                raise ValueError("--level is for files on disk; unpack it")
+            image = read_raster(self.member.read(), name=self.path)
+        elif self.level:
             with open_level(self.path, self.level) as level:
                 image = level.whole() if level else image
         return load_picture(image, self.mask and read_mask(self.mask), options, also=also)
 
     @classmethod
     def of(cls, record: Record) -> "Task":
-        return cls(
-            record["input"], record["name"], record.get("mask", [None])[0], record.get("level", 0)
-        )
+        member = Member(*record["member"]) if "member" in record else None
+        mask = record.get("mask", [None])[0]
+        return cls(record["input"], record["name"], mask, record.get("level", 0), member)
 
 
 def reading_of(pairs: Sequence[Range], origin: Origin) -> Record:

@@ -8,6 +8,8 @@ from PIL import Image
 from torch import Tensor
 from torchvision import tv_tensors
 
+from ..io.names import is_encoded_picture
+
 Path = tuple[Any, ...]  # keys and places, from the outside in
 
 _USUAL_KEYS = ("image", "images", "img", "pixel_values")
@@ -21,7 +23,7 @@ def find_image(sample: Any, image_key: Any = None) -> Any:
     found = dict(_candidates(sample, ()))
     if not found:
         raise TypeError("the sample holds no image; give it a PIL image or a (C, H, W) tensor")
-    named = [path for path in found if path and path[-1] in _USUAL_KEYS]
+    named = [path for path in found if _is_usual(path)]
     marked = [path for path in found if isinstance(_first(found[path]), tv_tensors.Image)]
     colourful = [path for path in found if _has_colour(_first(found[path]))]
     choices = named or marked or colourful or list(found)
@@ -34,6 +36,12 @@ def find_image(sample: Any, image_key: Any = None) -> Any:
         keys = " or ".join(f"image_key={path[0] if len(path) == 1 else path!r}" for path in choices)
         raise ValueError(f"it is unclear which part of the sample is the image; pass {keys}")
     return found[choices[0]]
+
+
+def _is_usual(path: Path) -> bool:
+    """Hugging Face keeps an undecoded image as a dict, with its file under "bytes"."""
+    named = path[:-1] if path[-1:] == ("bytes",) else path
+    return bool(named) and named[-1] in _USUAL_KEYS
 
 
 def _follow(sample: Any, image_key: Any) -> Any:
@@ -63,6 +71,8 @@ def _candidates(part: Any, path: Path) -> Iterator[tuple[Path, Any]]:
 def _may_be_image(part: Any) -> bool:
     if isinstance(part, Image.Image | tv_tensors.Image):
         return True
+    if isinstance(part, bytes):
+        return is_encoded_picture(part)
     return (type(part) is Tensor or isinstance(part, np.ndarray)) and part.ndim >= 2
 
 
@@ -71,6 +81,8 @@ def _first(candidate: Any) -> Any:
 
 
 def _has_colour(image: Any) -> bool:
+    if isinstance(image, bytes):
+        return True
     if isinstance(image, Image.Image):
         return image.mode not in _MASK_MODES
     return bool(image.ndim > 2 and image.shape[-3 if isinstance(image, Tensor) else -1] in (3, 4))

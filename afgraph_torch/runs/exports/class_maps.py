@@ -22,19 +22,20 @@ from ...classes.model import SegmentClasses, classify, fit_classes, kind_of, net
 from ...engine.jobs import Job, Plan
 from ...engine.threads import Map
 from ...images.working import find_window
-from ...io.label_maps import read_label_maps
+from ...io.archives import Member
 from ...io.label_tiffs import class_tiff_stamp, write_class_tiff
 from ...io.labels import STAMP_KEY, write_classes
 from ...io.npz import read_archive, write_archive
 from ...io.quiet import quietly
 from ...model import AFGraph, engine_for
 from ...tones.shared import Census, SharedTones, take_census
-from ..journal import CENSUSES, CLASSES_FILE, CLASSES_SHEET, DESCRIPTIONS, Record, fingerprint
+from ..journal import CENSUSES, CLASSES_FILE, CLASSES_SHEET, DESCRIPTIONS, Record
+from ..label_files import LabelFile
+from ..shards import share_of
 from ..streaming import Runner, failure_message
 from ..tasks import Task
 from ..team import Team
 from .class_sheet import Sheet
-from .coco import label_file
 
 _VERSION = 1
 
@@ -44,11 +45,15 @@ class Cut(NamedTuple):
 
     task: Task
     name: str
-    labels: Path
+    labels: LabelFile
+
+    @property
+    def member(self) -> Member | None:
+        return self.task.member
 
     @classmethod
     def of(cls, record: Record, cut: str, folder: Path) -> "Cut":
-        return cls(Task.of(record), f"{cut}{record['name']}", folder / label_file(record, cut))
+        return cls(Task.of(record), f"{cut}{record['name']}", LabelFile.of_cut(folder, record, cut))
 
 
 @dataclass
@@ -62,8 +67,15 @@ class Classifier:
 
     def run(self, classes: SegmentClasses, cuts: Sequence[Cut]) -> list[str]:
         """Fit `classes` unless they are fitted, and apply them. Returns the failures' messages."""
+        cuts = sorted(
+            cuts, key=lambda cut: (cut.member.archive, cut.member.place) if cut.member else ("", 0)
+        )
         self.tones = tones_of(classes) if len(classes.centres) else self._find_tones(cuts)
-        todo = [cut for cut in self.team.share(cuts) if self._stored(cut) is None]
+        todo = [
+            cut
+            for cut in share_of(cuts, self.team.rank, self.team.size)
+            if self._stored(cut) is None
+        ]
         outcomes = self.runner.resuming(todo, self._describe)
         own = [each for each in self.team.progress(outcomes, len(todo) * self.team.size) if each]
         failures = [each for part in self.team.gather(own) for each in part]
@@ -94,7 +106,7 @@ class Classifier:
                     arrays = {"stamp": _file_stamp(cut), "census": census}
                     write_archive(self._path(cut, CENSUSES), _VERSION, arrays)
 
-        list(engine.map(count, self.team.share(pictures)))
+        list(engine.map(count, share_of(pictures, self.team.rank, self.team.size)))
         self.team.gather(None)
         censuses = filter(None, map(self._census, pictures))
         return self.team.decide(lambda: SharedTones.of(censuses, options.value_range))
@@ -110,9 +122,9 @@ class Classifier:
         net = net_of(model)
 
         def prepare(cut: Cut, _each: Map) -> Segmented:
-            picture, (labels,) = (
+            picture, labels = (
                 cut.task.read(model.options, self.tones.show),
-                read_label_maps(cut.labels),
+                cut.labels.read(),
             )
             if labels.shape != picture.size:
                 raise ValueError("it has changed since it was segmented; name it as an input again")
@@ -156,13 +168,13 @@ class Classifier:
             return
         table = classify(classes, description, kind_of(self.runner.model))[1].numpy()
         stamp = hashlib.sha256(_file_stamp(cut).encode() + table.tobytes()).hexdigest()[:16]
-        paths = [png, tif] if cut.labels.suffix == ".tif" else [png]
+        paths = [png, tif] if cut.labels.path.suffix == ".tif" else [png]
         if all(_stamp_of(path) == stamp for path in paths):
             return
-        painted = np.append(table, -1)[read_label_maps(cut.labels)[0]]
+        painted = np.append(table, -1)[cut.labels.read()]
         write_classes(png, painted, stamp)
         if tif in paths:
-            write_class_tiff(tif, painted, stamp, cut.labels)
+            write_class_tiff(tif, painted, stamp, cut.labels.content())
 
     def _draw_sheet(self, classes: SegmentClasses, cuts: Sequence[Cut]) -> None:
         sheet = Sheet(len(classes.centres))
@@ -175,7 +187,7 @@ class Classifier:
 
 
 def _file_stamp(cut: Cut) -> str:
-    return json.dumps(fingerprint(cut.labels))
+    return json.dumps(cut.labels.stamp())
 
 
 def _stamp_of(path: Path) -> str | None:

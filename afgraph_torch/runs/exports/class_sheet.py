@@ -8,10 +8,10 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont, ImageOps
 
 from ...images.overlays import to_pixels
-from ...io.label_maps import read_label_maps
 from ...io.labels import PALETTE
 from ...io.writing import write_picture
 from ...presets import Options
+from ..label_files import LabelFile
 from ..tasks import Task
 
 _SAMPLES, _SIDE, _GAP = 8, 112, 4
@@ -21,10 +21,15 @@ class Sheet:
     """Keeps each class's best samples: segments that are both large and typical."""
 
     def __init__(self, n_classes: int) -> None:
-        self._best: list[list[tuple[float, Path, int, Task]]] = [[] for _ in range(n_classes)]
+        self._best: list[list[tuple[float, LabelFile, int, Task]]] = [[] for _ in range(n_classes)]
 
     def offer(
-        self, task: Task, labels: Path, kinds: np.ndarray, shares: np.ndarray, distances: np.ndarray
+        self,
+        task: Task,
+        labels: LabelFile,
+        kinds: np.ndarray,
+        shares: np.ndarray,
+        distances: np.ndarray,
     ) -> None:
         """A picture's segments. It gives each class one sample at most."""
         merits = shares**0.25 / (distances.clip(0) + 0.1)
@@ -51,7 +56,7 @@ class Sheet:
             )
             for column, (_, labels, label, task) in enumerate(sorted(samples, reverse=True), 1):
                 with suppress(OSError, ValueError):  # the picture has gone since
-                    inside = read_label_maps(labels)[0] == label
+                    inside = labels.read() == label
                     sheet.paste(_tile(to_pixels(task.read(options)), inside), (step * column, top))
         write_picture(path, sheet)
 

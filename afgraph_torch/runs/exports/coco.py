@@ -14,6 +14,7 @@ from ...io.names import relative_names
 from ...io.writing import atomic
 from ...kernels.jit import kernel
 from ..journal import Record
+from ..label_files import LabelFile
 
 FORMAT_VERSION = 1
 
@@ -25,7 +26,7 @@ def write_coco(
 
     def annotations(item: tuple[int, Record]) -> list[dict[str, Any]]:
         image_id, record = item
-        (labels,) = read_label_maps(folder / label_file(record, cut))
+        labels = LabelFile.of_cut(folder, record, cut).read()
         categories = np.ones(labels.max() + 2, int)
         if n_classes is not None:
             path = folder / "classes" / f"{cut}{record['name']}.png"
@@ -51,14 +52,6 @@ def write_coco(
         _write_list(file, "images", _images(records))
         _write_list(file, "annotations", found)
         file.write(b"}\n")
-
-
-def label_file(record: Record, cut: str) -> str:
-    return next(
-        name
-        for name in record["files"]
-        if name.rpartition(".")[0] == f"labels/{cut}{record['name']}"
-    )
 
 
 def _images(records: Sequence[Record]) -> Iterator[dict[str, Any]]:

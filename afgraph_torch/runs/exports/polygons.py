@@ -39,7 +39,7 @@ def write_polygons(folder: Path, cut: Cut, with_classes: bool, simplify: float) 
         folder / "polygons" / f"{cut.name}.geojson",
         folder / "classes" / f"{cut.name}.png",
     )
-    sources = [fingerprint(cut.labels), with_classes and fingerprint(classes), simplify]
+    sources = [cut.labels.stamp(), with_classes and fingerprint(classes), simplify]
     stamp = hashlib.sha256(json.dumps(sources).encode()).hexdigest()[:16]
     head = {
         "type": "FeatureCollection",
@@ -68,19 +68,20 @@ def write_polygons(folder: Path, cut: Cut, with_classes: bool, simplify: float) 
 def _features(cut: Cut, classes: Path | None, simplify: float) -> Iterator[dict[str, Any]]:
     georeference = _georeference(cut)
     with ExitStack() as stack:
-        if cut.labels.suffix == ".tif":  # GDAL reads it by lines
-            file = stack.enter_context(open(cut.labels, "rb"))
+        path, is_loose = cut.labels.path, cut.labels.pack is None
+        if is_loose and path.suffix == ".tif":  # GDAL reads it by lines
+            file = stack.enter_context(open(path, "rb"))
             dataset = stack.enter_context(opened(PictureFile(file), "GTiff", GEOREF_SOURCES="NONE"))
             source = rasterio.band(dataset, 1)
-        elif cut.labels.suffix == ".npy":
-            source = np.load(cut.labels, mmap_mode="r")
+        elif is_loose and path.suffix == ".npy":
+            source = np.load(path, mmap_mode="r")
         else:
-            source = read_label_maps(cut.labels)[0].astype(np.int32)
+            source = cut.labels.read().astype(np.int32)
         labels, areas, polygons = polygons_of(source, simplify)
     kinds = None
     if classes is not None and labels:
         kinds = np.zeros(labels[-1] + 2, int)
-        kinds[read_label_maps(cut.labels)[0]] = read_label_maps(classes)[0]
+        kinds[cut.labels.read()] = read_label_maps(classes)[0]
     if labels and georeference is not None:
         polygons = _on_the_globe(polygons, georeference)
     for label, area, polygon in zip(labels, areas, shapely.orient_polygons(polygons), strict=True):
@@ -92,11 +93,13 @@ def _features(cut: Cut, classes: Path | None, simplify: float) -> Iterator[dict[
 
 def _georeference(cut: Cut) -> Georeference | None:
     """A TIFF of labels has it, and otherwise the input. It counts only if it leads to the globe."""
-    path, number = (
-        (cut.labels, 0) if cut.labels.suffix == ".tif" else (cut.task.path, cut.task.level)
-    )
-    with open_level(path, number) as level:
-        found = (level or read_raster(path)).origin.georeference
+    task, labels = cut.task, cut.labels.path
+    if task.member:
+        found = read_raster(task.member.read(), name=task.path).origin.georeference
+    else:
+        path, number = (labels, 0) if labels.suffix == ".tif" else (task.path, task.level)
+        with open_level(path, number) as level:
+            found = (level or read_raster(path)).origin.georeference
     if found is None or not found.crs or not (found.transform or found.gcps):
         return None
     return found if found.crs.is_geographic or found.crs.is_projected else None

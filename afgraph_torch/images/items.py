@@ -1,0 +1,46 @@
+"""The items of a data set or a stream, as pictures that another thread may read later."""
+
+import os
+from collections.abc import Mapping
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+from PIL import Image
+from torch import Tensor
+
+from ..io.names import is_picture_name
+from .picture import encoded
+
+
+def image_in(item: Any) -> Any:
+    """The item itself; or the image of a pair or a dict, by the rule that the transforms have."""
+    if not isinstance(item, tuple | list | Mapping):
+        return item
+    from ..transforms.finding import find_image
+
+    try:
+        return find_image(item)
+    except ValueError as error:
+        advice = str(error).replace("image_key=", "")
+        raise ValueError(advice.replace("; pass ", "; take it out first, from ")) from None
+    except TypeError:
+        parts = item.values() if isinstance(item, Mapping) else item
+        paths = [
+            x for x in parts if isinstance(x, str | os.PathLike) and is_picture_name(PurePath(x))
+        ]
+        if not paths:
+            raise
+        return paths[0]
+
+
+def own_copy(image: Any) -> Any:
+    """A source may close a file or refill a buffer as soon as it is asked for its next item."""
+    if isinstance(image, Tensor):
+        return image.detach().clone()
+    if isinstance(image, np.ndarray):
+        return image.copy()
+    if isinstance(image, Image.Image):
+        image.load()
+        return image.copy()
+    return image if (data := encoded(image)) is None else data

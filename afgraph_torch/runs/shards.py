@@ -1,0 +1,50 @@
+"""Archives among a run's inputs: their pictures' names, and which rank takes which."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import PurePosixPath
+from typing import Protocol, TypeVar
+
+from ..io.archives import Member, list_members
+from ..io.names import READABLE, SYSTEM_FOLDERS, UNREADABLE
+
+_UNSAFE = re.compile(r'[\0-\x1f:*?"<>|]')
+
+
+class _Placed(Protocol):
+    @property
+    def member(self) -> Member | None: ...
+
+
+Item = TypeVar("Item", bound=_Placed)
+
+
+def pictures_in(path: str, skipped: list[str]) -> Iterator[tuple[Member, str, str]]:
+    """Each picture; its name as a safe relative path; and that name made unique in the archive."""
+    seen: Counter[str] = Counter()
+    is_table = path.lower().endswith(".parquet")
+    for member in list_members(path):
+        parts = [part for part in re.split(r"[/\\]", member.name) if part not in ("", ".")]
+        parts = ["__" if not part.strip(". ") else _UNSAFE.sub("_", part) for part in parts]
+        if not parts or any(part[0] == "." or part in SYSTEM_FOLDERS for part in parts):
+            continue
+        name = "/".join(parts)
+        if is_table or PurePosixPath(name).suffix.lower() in READABLE | UNREADABLE:
+            seen[name] += 1
+            yield member, name, name if seen[name] == 1 else f"{name}~{seen[name]}"
+        else:
+            skipped.append(f"{path}/{name}")
+
+
+def share_of(items: Sequence[Item], rank: int, size: int) -> list[Item]:
+    """Whole archives, the largest first, if there is one for every rank; otherwise turn about."""
+    counts = Counter(each.member.archive for each in items if each.member)
+    if len(counts) < size:
+        return list(items[rank::size])
+    loads, owners = [0] * size, {}
+    for archive, count in counts.most_common():
+        owners[archive] = loads.index(min(loads))
+        loads[owners[archive]] += count
+    files = [each for each in items if each.member is None][rank::size]
+    return files + [each for each in items if each.member and owners[each.member.archive] == rank]

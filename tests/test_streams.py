@@ -1,0 +1,112 @@
+"""Streams, lazy lists and encoded bytes."""
+
+import io
+import itertools
+import threading
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+import afgraph_torch as af
+
+from .pictures import agreement, photo, shapes, tensor
+
+PICTURES = [photo(size=(48, 32)), shapes()[0], photo("astronaut", (30, 30))]
+MODEL = af.AFGraph("parallel", batch_size=2, workers=2)
+
+
+def png(pixels):
+    file = io.BytesIO()
+    Image.fromarray(pixels).save(file, "PNG")
+    return file.getvalue()
+
+
+class Pictures(torch.utils.data.Dataset):
+    def __init__(self, wrap):
+        self.wrap, self.asked = wrap, []
+
+    def __len__(self):
+        return len(PICTURES)
+
+    def __getitem__(self, index):
+        self.asked.append(index)
+        return self.wrap(PICTURES[index])
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        png,
+        lambda x: io.BytesIO(png(x)),
+        lambda x: (Image.fromarray(x), 3),
+        lambda x: {"label": 1, "image": tensor(x)},
+        lambda x: {"image": {"bytes": png(x), "path": None}, "mask": {"bytes": png(x[..., 0])}},
+        lambda x: {"__key__": "a", "jpg": png(x), "cls": b"7"},
+    ],
+)
+def test_a_dataset_is_a_list_and_a_stream(wrap):
+    data = Pictures(wrap)
+    found = MODEL(data, 4)
+    assert data.asked == [0, 1, 2]
+    found += [*MODEL.stream(data, 4), *MODEL.stream(iter(map(wrap, PICTURES)), 4)]
+    for labels, expected in zip(found, MODEL(PICTURES, 4) * 3, strict=True):
+        assert agreement(labels, expected) > 0.99
+
+
+def test_bytes_and_open_files_are_pictures_and_generators_are_sent_to_stream(tmp_path):
+    (tmp_path / "a").write_bytes(data := png(PICTURES[0]))
+    with open(tmp_path / "a", "rb") as file:
+        for image in (data, bytearray(data), file, file):
+            assert MODEL(image, 4).equal(MODEL(PICTURES[0], 4))
+    with pytest.raises(TypeError, match=r"stream\(\)"):
+        MODEL(iter(PICTURES))
+    with pytest.raises(TypeError, match="iterable of images"):
+        MODEL.stream("a.png")
+
+
+def test_an_endless_stream_reads_little_ahead_and_stops_its_threads():
+    buffer, read = np.empty_like(PICTURES[1]), []
+
+    def frames():
+        for number in itertools.count():
+            buffer[:] = PICTURES[1][:: 1 if number % 2 else -1]
+            read.append(number)
+            yield buffer
+
+    for number, labels in enumerate(MODEL.stream(frames(), 4)):
+        assert agreement(labels, shapes()[1][:: 1 if number % 2 else -1].copy()) > 0.95
+        if number == 20:
+            break
+    assert len(read) < 36
+    assert not [each for each in threading.enumerate() if each.name.startswith("afgraph")]
+
+
+def test_between_yields_the_modes_are_the_callers():
+    torch.set_float32_matmul_precision("medium")
+    try:
+        for labels in MODEL.stream(PICTURES * 4):
+            seen = {torch.get_float32_matmul_precision() for _ in range(20_000)}
+            assert (seen, torch.is_grad_enabled(), labels.is_inference()) == (
+                {"medium"},
+                True,
+                False,
+            )
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def test_a_bad_item_keeps_its_place():
+    def items():
+        yield from (PICTURES[0], b"no picture", {"label": 1}, PICTURES[1])
+        raise ConnectionError
+
+    found = []
+    with pytest.raises(ConnectionError):
+        found.extend(MODEL.stream(items(), errors="yield"))
+    assert list(map(type, found)) == [torch.Tensor, ValueError, TypeError, torch.Tensor]
+    stream = MODEL.stream(items())
+    assert next(stream).shape == (32, 48)
+    with pytest.raises(ValueError, match="not a picture"):
+        next(stream)
