@@ -13,7 +13,7 @@ from .statistics import solid_extremes
 
 # In spans of the straight part.
 _BEYOND, _BEYOND_A_PHOTOGRAPH = 0.1, 0.3  # how far out a thing must lie; resampling leaves less
-_ROOM, _KNEE = 0.5, 0.25
+_ROOM, _KNEE = 1.5, 0.25
 
 
 def straight(ranges: np.ndarray) -> np.ndarray:
@@ -57,7 +57,8 @@ def scaled(values: Tensor, curves: np.ndarray) -> Tensor:
     if (curves[..., ::2] == curves[..., 1::2]).all():
         return shares.clamp(0, 1)
     below, above = (((x / (high - low)).clamp(max=1e30)) for x in (low - black, white - high))
-    under, over = below.clamp(max=_ROOM), above.clamp(max=_ROOM)
+    # With this much room the slope does not jump where the straight part ends.
+    under, over = ((_KNEE * (x / _KNEE).log1p()).clamp(max=_ROOM) for x in (below, above))
     bent = under * (1 - _squeezed(-shares, below)) + over * _squeezed(shares - 1, above)
     return ((shares.clamp(0, 1) + bent) / (1 + under + over)).clamp(0, 1)
 

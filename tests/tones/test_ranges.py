@@ -128,7 +128,14 @@ def test_small_things_beyond_the_range_stay_apart_from_their_surround(sign, zoom
     scene[10:40, 180:230], scene[20:30, 200:210], scene[23:27, 203:207] = 1005, 4000, 30000
     grey = load_picture((sign * scene).astype(dtype)).rgb[0] * sign
     assert min(grey[21, 201] - grey[15, 190], grey[25, 205] - grey[21, 201]) > 0.1
-    assert grey[50:].max() - grey[50:].min() > 0.6
+    assert grey[50:].max() - grey[50:].min() > 0.4  # the least that one far thing leaves the rest
+
+
+def test_a_very_bright_thing_on_a_bright_part_gets_its_own_segment():
+    scene = (PHOTO[..., 1] * 2.0 + 500).astype(np.uint16).repeat(2, 0).repeat(2, 1)
+    scene[10:40, 180:230], scene[20:31, 200:211] = 1005, 30000
+    labels = af.segment(scene, 30, preset="contour")
+    assert labels[25, 205] != labels[25, 190]
 
 
 def test_so_do_things_far_beyond_an_ordinary_range():
