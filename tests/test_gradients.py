@@ -121,6 +121,7 @@ def test_a_hard_cut_saves_nothing_for_backward():
     image, saved = tensor(photo()).requires_grad_(), []
     model = af.AFGraph(learnable=True)
     embedding = model.embed(image)
+    embedding.cut(2)  # its first use fuses the graph, for `soft` too
     with torch.autograd.graph.saved_tensors_hooks(saved.append, lambda x: x):
         model(image, 3)
         embedding.cut(3)

@@ -85,7 +85,9 @@ def test_noise_of_any_size(preset, shape):
         assert labels.shape == shape[:2]
         assert labels.unique().tolist() == list(range(labels.max() + 1))
         assert labels.max() < (k or pixels.size)
-    assert embedding.cut(2).max() == (shape != (1, 1, 3))
+    one_cell = shape == (1, 1, 3) or (preset == "objects" and embedding.cut(10**6).max() == 0)
+    assert embedding.cut(2).max() == (not one_cell)
+    assert not one_cell or min(shape[:2]) <= 5
 
 
 @pytest.mark.parametrize(
@@ -187,7 +189,7 @@ def test_a_cut_solves_only_what_it_needs_and_ignores_earlier_cuts(preset, monkey
     assert solved == [40, 20, 20]
     embedding = model.embed(image)
     assert all(embedding.cut(k).equal(labels) for k, labels in [*alone.items()] * 2)
-    assert solved[3:] == [20, 40]
+    assert solved[3:] == [40, 20]
 
 
 def test_small_pictures_are_batched_on_a_cpu():

@@ -17,7 +17,7 @@ from .pairs import scale_means
 OBJECT_WEIGHTS = Path(__file__).with_name("object_weights.npz")
 N_THING_FEATURES = 38  # see `partition.thing_costs.describe_things`
 
-THRESHOLD = 0.5  # the judge's even odds
+THRESHOLD = 0.6  # above even odds, since the judge is taught to fear a wrong merge twice as much
 _OUTLINE_LOGIT = 4  # its place among the readings; see `ObjectNet.look`
 
 

@@ -7,14 +7,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..partition.agglomeration import Cost, Regions
-from ..partition.thing_costs import AREA, EDGINESS, LAB, LENGTH, MARKED, OUTLINE, describe_things
+from ..partition.thing_costs import AREA, LENGTH, MARKED, clarities, describe_things
 from ..partition.things import LEVELS, Atoms
 from .regions import Lesson, Votes, share_apart
 
 # In the overlap of one labelled thing.
 _PRICE, _UNMARKED_THING = 0.04, 0.06
 _CAUTION = 2.0  # a wrong merge is final, whereas a missed one may still be made later
-_PLAIN_CONTRAST = 25  # in Lab
 _LEAST_THING = 40  # pixels
 _USUAL_AREA = 2000
 _GROUP_LEVELS = (100, 60, 40, 28, 20, 14, 10, 7, 5, 3)
@@ -94,14 +93,6 @@ def _overlap_changes(study: Study, regions: Regions) -> tuple[np.ndarray, ...]:
     return _CAUTION * harm / len(study.votes), gain / len(study.votes), together / len(study.votes)
 
 
-def _clarity(regions: Regions) -> np.ndarray:
-    """`(E,)` in [0, 1]: how plainly two regions are apart, by their outline and their colours."""
-    colours = regions.totals[:, LAB:EDGINESS] / regions.totals[:, AREA, None]
-    contrast = np.linalg.norm(np.subtract(*colours[regions.pairs.T]), axis=1) / _PLAIN_CONTRAST
-    outline = regions.borders[:, OUTLINE] / regions.borders[:, LENGTH]
-    return np.asarray(np.sqrt(outline.clip(0, 1) * (0.25 + 0.75 * contrast.clip(max=1))))
-
-
 def _stakes(study: Study, regions: Regions) -> tuple[np.ndarray, np.ndarray]:
     """What merging each pair would cost, and what it would gain.
 
@@ -109,7 +100,7 @@ def _stakes(study: Study, regions: Regions) -> tuple[np.ndarray, np.ndarray]:
     price; a clear one is likely a thing that nobody marked, unless the labels are complete.
     """
     harm, gain, together = _overlap_changes(study, regions)
-    clarity, trust = _clarity(regions), _trust(study, regions)
+    clarity, trust = clarities(regions), _trust(study, regions)
     large_enough = regions.totals[regions.pairs, AREA].min(1) >= _LEAST_THING
     harm += _UNMARKED_THING * together * (1 - trust) * large_enough * (2 * clarity - 1).clip(0)
     gain += _PRICE * together * ((1 - 1.5 * clarity).clip(0) + 0.1 * trust + 0.3 * ~large_enough)

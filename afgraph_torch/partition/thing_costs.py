@@ -15,11 +15,32 @@ LENGTH, RIDGE, OUTLINE, MARKED, SLOPE, SAY = 0, 1, 3, 4, 6, 8
 
 _AT_ONCE = 1 << 15  # pairs, so that a huge picture's table of features is never whole
 _SIZE_BIAS, _OFFSET = 0.45, 2.9
+_PLAIN_CONTRAST = 25  # in Lab
+_SAY_OF_CLARITY, _FULL_AREA = 7, 250  # in logits; and the pixels from which a region has all of it
 
 
 def thing_cost(judge: Judge) -> Cost:
     """The probability that two regions are better left apart."""
     return lambda regions: _sigmoid(verdicts(judge, regions))
+
+
+def guarded_cost(judge: Judge) -> Cost:
+    """The judge's odds, moved by plain clarity. Alone, it merges away unfamiliar things."""
+
+    def cost(regions: Regions) -> np.ndarray:
+        smaller = regions.totals[regions.pairs, AREA].min(1)
+        clear = clarities(regions) * np.sqrt((smaller / _FULL_AREA).clip(max=1))
+        return _sigmoid(verdicts(judge, regions) + _SAY_OF_CLARITY * (clear - 0.5))
+
+    return cost
+
+
+def clarities(regions: Regions) -> np.ndarray:
+    """`(E,)` in [0, 1]: how plainly two regions are apart, by their outline and their colours."""
+    colours = regions.totals[:, LAB:EDGINESS] / regions.totals[:, AREA, None]
+    contrast = np.linalg.norm(np.subtract(*colours[regions.pairs.T]), axis=1) / _PLAIN_CONTRAST
+    outline = regions.borders[:, OUTLINE] / regions.borders[:, LENGTH]
+    return np.asarray(np.sqrt(outline.clip(0, 1) * (0.25 + 0.75 * contrast.clip(max=1))))
 
 
 def group_cost(judge: Judge, floor: float) -> Cost:

@@ -12,7 +12,7 @@ from ..graphs.scene import Evidence, Judge
 from ..linalg.batches import real_rows
 from .agglomeration import Cost, Regions
 from .hierarchy import Merging, Tree
-from .thing_costs import APPEARANCE, AREA, ENERGY, LAB, group_cost, thing_cost
+from .thing_costs import APPEARANCE, AREA, ENERGY, LAB, group_cost, guarded_cost
 
 # The clearest pairs go first, since each merge tells the judge more about the rest.
 LEVELS = (0.01, 0.02, 0.04, 0.06, 0.09, 0.12, 0.16, 0.2, 0.24, 0.28, 0.32, 0.36, 0.4, 0.44, 0.47)
@@ -65,7 +65,7 @@ class Gathering(Merging):
 
     def first_round(self) -> Regions:
         regions = self.atoms.regions()
-        gather(regions, thing_cost(self._judges[0]), self._threshold)
+        gather(regions, guarded_cost(self._judges[0]), self._threshold)
         return regions
 
     def tree(self) -> Tree:

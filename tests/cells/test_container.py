@@ -43,17 +43,12 @@ def test_own_label_maps_serve_as_superpixels():
     assert agreement(af.segment(pixels, 4, superpixels=superpixels), truth) > 0.95
 
 
-@pytest.mark.parametrize(
-    ("labels", "cause"),
-    [
-        (torch.rand(4, 4), "integers"),
-        (-torch.ones(4, 4).long(), "negative"),
-        (torch.arange(10_000).view(100, 100), "coarser"),
-    ],
-)
-def test_bad_label_maps(labels, cause):
-    with pytest.raises(ValueError, match=cause):
-        af.Superpixels.from_labels(labels)
+def test_bad_label_maps():
+    with pytest.raises(ValueError, match="integers"):
+        af.Superpixels.from_labels(torch.rand(4, 4))
+    too_fine = af.Superpixels.from_labels(torch.arange(10_000).view(100, 100))
+    with pytest.raises(ValueError, match="coarser"):
+        af.segment(torch.rand(3, 100, 100), 2, superpixels=too_fine)
 
 
 @pytest.mark.parametrize("preset", ["paper", "contour"])
