@@ -63,7 +63,24 @@ def solve(
         lap("adjacency graph")
     pieces = options, method.selector, method.graph
     rest = partial(fused, *pieces, scene.cells, scene.nodes, touching, torch.is_grad_enabled(), lap)
-    return Solution(scene.cells, rest, evidence, options, [each.place for each in samples], apart)
+    solution = Solution(scene.cells, rest, evidence, options, [x.place for x in samples], apart)
+    if _is_watched(method):
+        _ = solution.tcut
+    return solution
+
+
+def _is_watched(method: Method) -> bool:
+    """Whether a user could tell when the affinity graph is built, which then cannot wait."""
+    if method.graph is None:
+        return False
+    parts = [x for x in (method.selector, method.graph) if isinstance(x, torch.nn.Module)]
+    modules = [module for part in parts for module in part.modules()]
+    return (
+        callable(method.options.selector)
+        or callable(method.options.graph)
+        or any(x._forward_hooks or x._forward_pre_hooks for x in modules)
+        or any(x.requires_grad for part in parts for x in part.parameters())
+    )
 
 
 def fused(

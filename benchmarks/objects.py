@@ -40,14 +40,12 @@ def scored(method: Method, root: Path, name: str) -> str:
 
 
 def speed(folder: Path, weights: Path | None) -> str:
-    images = load_images(folder, 16)
+    images = load_images(folder, 8)
     watch, stack = Stopwatch(3, images), stacked(images)
     model = af.AFGraph("objects", weights=weights)
-    fused = af.AFGraph("objects", weights=weights, graph="ksc")
     cases = {
         "the automatic cut": lambda: model(stack),
-        "with KSC edges": lambda: fused(stack),
-        "with eigenvectors": lambda: model.embed(stack).eigenvalues,
+        "eigenvectors, and no merging": lambda: model.embed(stack).eigenvalues,
     }
     for name, job in cases.items():
         watch.time("", Case(name, [torch.no_grad()(job)], len(stack)), torch.device("cpu"))
@@ -60,13 +58,12 @@ def main() -> None:
     parser.add_argument("things", type=Path)
     parser.add_argument("--weights", type=Path)
     parser.add_argument("--sets", nargs="*", choices=SETS, default=list(SETS))
-    parser.add_argument("--methods", nargs="+", default=["objects", "FH"], help="or ksc, kmeans")
+    parser.add_argument("--methods", nargs="+", default=["objects", "FH"], help="or kmeans")
     parser.add_argument("--speed", type=Path, metavar="IMAGES")
     arguments = parser.parse_args()
     model = partial(af.AFGraph, "objects", weights=arguments.weights)
     methods: dict[str, Method] = {
         "objects": model().stream,
-        "ksc": model(graph="ksc").stream,
         "kmeans": partial(model(graph="ksc", partition="kmeans").stream, n_segments=40),
         "FH": partial(map, partial(af.felzenszwalb, scale=200, sigma=0.8, min_size=30)),
     }

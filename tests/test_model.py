@@ -192,6 +192,14 @@ def test_a_cut_solves_only_what_it_needs_and_ignores_earlier_cuts(preset, monkey
     assert solved[3:] == [40, 20]
 
 
+def test_hooks_and_a_selector_of_ones_own_run_within_embed():
+    model, seen = af.AFGraph("parallel"), []
+    model.graph.register_forward_hook(lambda *_: seen.append("hook"))
+    model.embed(photo())
+    af.AFGraph(selector=lambda nodes: seen.append("own") or nodes.mask).embed(photo())
+    assert set(seen) == {"hook", "own"}
+
+
 def test_small_pictures_are_batched_on_a_cpu():
     model, sizes = af.AFGraph("parallel", workers=2), []
     model.adjacency.register_forward_pre_hook(lambda _, x: sizes.append(len(x[0].pictures)))

@@ -44,7 +44,10 @@ def _factorised(masses: Tensor, pairs: Tensor, ties: Tensor) -> Solver:
     own = np.arange(size)
     places = np.concatenate([one, other, own]), np.concatenate([other, one, own])
     matrix = csc_array((np.concatenate([-weights, -weights, diagonal]), places), (size, size))
-    factor = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    # Its columns are too short to gain from being grouped into panels.
+    factor = splu(
+        matrix, "MMD_AT_PLUS_A", 0, relax=1, panel_size=1, options={"SymmetricMode": True}
+    )
 
     def solve(rhs: Tensor) -> Tensor:
         found = factor.solve(rhs.detach().flatten(0, 1).double().numpy())
