@@ -49,7 +49,7 @@ class LabelFile(NamedTuple):
     def _packed(self) -> Member | None:
         if self.pack is None or self.path.exists():
             return None
-        return _index(self.pack[0], repr(fingerprint(self.pack[0]))).get(self.pack[1])
+        return _members(self.pack[0]).get(self.pack[1])
 
     def size(self) -> int | None:
         """None if it is missing."""
@@ -70,12 +70,18 @@ class LabelFile(NamedTuple):
         return read_label_maps(self.path, data=data)[0]
 
 
+def _members(tar: Path) -> dict[str, Member]:
+    """Those that are whole, by name. The tar is listed again only when it has changed."""
+    return _index(tar, repr(fingerprint(tar)))
+
+
 @lru_cache(maxsize=8)
 def _index(tar: Path, _state: str) -> dict[str, Member]:
     found = {}
     with suppress(OSError, ValueError):  # what is lost is redone
+        end = tar.stat().st_size
         for member in list_members(str(tar)):
-            if member.place + member.size <= tar.stat().st_size:
+            if member.place + member.size <= end:
                 found[member.name] = member
     return found
 
@@ -108,7 +114,7 @@ def write_packs(folder: Path, records: Sequence[Record]) -> None:
                 tars[file.pack[0]][file.pack[1]] = file
     for path, files in tars.items():
         loose = [each.path for each in files.values() if each.path.exists()]
-        if loose or list(files) != list(_index(path, repr(fingerprint(path)))):
+        if loose or list(files) != list(_members(path)):
             with atomic(path) as target, tarfile.TarFile(fileobj=target, mode="w") as tar:
                 for name, file in files.items():
                     entry, data = tarfile.TarInfo(name), file.content()
