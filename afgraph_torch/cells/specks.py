@@ -8,6 +8,7 @@ import torch
 
 from ..engine.devices import CPU
 from ..engine.transfers import download
+from ..images.holes import filled
 from ..linalg.batches import repeated
 from ..linalg.forests import connected_sets, pick, reduced
 from .tables import Cells, move_cells
@@ -57,13 +58,9 @@ def _find(pictures: Sequence[Cells], frame: int | None) -> list[np.ndarray]:
 
 
 def _join(cells: Cells, specks: np.ndarray) -> Cells:
-    from scipy.ndimage import distance_transform_edt
-
     pixels = cells.pixels.numpy()
     numbers = np.append(np.where(specks, -1, np.cumsum(~specks) - 1), -1).astype(np.int32)
-    rest = numbers[pixels]
-    y, x = distance_transform_edt(rest < 0, return_distances=False, return_indices=True)
-    joined = np.where(pixels >= 0, rest[y, x], -1).astype(np.int32)
+    joined = np.where(pixels >= 0, filled(numbers[pixels]), -1).astype(np.int32)
     return replace(
         Cells.from_members(joined, cells.labels().numpy()[:, ~specks]), upright=cells.upright
     )

@@ -11,6 +11,7 @@ from torch.nn.functional import adaptive_avg_pool2d
 
 from ..engine.transfers import move_all, upload
 from ..tones.ranges import Box
+from .holes import nearest_kept
 from .picture import Picture
 
 
@@ -53,10 +54,8 @@ def find_window(picture: Picture, limit: int | None, holes: bool = True) -> Wind
     size = working_size(box[0].stop - box[0].start, box[1].stop - box[1].start, limit)
     if not holes or picture.mask is None or picture.empty or picture.mask[box].all():
         return Window(box, size)
-    from scipy.ndimage import distance_transform_edt
-
     cover = reduce_by_means(picture.mask[box][None].float(), size)[0]
-    y, x = distance_transform_edt((cover == 0).numpy(), return_distances=False, return_indices=True)
+    y, x = nearest_kept((cover == 0).numpy())
     nearest = torch.from_numpy(y * size[1] + x)
     return Window(box, size, (nearest, cover.flatten()[nearest]))
 

@@ -9,7 +9,8 @@ from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from scipy.spatial import KDTree
 
 from ..hints import Array, Maps
-from .regions import as_label_map, as_truths, filled
+from ..images.holes import filled
+from .regions import as_label_map, as_truths
 
 _REACH = 0.0075  # of the diagonal
 _UNMATCHED = 100  # the cost of a pixel without a partner, in reaches

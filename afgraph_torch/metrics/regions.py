@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import distance_transform_edt
 
 from ..engine.threads import lazy
 from ..hints import Array, Maps
 from ..images.arrays import as_tensor
+from ..images.holes import filled
 from ..kernels.distance import column_distances, mean_distance
 
 
@@ -57,14 +57,6 @@ def as_truths(ground_truths: Maps, shape: tuple[int, ...]) -> list[np.ndarray]:
         if truth.shape != shape:
             raise ValueError(f"labels are {shape} but a ground truth is {truth.shape}")
     return truths
-
-
-def filled(labels: np.ndarray) -> np.ndarray:
-    """Each left-out pixel takes the nearest label, so that it draws no boundary."""
-    if labels.min() >= 0:
-        return labels
-    nearest = distance_transform_edt(labels < 0, return_distances=False, return_indices=True)
-    return np.asarray(labels[tuple(nearest)])
 
 
 class Scorer:

@@ -12,6 +12,7 @@ from tqdm import tqdm
 from ..contour.object_model import THRESHOLD, ObjectModel
 from ..engine.devices import device_faults
 from ..engine.jobs import Job
+from ..images.holes import filled
 from ..images.layers import layers_of_raster
 from ..images.picture import Picture, stack_of
 from ..io import raster
@@ -20,7 +21,6 @@ from ..io.names import CAMERA_RAW
 from ..io.pyramids import Level, open_level
 from ..io.raster import Origin
 from ..linalg.grouping import nearest_positions
-from ..metrics.regions import filled
 from ..model import AFGraph
 from ..mosaic.assembly import assemble
 from ..mosaic.layout import size_of, tiles_of

@@ -1,7 +1,10 @@
-"""CIE Lab under D65."""
+"""CIE Lab under D65.
+
+Kornia's conversion is a convolution off the CPU, waits for two uploads, and takes a fifth as long
+to import as torch does. So the formulas are written out, and a test holds them against it.
+"""
 
 import torch
-from kornia.color import rgb_to_linear_rgb
 from torch import Tensor
 
 from ..engine.transfers import upload
@@ -12,18 +15,22 @@ RGB_TO_XYZ = (
     (0.019334, 0.119193, 0.950227),
 )
 WHITE_POINT = (0.95047, 1.0, 1.08883)
-_KNEE = 0.008856  # below it the cube root gives way to a line
+_TOE = 0.04045  # below it sRGB's power gives way to a line
+_KNEE = 0.008856  # and Lab's cube root
 
 
 def rgb_to_lab(rgb: Tensor) -> Tensor:
-    """`(..., 3, H, W)` sRGB in [0, 1] to Lab.
-
-    Kornia's own conversion is a convolution off the CPU, and waits for two uploads.
-    """
+    """`(..., 3, H, W)` sRGB in [0, 1] to Lab."""
     constants = upload([*RGB_TO_XYZ, WHITE_POINT], rgb.device, rgb.dtype)
-    xyz = torch.einsum("oi,...ihw->...ohw", constants[:3], rgb_to_linear_rgb(rgb)).contiguous()
+    xyz = torch.einsum("oi,...ihw->...ohw", constants[:3], linear_light(rgb)).contiguous()
     x, y, z = compress(xyz / constants[3, :, None, None]).unbind(-3)
     return torch.stack([116 * y - 16, 500 * (x - y), 200 * (y - z)], -3)
+
+
+def linear_light(values: Tensor) -> Tensor:
+    """sRGB's values, as shares of white's light."""
+    powered = ((values.clamp(min=_TOE) + 0.055) / 1.055) ** 2.4
+    return torch.where(values > _TOE, powered, values / 12.92)
 
 
 def compress(shares: Tensor) -> Tensor:

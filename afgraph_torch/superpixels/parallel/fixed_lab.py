@@ -2,10 +2,9 @@
 
 import numpy as np
 import torch
-from kornia.color import rgb_to_linear_rgb
 from torch import Tensor
 
-from ...tones.colour import RGB_TO_XYZ, compress
+from ...tones.colour import RGB_TO_XYZ, compress, linear_light
 from .recipe import UNIT
 
 STEP = 16  # levels to one 8-bit value
@@ -33,7 +32,7 @@ def _matrix() -> np.ndarray:
     return rounded
 
 
-LINEAR = _whole(rgb_to_linear_rgb(_ramp(LEVELS).expand(3, 1, -1))[0] * _LINEAR_WHITE)
+LINEAR = _whole(linear_light(_ramp(LEVELS)) * _LINEAR_WHITE)
 MATRIX = _matrix()
 RESPONSE = _whole(compress(_ramp(_LINEAR_WHITE)) * 2**RESPONSE_BITS)
 GAINS = np.rint(UNIT * np.array([116, 500 * _CHROMA_GAIN, 200 * _CHROMA_GAIN])).astype(np.int32)
