@@ -108,7 +108,8 @@ def fused(
                 touching = without_chosen(touching, chosen)
             lap("affinity graph")
 
-        tcut = TransferCut(fuse([touching, *alike], cells), cells, options.pixel_weight)
+        nested = options.partition == "hierarchy"
+        tcut = TransferCut(fuse([touching, *alike], cells), cells, options.pixel_weight, nested)
         cover(*tcut.tensors)
         lap("fusion")
     return tcut

@@ -10,7 +10,15 @@ from torch.nn.functional import pad
 from ..engine.transfers import download
 from ..images.grid import Grid
 from ..images.picture import Picture
-from ..linalg.forests import connected_sets, distinct_pairs, pick, reduced
+from ..linalg.forests import (
+    any_of,
+    connected_sets,
+    distinct_pairs,
+    pairs_apart,
+    pick,
+    reduced,
+    tally,
+)
 from ..linalg.grouping import end_to_end
 from ..tones.ranges import Box
 from .tables import Cells
@@ -23,15 +31,16 @@ def connected_pieces(labels: Tensor, grid: Grid) -> tuple[Tensor, int]:
 
     Negative labels are left out, as -1.
     """
-    kept = labels >= 0
-    begins = ((labels != pick(labels, grid.left)) | (grid.left == grid.own)) & kept
-    runs = begins.cumsum(0) - 1
+    kept, pattern = labels >= 0, grid.pattern
+    begins = (labels != grid.shifted(labels, "left")).view(-1, len(pattern.own))
+    begins = (begins | (pattern.column == 0)).flatten() & kept
+    runs = begins.cumsum(0, dtype=torch.int32).sub_(1)
     # Two runs that lie one over the other do so where one of them begins.
-    meets = (labels == pick(labels, grid.down)) & (begins | pick(begins, grid.down))
+    meets = (labels == grid.shifted(labels, "down")) & (begins | grid.shifted(begins, "down"))
     places = meets.nonzero()[:, 0]
-    links = pick(runs, torch.stack([places, pick(grid.down, places)]))
-    pieces, count = connected_sets(links, int(runs[-1]) + 1)
-    return pick(pieces, runs.clamp(min=0)).where(kept, -1), count
+    links = torch.stack([pick(runs, places), pick(grid.shifted(runs, "down"), places)])
+    pieces, count = connected_sets(links.long(), int(runs[-1]) + 1)
+    return pick(pieces, runs.clamp_(min=0)).where(kept, -1), count
 
 
 def kept_in_boxes(pictures: Sequence[Picture], boxes: Sequence[Box]) -> Tensor | None:
@@ -65,22 +74,25 @@ def build_cells(pixels: Tensor, labels: Tensor, grid: Grid, frames: Sequence[int
         labels: `(C, S)` each cell's superpixels, by any numbers that are apart within a scale.
     """
     (n_cells, n_scales), n_pictures = labels.shape, len(grid.sizes)
-    areas = reduced(torch.ones_like(pixels), pixels + 1, n_cells + 1, "sum")[1:]
-    cell_pictures = reduced(grid.picture, pixels + 1, n_cells + 1, "amax")[1:]
+    slots = pixels + 1
+    areas, cell_pictures = (
+        tally(slots, n_cells + 1)[1:],
+        any_of(grid.picture, slots, n_cells + 1)[1:],
+    )
     scales = cell_pictures[:, None] * n_scales + torch.arange(n_scales, device=grid.device)
     names, members = ((scales << _LABEL_BITS) + labels).unique(return_inverse=True)
     node_scales, n_nodes = names >> _LABEL_BITS, len(names)
 
     crossings, _ = grid.crossings(pixels)
     borders, border_rows = distinct_pairs(pick(pixels, crossings), n_cells)
-    lengths = reduced(torch.ones_like(border_rows), border_rows, borders.shape[1], "sum")
+    lengths = tally(border_rows, borders.shape[1])
     edges, border_edges = _edges(pick(members, borders), n_nodes)
     overlaps = _overlaps(members, areas, n_nodes)
 
     node_pictures = node_scales // n_scales
     cells, nodes = _Rows(cell_pictures, n_pictures), _Rows(node_pictures, n_pictures)
     on_borders = _Rows(pick(cell_pictures, borders[0]), n_pictures)
-    on_crossings = _Rows(pick(grid.picture, crossings[0]), n_pictures)
+    on_crossings = _Rows(grid.picture_at(crossings[0]), n_pictures)
     on_edges = _Rows(pick(node_pictures, edges[0]), n_pictures)
     on_overlaps = _Rows(pick(node_pictures, overlaps[0]), n_pictures)
     own_edges = (border_edges.T - on_borders.offsets(on_edges)).clamp(min=-1)
@@ -90,13 +102,16 @@ def build_cells(pixels: Tensor, labels: Tensor, grid: Grid, frames: Sequence[int
         "members": (cells, members.T - cells.offsets(nodes)),
         "areas": (cells, areas),
         "borders": (on_borders, torch.cat([borders - on_borders.offsets(cells), lengths[None]])),
-        "crossings": (on_crossings, torch.cat([pick(grid.local, crossings), own_borders])),
+        "crossings": (
+            on_crossings,
+            torch.cat([grid.local_at(crossings.flatten()).view_as(crossings), own_borders]),
+        ),
         "edges": (on_edges, edges - on_edges.offsets(nodes)),
         "border_edges": (on_borders, own_edges),
         "overlaps": (on_overlaps, torch.cat([own_overlaps, overlaps[2:]])),
     }
     sizes, kept, *starts = download(
-        reduced(torch.ones_like(names), node_scales, n_pictures * n_scales, "sum"),
+        tally(node_scales, n_pictures * n_scales),
         reduced(areas, cell_pictures, n_pictures, "sum"),
         *(rows.starts for rows, _ in tables.values()),
     )
@@ -104,7 +119,7 @@ def build_cells(pixels: Tensor, labels: Tensor, grid: Grid, frames: Sequence[int
         name: table.t().int().contiguous().split(np.diff(first).tolist())
         for (name, (_, table)), first in zip(tables.items(), starts, strict=True)
     }
-    maps = grid.split((pixels - pick(cells.starts, grid.picture)).clamp(min=-1).int())
+    maps = grid.split(pixels.int().sub_(pick(cells.starts.int(), grid.picture)).clamp_(min=-1))
     return [
         Cells(
             pixels=maps[index],
@@ -131,9 +146,8 @@ class _Rows:
 
 def _edges(sides: Tensor, n_nodes: int) -> tuple[Tensor, Tensor]:
     """From the `(2, E, S)` nodes beside each border: `(2, M)` edges, and `(E, S)` rows or -1."""
-    # A border inside a node becomes the pair (0, 0). One more makes sure that it sorts first.
-    edges, rows = distinct_pairs(pad((sides * (sides[0] != sides[1])).flatten(1), (1, 0)), n_nodes)
-    return edges[:, 1:], (rows[1:] - 1).view(sides.shape[1:])
+    edges, rows = pairs_apart(sides.flatten(1), n_nodes)
+    return edges, (rows - 1).view(sides.shape[1:])
 
 
 def _overlaps(members: Tensor, areas: Tensor, n_nodes: int) -> Tensor:

@@ -21,7 +21,7 @@ class DeviceError(ValueError):
 
 
 class Abilities:
-    """What not every device has, such as Apple's GPUs. Each is found by trying."""
+    """What not every device has, such as Apple's GPUs. Most are found by trying."""
 
     def __init__(self, device: torch.device) -> None:
         self._device = device
@@ -33,6 +33,10 @@ class Abilities:
     @lazy
     def eigh(self) -> bool:
         return self._runs(torch.linalg.eigh)
+
+    def loops_over(self, size: int) -> bool:
+        """Whether `eigh` takes a batch of that size one matrix at a time, waiting for each."""
+        return self._device.type == "cuda" and size > 32 and torch.__version__ < "2.12"
 
     @lazy
     def int64_extremes(self) -> bool:

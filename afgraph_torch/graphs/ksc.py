@@ -5,7 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from ..linalg.batches import squared_distances, thin_product, warn_unless
+from ..linalg.batches import squared_distances, symmetric_product, warn_unless
 from ..linalg.eigen import Eigenpairs, top_eigenpairs
 from ..linalg.simplex_qp import SimplexQP
 from ..released import Restorable
@@ -14,6 +14,7 @@ from .nodes import Nodes
 from .selection import N_GROUPS
 
 _DELTA = 1e-3
+_TOLERANCE = 5e-3  # of the eigenvectors, whose cost moves Z by only a few hundredths
 _MAX_ROUNDS = 100
 
 
@@ -36,15 +37,15 @@ class KSCGraph(Restorable, nn.Module):
         problem = SimplexQP(
             self.kernel(nodes), nodes.mask, self.alpha, dtype, self.kernel.factored, self.newton
         )
-        cost = nodes.features.new_zeros(*nodes.mask.shape, nodes.mask.shape[1])
-        solution, indicator = problem.solve(cost), None
+        solution, indicator = problem.solve(), None
+        points = nodes.features.new_zeros(())
         moving = torch.ones_like(nodes.mask[:, :1, None])
         for _ in range(_MAX_ROUNDS if self.beta else 0):
             previous = solution.weights
             indicator = _lowest_modes(previous, nodes, indicator)
             # A scale that has settled keeps its cost, whatever its batch mates still need.
-            cost = squared_distances(indicator.vectors * (self.beta / 2) ** 0.5).where(moving, cost)
-            solution = problem.solve(cost)
+            points = (indicator.vectors * (self.beta / 2) ** 0.5).where(moving, points)
+            solution = problem.solve(squared_distances(points))
             moving = moving & (_size(solution.weights - previous) > _DELTA * _size(previous))
             if not moving.any():
                 break
@@ -66,11 +67,11 @@ def _lowest_modes(z: Tensor, nodes: Nodes, before: Eigenpairs | None) -> Eigenpa
     matrix = weights / bound[..., None]
     matrix.diagonal(dim1=1, dim2=2).add_(1 - degree / bound)
     pairs = top_eigenpairs(
-        partial(thin_product, matrix),
+        partial(symmetric_product, matrix),
         nodes.sizes,
         N_GROUPS,
         degree,
-        tolerance=None if z.dtype == torch.float64 else 1e-3,
+        tolerance=None if z.dtype == torch.float64 else _TOLERANCE,
         start=None if before is None else before.search,
     )
     warn_unless(pairs.converged, "the eigensolver of the KSC graph")

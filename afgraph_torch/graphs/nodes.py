@@ -3,11 +3,10 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from ..engine.transfers import upload
-from ..linalg.batches import size_mask, take_rows
+from ..linalg.batches import first_rows, size_mask, take_rows
 
 _MOST_NODES = 8192
 
@@ -45,8 +44,7 @@ Graph = Callable[[Nodes], Tensor]
 def subset(nodes: Nodes, chosen: Tensor) -> Nodes:
     """The `(G, N)` chosen nodes, moved to the front and padded anew."""
     sizes = tuple(chosen.sum(1).tolist())
-    order = chosen.to(torch.uint8).argsort(dim=1, descending=True, stable=True)
-    order = order[:, : max(*sizes, 1)]
+    order = first_rows(chosen, max(*sizes, 1))
     mask = size_mask(sizes, order.shape[1], order.device)
     features, means = (take_rows(x, order) * mask[..., None] for x in (nodes.features, nodes.means))
     areas, ids = nodes.areas.gather(1, order) * mask, nodes.ids.gather(1, order)

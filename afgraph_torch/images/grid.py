@@ -1,6 +1,7 @@
 """The pixels of several pictures end to end, so that no step depends on their sizes."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 import torch
@@ -9,6 +10,8 @@ from torch import Tensor
 from ..engine.threads import lazy
 from ..engine.transfers import upload
 from .canvas import Size
+
+Side = Literal["left", "right", "up", "down"]
 
 
 class Grid:
@@ -21,7 +24,16 @@ class Grid:
         self.sizes, self.device = list(sizes), device
         self.areas = [height * width for height, width in sizes]
         self.starts = np.cumsum(self.areas) - self.areas
-        self.own = torch.arange(sum(self.areas), device=device)
+        self.uniform = len(set(sizes)) == 1
+
+    @lazy
+    def own(self) -> Tensor:
+        return torch.arange(sum(self.areas), device=self.device)
+
+    @property
+    def pattern(self) -> "Grid":
+        """The grid whose tables repeat through this one: one picture's, if all are of a size."""
+        return Grid(self.sizes[:1], self.device) if self.uniform else self
 
     @lazy
     def picture(self) -> Tensor:
@@ -64,20 +76,46 @@ class Grid:
             self.local + self.width < self.each(self.areas), self.own
         )
 
-    @lazy
-    def _forward(self) -> Tensor:
-        return torch.stack([self.right, self.down], 1).flatten()
+    def shifted(self, values: Tensor, side: Side) -> Tensor:
+        """`(P, ...)`: the value of each pixel's neighbour. Pictures of one size need no table."""
+        if not self.uniform:
+            return values.index_select(0, getattr(self, side))
+        stack = values.unflatten(0, (-1, *self.sizes[0]))
+        axis = 1 if side in ("up", "down") else 2
+        rest = stack.shape[axis] - 1
+        spans = ((0, 1), (0, rest)) if side in ("up", "left") else ((1, rest), (rest, 1))
+        return torch.cat([stack.narrow(axis, *span) for span in spans], axis).view_as(values)
 
-    def crossings(self, labels: Tensor) -> tuple[Tensor, Tensor]:
-        """Where neighbours have different labels, neither negative. One wait.
+    def crossings(self, labels: Tensor, masked: bool = True) -> tuple[Tensor, Tensor]:
+        """Where neighbours have different labels. One wait.
+
+        Args:
+            masked: whether some labels may be negative. Such pixels have no neighbours.
 
         Returns:
             The `(2, n)` pixels, in the order of the first; and whether the second is below it.
         """
-        neighbours, here = self._forward, labels.int()[:, None]
-        there = here.index_select(0, neighbours).view(-1, 2)
-        places = ((here != there) & (here >= 0) & (there >= 0)).flatten().nonzero()[:, 0]
-        return torch.stack([places >> 1, neighbours.index_select(0, places)]), places & 1
+        here, differs = labels.int(), []
+        for there in (self.shifted(here, "right"), self.shifted(here, "down")):
+            differs.append((here != there) & ((here | there) >= 0) if masked else here != there)
+        first, below = torch.stack(differs, 1).nonzero().unbind(1)
+        pixels = first.repeat(2, 1)
+        pixels[1] += self.at(first, [width for _, width in self.sizes]).where(below == 1, 1)
+        return pixels, below
+
+    def picture_at(self, pixels: Tensor) -> Tensor:
+        """`picture[pixels]`."""
+        return pixels // self.areas[0] if self.uniform else self.picture.index_select(0, pixels)
+
+    def at(self, pixels: Tensor, values: Sequence[int] | np.ndarray) -> Tensor:
+        """`each(values)[pixels]`."""
+        if len(set(values)) == 1:
+            return pixels.new_full((), int(values[0])).expand_as(pixels)
+        return upload(values, self.device).index_select(0, self.picture_at(pixels))
+
+    def local_at(self, pixels: Tensor) -> Tensor:
+        """`local[pixels]`."""
+        return pixels % self.areas[0] if self.uniform else self.local.index_select(0, pixels)
 
     def split(self, values: Tensor) -> list[Tensor]:
         """`(..., P)` as a view of `(..., H, W)` for each picture."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .jit import kernel
-from .regions import number_joined
+from .regions import number_picks
 
 # What a round's cost measures.
 STRENGTH = 0  # the mean difference across a border
@@ -21,15 +21,24 @@ MAX_COST = 2**30
 NO_KEY = np.iinfo(np.int64).max
 
 _SALTS = 2**SALT_BITS - 1
+_FIRST, _SECOND = 1_597_334_677, 1_812_433_253
+_UNDO_FIRST, _UNDO_SECOND = (pow(factor, -1, 2**SALT_BITS) for factor in (_FIRST, _SECOND))
 
 
 def scramble(number: Any) -> Any:
     """A one-to-one hash of int64 numbers or tensors. It keeps chains short on flat pictures."""
-    number = (number * 1_597_334_677 + 1) & _SALTS
-    return ((number ^ (number >> 15)) * 1_812_433_253) & _SALTS
+    number = (number * _FIRST + 1) & _SALTS
+    return ((number ^ (number >> 15)) * _SECOND) & _SALTS
 
 
 scrambled = kernel(scramble)
+
+
+@kernel
+def unscrambled(key: int) -> int:
+    """The number that a key's salt was made from."""
+    mixed = ((key & _SALTS) * _UNDO_SECOND) & _SALTS
+    return (((mixed ^ (mixed >> 15) ^ (mixed >> 30)) - 1) * _UNDO_FIRST) & _SALTS
 
 
 @kernel
@@ -61,9 +70,9 @@ def colour_gap(means: np.ndarray, a: np.uint32, b: np.uint32) -> int:
 
 
 @kernel
-def contract(parent: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def contract(picks: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each region's new number, and the new regions' totals."""
-    merged, count = number_joined(parent)
+    merged, count = number_picks(picks)
     sums = np.zeros((count, 4), np.int64)
     for region in range(len(totals)):
         for c in range(4):

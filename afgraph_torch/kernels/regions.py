@@ -55,6 +55,26 @@ def number_joined(parent: np.ndarray) -> tuple[np.ndarray, int]:
 
 
 @kernel
+def number_picks(picks: np.ndarray) -> tuple[np.ndarray, int]:
+    """As `number_sets`, where each element has picked one other or itself. Two may pick each other.
+
+    Most trees are shallow, so a few blind steps reach the root with no branch to mispredict.
+    """
+    for i in range(len(picks)):
+        picks[i] ^= (picks[i] ^ np.uint32(i)) * (picks[picks[i]] == np.uint32(i))
+    numbers, labels = np.full(len(picks), len(picks), np.int32), np.empty(len(picks), np.int32)
+    count = 0
+    for i in range(len(picks)):
+        top = picks[picks[picks[picks[i]]]]
+        if picks[top] != top:
+            top = root(picks, top)
+        number = min(numbers[top], count)
+        picks[i], numbers[top], labels[i] = top, number, number
+        count += number == count
+    return labels, count
+
+
+@kernel
 def number_sets(parent: np.ndarray) -> tuple[np.ndarray, int]:
     """Each element's set, and how many sets there are."""
     labels = np.full(len(parent), -1, np.int32)

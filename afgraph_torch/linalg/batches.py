@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..engine.devices import CPU, abilities
-from ..engine.transfers import upload
+from ..engine.transfers import move_all, upload
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -45,9 +45,9 @@ def _draw(bits: int, seed: int) -> np.ndarray:
     return np.random.default_rng(seed).random(2**bits, np.float32) + np.float32(1e-8)
 
 
-def thin_product(matrices: Tensor, columns: Tensor) -> Tensor:
-    """`(B, n, N)` times a few columns. A CPU is three times as quick if each is contiguous."""
-    return matrices.bmm(columns.mT.contiguous().mT if columns.is_cpu else columns)
+def symmetric_product(matrices: Tensor, columns: Tensor) -> Tensor:
+    """Symmetric `(B, N, N)` times a few columns. A CPU is three times as quick this way round."""
+    return columns.mT.bmm(matrices).mT
 
 
 def precise(values: Tensor) -> Tensor:
@@ -61,10 +61,12 @@ def restored(values: Tensor, like: Tensor) -> Tensor:
 
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """`torch.linalg.eigh`, by way of the host if the device cannot."""
-    home = matrices.device
-    values, vectors = torch.linalg.eigh(matrices if abilities(home).eigh else matrices.to(CPU))
-    return values.to(home), vectors.to(home)
+    """`torch.linalg.eigh`; by way of the host if the device cannot, or only one by one."""
+    home, several = matrices.device, matrices.shape[:-2].numel() > 1
+    if abilities(home).eigh and not (several and abilities(home).loops_over(matrices.shape[-1])):
+        return tuple(torch.linalg.eigh(matrices))
+    values, vectors = move_all(torch.linalg.eigh(matrices.to(CPU)), home)
+    return values, vectors
 
 
 def real_rows(sizes: Sequence[int], width: int, device: torch.device) -> Tensor:
@@ -88,6 +90,8 @@ def repeated(
     each = upload(values, device, dtype)
     if len(sizes) == 1:
         return each.expand(sizes[0], *each.shape[1:])
+    if each.is_cpu:  # NumPy is many times as quick
+        return torch.from_numpy(each.numpy().repeat(sizes, 0))
     return each.repeat_interleave(upload(sizes, device), 0, output_size=sum(sizes))
 
 
@@ -110,8 +114,12 @@ def put_rows(table: Tensor, rows: Tensor, values: Tensor) -> Tensor:
 
 def open_rows(unfinished: Tensor) -> Tensor:
     """`(B, m)` rows that include every True of `(B, N)`, with m as small as can be. One wait."""
-    width = int(unfinished.sum(1).max())
-    return unfinished.to(torch.uint8).argsort(dim=1, descending=True, stable=True)[:, :width]
+    return first_rows(unfinished, int(unfinished.sum(1).max()))
+
+
+def first_rows(chosen: Tensor, count: int) -> Tensor:
+    """`(B, count)`: the rows that are True in `(B, N)`, in their order, and then the others."""
+    return chosen.view(torch.uint8).argsort(dim=1, descending=True, stable=True)[:, :count]
 
 
 def squared_distances(points: Tensor) -> Tensor:

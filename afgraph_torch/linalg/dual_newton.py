@@ -16,10 +16,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .batches import flat_rows, open_rows, put_rows
+from .batches import first_rows, flat_rows, put_rows, take_rows
+from .forests import pick
 from .newton_systems import System, newton_system
 
 _MAX_STEPS = 200
+_STEPS_A_WAIT = 3  # an accelerator waits to learn which rows are left
 
 
 class DualSolution(NamedTuple):
@@ -32,14 +34,19 @@ class DualSolution(NamedTuple):
 
 
 def dual_newton(
-    atoms: Tensor, targets: Tensor, penalty: Tensor, ridge: Tensor, start: Tensor, tolerance: float
+    atoms: Tensor,
+    targets: Tensor,
+    penalty: Tensor | None,
+    ridge: Tensor,
+    start: Tensor,
+    tolerance: float,
 ) -> DualSolution:
     """Solve for each target. With narrow atoms it is differentiable, at the solution.
 
     Args:
         atoms: `(B, N, R)`, zero for padding.
         targets: `(B, n, R)`, zero for padding.
-        penalty: `(B, n, N)`, not negative.
+        penalty: `(B, n, N)`, not negative; or None for zeros.
         ridge: `(R,)`.
         start: `(B, n, R)` duals to start from.
         tolerance: on the length of the dual gradient, whose square is the duality gap.
@@ -47,7 +54,7 @@ def dual_newton(
     with torch.no_grad():
         system = newton_system(atoms, ridge)
         dual, converged, steps = _minimise(atoms, system, targets, penalty, ridge, start, tolerance)
-    primal = (dual @ atoms.mT).sub_(penalty).relu_()
+    primal = _levels(dual, atoms.mT, penalty).relu_()
     if torch.is_grad_enabled() and (primal.requires_grad or targets.requires_grad):
         # One more Newton step has no length at the solution, but it has the right derivative.
         gradient = primal @ atoms - targets
@@ -61,48 +68,56 @@ def _minimise(
     atoms: Tensor,
     system: System,
     targets: Tensor,
-    penalty: Tensor,
+    penalty: Tensor | None,
     ridge: Tensor,
     start: Tensor,
     tolerance: float,
 ) -> tuple[Tensor, bool, int]:
     """Rows drop out as they converge, so the last steps are made on a handful."""
-    result, dual, across = start.clone(), start, atoms.mT
-    by_columns = across.contiguous().mT  # see `thin_product`
+    result, dual, across = start.clone(), start, atoms.mT.contiguous()
     rows = torch.arange(start.shape[1], device=start.device).expand(len(start), -1)
-    check_every = 2 if start.device.type == "cpu" else 3  # only an accelerator waits to check
     for step in range(_MAX_STEPS):
-        levels = dual.bmm(across).sub_(penalty)
+        levels = _levels(dual, across, penalty)
         primal = levels.relu()
-        gradient = primal.bmm(by_columns).sub_(targets).addcmul_(ridge, dual)
-        unfinished = (gradient * gradient).sum(-1, keepdim=True) > tolerance**2
-        if step % check_every == 1:
-            put_rows(result, rows, dual)
-            kept = open_rows(unfinished[..., 0])
-            if kept.shape[1] == 0:
-                return result, True, step
-            if kept.shape[1] < 0.75 * rows.shape[1]:
+        # A CPU is twice as quick at a thin product if its result is wide, and not tall.
+        shortfall = (targets - across.bmm(primal.mT).mT).addcmul_(ridge, dual, value=-1)
+        unfinished = torch.linalg.vector_norm(shortfall, dim=-1, keepdim=True) > tolerance
+        if start.is_cpu or step % _STEPS_A_WAIT == _STEPS_A_WAIT - 1:
+            width = int(unfinished.sum(1).max())
+            if width < 0.75 * rows.shape[1]:
+                put_rows(result, rows, dual)
+                if width == 0:
+                    return result, True, step
+                kept = first_rows(unfinished[..., 0], width)
                 rows = rows.gather(1, kept)
                 picked = flat_rows(kept, dual.shape[1])
-                dual, gradient, unfinished, targets, penalty, levels = (
-                    each.flatten(0, 1).index_select(0, picked).view(*kept.shape, -1)
-                    for each in (dual, gradient, unfinished, targets, penalty, levels)
+                dual, shortfall, unfinished, targets, levels = (
+                    pick(each.flatten(0, 1), picked).view(*kept.shape, -1)
+                    for each in (dual, shortfall, unfinished, targets, levels)
                 )
+                penalty = None if penalty is None else take_rows(penalty, kept)
                 primal = levels.relu()
         support = primal.sign_()
-        direction = system(support, gradient * unfinished).neg_()
-        descent = (gradient * direction).sum(-1, True).abs_().add_(1e-30)
+        direction = system(support, shortfall.mul_(unfinished))
+        descent = (shortfall * direction).sum(-1, True).abs_().add_(1e-30)
         length = _step_length(levels, support, direction.bmm(across), descent)
         dual = torch.addcmul(dual, length, direction)
-    return result, False, _MAX_STEPS
+    return put_rows(result, rows, dual), False, _MAX_STEPS
+
+
+def _levels(dual: Tensor, across: Tensor, penalty: Tensor | None) -> Tensor:
+    return dual.bmm(across) if penalty is None else dual.bmm(across).sub_(penalty)
 
 
 def _step_length(levels: Tensor, support: Tensor, rates: Tensor, descent: Tensor) -> Tensor:
     """Newton's model misses the atoms that would enter the support, and so overshoots.
 
     Adding one such atom to the model gives its minimum in closed form. The shortest of these
-    steps is nearly the exact line search, at no sort and no trial.
+    steps is nearly the exact line search, at no sort and no trial. `support` is used up.
     """
     entering = rates.relu_().addcmul_(rates, support, value=-1)
-    reach = torch.addcmul(descent, entering, levels, value=-1)
-    return reach.div_(torch.addcmul(descent, entering, entering)).amin(-1, True).clamp_(max=1)
+    reach = torch.addcmul(descent, entering, levels, value=-1, out=support)
+    reach /= torch.addcmul(descent, entering, entering, out=entering)
+    # Positive floats sort as their bits do, and a CPU finds the least integer far sooner.
+    bits = reach.view(torch.int32 if reach.dtype == torch.float32 else torch.int64)
+    return bits.amin(-1, True).view(reach.dtype).clamp_(max=1)

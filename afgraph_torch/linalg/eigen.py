@@ -54,6 +54,8 @@ def top_eigenpairs(
     *,
     tolerance: float | None = None,
     start: Search | None = None,
+    leeway: float = 0,
+    width: int | None = None,
     dense: bool = False,
 ) -> Eigenpairs:
     """The `count` largest eigenpairs of each of B symmetric operators with spectra in [0, 1].
@@ -66,12 +68,15 @@ def top_eigenpairs(
         sizes: the size of each problem.
         like: `(B, N)`; gives the padded size, the dtype and the device.
         tolerance: on |Av - lambda v|; by default 1e-5, or 1e-11 in float64.
+        width: of the block that is iterated; by default about half as much again as `count`.
         start: the `search` of a nearby problem's solution.
+        leeway: raises the tolerance to this share of 1 - lambda, for the last pair. A vector's
+            error is its residual over the gaps, which are in proportion to that.
         dense: use `eigh` at any size, and not only for small problems.
     """
     if tolerance is None:
         tolerance = 1e-11 if like.dtype == torch.float64 else 1e-5
-    width = 8 * math.ceil((count + max(4, count // 2)) / 8)
+    width = width or 8 * math.ceil((count + max(4, count // 2)) / 8)
     small = np.array(sizes) <= (math.inf if dense else 3 * width)
     with torch.no_grad():
         mask = size_mask(sizes, like.shape[1], like.device)[..., None]
@@ -80,7 +85,7 @@ def top_eigenpairs(
             pairs = _dense(apply, mask, max(sizes), count, like)
         else:
             start = start or Search(noise * mask, np.full(len(like), 0.9), np.full(len(like), 18))
-            pairs = _iterate(apply, start, count, small, tolerance)
+            pairs = _iterate(apply, start, count, small, tolerance, leeway)
             if small.any():
                 exact = _dense(apply, mask, int(np.array(sizes)[small].max()), count, like)
                 use = upload(small, like.device)[:, None]
@@ -115,7 +120,7 @@ def _dense(apply: Operator, mask: Tensor, size: int, count: int, like: Tensor) -
 
 
 def _iterate(
-    apply: Operator, start: Search, count: int, done: np.ndarray, tolerance: float
+    apply: Operator, start: Search, count: int, done: np.ndarray, least: float, leeway: float
 ) -> Eigenpairs:
     steps, (block, cut, degree) = 0, start
     for number in range(_MAX_ROUNDS):
@@ -124,10 +129,11 @@ def _iterate(
         steps += int(degree.max()) + 1
         values, block, product = _rayleigh_ritz(apply, block, count)
         error = product.addcmul_(block[..., :count], values[:, None, :count], value=-1)
-        worst = error.square_().sum(1).amax(1).sqrt()
+        worst = error.square_().sum(1).amax(1).sqrt_()
         status = torch.stack([worst, values[:, count - 1], values[:, -1]]).cpu().numpy()
-        done = done | (status[0] <= tolerance)
         residual, wanted, last = status.astype(float)
+        tolerance = np.maximum(least, leeway * (1 - wanted))
+        done = done | (residual <= tolerance)
         # A first cut that was too high may have had a root at a wanted eigenvalue, and wiped out
         # its vector. A little of the start brings it back.
         if number == 0 and (overshot := (wanted < cut) & ~done).any():
@@ -141,7 +147,7 @@ def _iterate(
 
 
 def _plan(
-    residual: np.ndarray, wanted: np.ndarray, last: np.ndarray, tolerance: float
+    residual: np.ndarray, wanted: np.ndarray, last: np.ndarray, tolerance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The interval [0, cut] to damp next, and a degree that should just reach the tolerance."""
     cut = np.clip(np.minimum(last, wanted - 1e-3), 1e-3, None)
@@ -159,13 +165,11 @@ def _filter(apply: Operator, block: Tensor, cut: np.ndarray, degree: np.ndarray)
     """
     age = np.arange(-degree.max(), 0)[:, None] + degree
     factors = np.where(age < 0, 0, np.where(age == 0, 2, 4)) / cut
-    pair_sum = torch.zeros_like(block)
-    for step, factor in enumerate(
-        upload(factors[..., None, None], block.device, block.dtype).unbind()
-    ):
-        # Signs alternate so that both updates can be made in place.
-        pair_sum.addcmul_(apply(block), factor)
-        block = block.sub_(pair_sum) if step else block - pair_sum
+    first, *others = upload(factors[..., None, None], block.device, block.dtype).unbind()
+    pair_sum = apply(block) * first
+    block = torch.sub(block, pair_sum, out=torch.empty_like(pair_sum))  # laid out as `apply` likes
+    for factor in others:  # signs alternate, so that both updates can be made in place
+        block.sub_(pair_sum.addcmul_(apply(block), factor))
     return block
 
 
@@ -173,8 +177,8 @@ def _rayleigh_ritz(apply: Operator, block: Tensor, count: int) -> tuple[Tensor, 
     """Ritz values, Ritz vectors, and the operator applied to the first `count` of them."""
     product, basis = apply(block), precise(block)
     gram, projected = basis.mT.bmm(basis), basis.mT.bmm(precise(product))
-    ridge = gram.diagonal(dim1=1, dim2=2) * 1e3 * torch.finfo(gram.dtype).eps + 1e-30
-    lower = torch.linalg.cholesky_ex(gram + ridge.diag_embed()).L
+    gram.diagonal(dim1=1, dim2=2).mul_(1 + 1e3 * torch.finfo(gram.dtype).eps).add_(1e-30)
+    lower = torch.linalg.cholesky_ex(gram).L
     identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
     whiten = torch.linalg.solve_triangular(lower, identity, upper=False)
     values, rotation = eigh(whiten.bmm(projected).bmm(whiten.mT))

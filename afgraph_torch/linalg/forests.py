@@ -2,11 +2,12 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..engine.devices import CPU, abilities
 from ..engine.transfers import move_all
 
-_JUMPS = 5  # between two checks; each halves every path
+_JUMPS = 6  # between two checks; each halves every path
 
 
 def pick(table: Tensor, rows: Tensor) -> Tensor:
@@ -26,16 +27,17 @@ def scatter_extremes(
 
 def number_trees(parent: Tensor) -> tuple[Tensor, int]:
     """Each element's tree, and their number. Two elements may be each other's parent."""
-    own = torch.arange(len(parent), device=parent.device)
-    parent = torch.minimum(parent, own).where(pick(parent, parent) == own, parent)
+    own = torch.arange(len(parent), dtype=torch.int32, device=parent.device)
+    parent = parent.int()  # half as much to fetch
+    parent = own.where((pick(parent, parent) == own) & (own < parent), parent)
     while True:
         for _ in range(_JUMPS):
             parent, before = pick(parent, parent), parent
-        lowest = pick(scatter_extremes(own.clone(), parent, own, "amin"), parent)
-        numbers = (lowest == own).cumsum(0)
-        moving, count = torch.stack([(parent != before).sum(), numbers[-1]]).tolist()
+        lowest = pick(own.scatter_reduce(0, parent.long(), own, "amin"), parent)
+        numbers = (lowest == own).cumsum(0, dtype=torch.int32)
+        moving, count = torch.stack([(parent != before).any(), numbers[-1]]).tolist()
         if not moving:
-            return pick(numbers - 1, lowest), count
+            return pick(numbers.sub_(1), lowest).long(), count
 
 
 def connected_sets(links: Tensor, count: int) -> tuple[Tensor, int]:
@@ -57,6 +59,14 @@ def distinct_pairs(pairs: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return torch.stack([keys // count, keys % count]), rows
 
 
+def pairs_apart(pairs: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """As `distinct_pairs`, without those of one number twice. They have row 0; the rest from 1."""
+    lower, upper = pairs.aminmax(dim=0)
+    keys = pad(upper.add(lower, alpha=count).mul_(lower != upper), (1, 0))  # 0 is there for sure
+    keys, rows = keys.unique(return_inverse=True)
+    return torch.stack([keys[1:] // count, keys[1:] % count]), rows[1:]
+
+
 def reduced(values: Tensor, sets: Tensor, count: int, how: str) -> Tensor:
     """The "sum", "amin" or "amax" of the integer rows of each set. It is exact in any order."""
     table = values.new_zeros(count, *values.shape[1:])
@@ -64,3 +74,13 @@ def reduced(values: Tensor, sets: Tensor, count: int, how: str) -> Tensor:
     if how == "sum":
         return table.scatter_add_(0, index, values)
     return scatter_extremes(table, index, values, how, include_self=False)
+
+
+def any_of(values: Tensor, sets: Tensor, count: int) -> Tensor:
+    """Each set's value, where all its members have the same."""
+    return values.new_zeros(count).scatter_(0, sets, values)
+
+
+def tally(sets: Tensor, count: int) -> Tensor:
+    """Each set's number of members. Unlike `bincount`, it does not wait."""
+    return sets.new_zeros(count).scatter_add_(0, sets, sets.new_ones(1).expand_as(sets))

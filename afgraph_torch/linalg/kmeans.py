@@ -16,7 +16,7 @@ from .batches import size_mask, take_rows, uniform
 
 _SAMPLE = 512
 _SAME = 4e-6  # squared distance, over the largest squared length, under which points are one
-_MAX_STEPS = 300
+_MAX_STEPS, _STEPS_A_WAIT = 300, 3
 _SETTLED = 5e-3  # relative fall in cost between two checks
 _CLOCKS = 64  # sets of random numbers; a larger k uses them again
 _MANY_RESTARTS, _AT_ONCE = 128, 8
@@ -156,7 +156,8 @@ def _lloyd(
     weighted, lifted = columns * weights[:, None], lifted.flatten(1, 2)
     spread = weighted.flatten(1)[:, None].bmm(columns.flatten(1)[..., None])[..., 0]
     barred = (~alive * -_FAR).flatten(1)[..., None].to(points.dtype)
-    cost, moving = torch.full_like(spread, _FAR), alive.flatten(1)[..., None]
+    rounding = _ROUNDING * spread[..., None]
+    cost, moving = torch.full_like(rounding, _FAR), alive.flatten(1)[..., None]
     for step in range(_MAX_STEPS):
         bias = barred.add(lifted.square().sum(-1, keepdim=True), alpha=-0.5)
         scores = lifted.bmm(columns).add_(bias)
@@ -164,12 +165,14 @@ def _lloyd(
         nearest = members.amax(2, keepdim=True)
         members.eq_(nearest)
         if step % check_every == 0:
-            previous, cost = cost, (spread - 2 * (nearest[:, :, 0] * weights[:, None]).sum(-1))
-            falling = previous - cost > settled * cost + _ROUNDING * spread
-            if not falling.any():
+            previous = cost
+            cost = spread[..., None].baddbmm(nearest[:, :, 0], weights[..., None], alpha=-2)
+            falling = (previous - cost).sub_(cost, alpha=settled) > rounding
+            # Waiting costs an accelerator more than an idle step, in which nothing moves.
+            if (points.is_cpu or step % _STEPS_A_WAIT == 0) and step and not falling.any():
                 break
-            moving = (falling[..., None] & alive).flatten(1)[..., None]
+            moving = (falling & alive).flatten(1)[..., None]
         sums = lifted.baddbmm(scores, weighted.mT, beta=_OWN_WEIGHT)  # scores are now members
         lifted = (sums / sums[..., -1:]).where(moving, lifted)
-    cost = cost.relu() + _ROUNDING * spread
+    cost = (cost.relu() + rounding)[..., 0]
     return _Refined(lifted.view(shape)[..., :-1], members, cost, step < _MAX_STEPS - 1, step)

@@ -27,7 +27,7 @@ def _narrow(products: Tensor, floor: Tensor, support: Tensor, rhs: Tensor) -> Te
     if rhs.is_cpu and rhs.shape[-1] > _QUICK_RANK and not rhs.requires_grad:
         return _open_rows_only(products, floor, support, rhs)
     matrices = torch.baddbmm(floor, support, products).view(*rhs.shape, -1)
-    return torch.linalg.solve_ex(matrices, rhs[..., None]).result[..., 0]
+    return torch.linalg.solve_ex(matrices.mT, rhs[..., None]).result[..., 0]
 
 
 def _open_rows_only(products: Tensor, floor: Tensor, support: Tensor, rhs: Tensor) -> Tensor:

@@ -41,7 +41,10 @@ class _Coordinates:
     """Fits points by others, and keeps what is left over as a vector."""
 
     def __init__(self, points: Tensor) -> None:
-        self.points = self.wholes = points
+        self.points = points
+
+    def first_guess(self, count: int) -> Tensor:
+        return _nearest_lines(self.points, count)
 
     def fit(self, support: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For the points of `(B, n)` rows: coefficients, residuals, and the residuals' lengths."""
@@ -57,6 +60,9 @@ class _Products:
 
     def __init__(self, points: Tensor) -> None:
         self.wholes = points @ points.mT
+
+    def first_guess(self, count: int) -> Tensor:
+        return self.most_correlated(self.wholes, _own_rows(self.wholes), count)
 
     def fit(self, support: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         size, table = self.wholes.shape[1], self.wholes.flatten(1)
@@ -93,7 +99,7 @@ def subspace_pursuit(points: Tensor, sparsity: int = 3, tolerance: float = 1e-6)
     space = _Products(points) if points.shape[2] > _MANY_DIMENSIONS else _Coordinates(points)
     sparsity = min(sparsity, points.shape[1] - 1)
     own = _own_rows(points)
-    support = space.most_correlated(space.wholes, own, sparsity)
+    support = space.first_guess(sparsity)
     coefficients, residuals, lengths = space.fit(support, own[..., 0])
     unfinished = lengths > tolerance
     extra = min(sparsity, points.shape[1] - 1 - sparsity)
@@ -136,3 +142,16 @@ def _own_rows(points: Tensor) -> Tensor:
 
 def _most_correlated(points: Tensor, signals: Tensor, barred: Tensor, count: int) -> Tensor:
     return (signals @ points.mT).abs_().scatter_(-1, barred, -1).topk(count).indices
+
+
+def _nearest_lines(points: Tensor, count: int) -> Tensor:
+    """Each point's most correlated others. A CPU takes a problem at a time, without its padding."""
+    own = _own_rows(points)
+    if not points.is_cpu:
+        return _most_correlated(points, points, own, count)
+    found = own.repeat(1, 1, count)
+    sizes = (own * points.any(-1, keepdim=True)).amax((1, 2)).clamp(min=count) + 1
+    for problem, size in enumerate(sizes.tolist()):
+        real = points[problem, :size]
+        found[problem, :size] = _most_correlated(real, real, own[0, :size], count)
+    return found

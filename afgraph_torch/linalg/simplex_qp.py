@@ -23,6 +23,7 @@ from .simplex import Quadratic, project, projected_gradient
 
 _STEPS_AFTER_NEWTON, _STEPS_ALONE = 500, 100_000
 _FEW_DIMENSIONS = 6
+_TILT = 0.85  # how far towards its own point the support of a row is first thought to begin
 
 
 class QPSolution(NamedTuple):
@@ -63,15 +64,16 @@ class SimplexQP:
         self._dual: Tensor | None = None
         self._last: Tensor | None = None
 
-    def solve(self, cost: Tensor) -> QPSolution:
-        """`cost` is `(B, N, N)` and not negative."""
+    def solve(self, cost: Tensor | None = None) -> QPSolution:
+        """`cost` is `(B, N, N)` and not negative, if there is any."""
         if self._narrow:
             exact = self.dtype == torch.float64
             start = self._newton(self._given, cost, 1e-11 if exact else self.max_gap**0.5)
             if start.converged:  # the gap is closed before the first projected step
                 return QPSolution(start.primal, True, start.steps)
             self._narrow, self._dual = False, None
-        kernel, cost = self._kernel, precise(cost)
+        kernel = self._kernel
+        cost = torch.zeros_like(kernel) if cost is None else precise(cost)
         with torch.no_grad():
             factor = precise(self._given) if self._factored else None
             mask = self.mask.to(kernel.device)
@@ -98,7 +100,7 @@ class SimplexQP:
         unfinished = problem.mask & (problem.gap(weights, start.primal) > self.max_gap)
         return weights, unfinished, start.steps
 
-    def _newton(self, factor: Tensor, cost: Tensor, tolerance: float) -> DualSolution:
+    def _newton(self, factor: Tensor, cost: Tensor | None, tolerance: float) -> DualSolution:
         """The sum's multiplier is one more unknown, so no row is ever sorted."""
         ones = self.mask[..., None].to(factor)
         size = ones.sum(1, keepdim=True).clamp(min=1)
@@ -106,9 +108,11 @@ class SimplexQP:
         ridge = pad(factor.new_full(factor.shape[-1:], self.alpha), (0, 1))
         if self._dual is None:
             self._dual = pad(ones / size, (factor.shape[-1], 0))
-            if _FEW_DIMENSIONS < factor.shape[-1] < MAX_NARROW_RANK:
+            if factor.shape[-1] <= _FEW_DIMENSIONS:
+                self._dual = _tilted_start(atoms.detach())
+            elif factor.shape[-1] < MAX_NARROW_RANK:
                 self._dual = _corner_start(atoms.detach(), self._dual)
-        penalty = cost / (2 * self.alpha)
+        penalty = None if cost is None else cost / (2 * self.alpha)
         solution = dual_newton(atoms, atoms, penalty, ridge, self._dual, tolerance)
         self._dual = solution.dual
         return solution
@@ -130,14 +134,28 @@ class SimplexQP:
         return basis[..., -rank:] * spectrum[:, None, -rank:].sqrt()
 
 
+def _outward(points: Tensor) -> Tensor:
+    """`(B, R, N)`: the way from the centre to each point, were the points spread alike all ways."""
+    identity = torch.eye(points.shape[-1], dtype=points.dtype, device=points.device)
+    found: Tensor = torch.linalg.solve_ex(points.mT @ points + 1e-4 * identity, points.mT).result
+    return found
+
+
+def _tilted_start(atoms: Tensor) -> Tensor:
+    """Duals that weigh the points on a row's own side, as its solution does in a Gaussian cloud."""
+    points, real = atoms[..., :-1], atoms[..., -1:]
+    outward = _outward(points).mT * real.sum(1, keepdim=True)
+    dual = torch.cat([outward, real - _TILT * (outward * points).sum(-1, keepdim=True)], -1)
+    return dual / dual.bmm(atoms.mT).relu_().sum(-1, keepdim=True).clamp(min=1)
+
+
 def _corner_start(atoms: Tensor, even: Tensor) -> Tensor:
     """Duals that put all of a row's weight on its own point, where that is a corner of the rest.
 
     In many dimensions most points are, and their solutions lie near there. Others keep `even`.
     """
     points, real = atoms[..., :-1], atoms[..., -1]
-    identity = torch.eye(points.shape[-1], dtype=atoms.dtype, device=atoms.device)
-    outward = torch.linalg.solve_ex(points.mT @ points + 1e-4 * identity, points.mT).result
+    outward = _outward(points)
     heights = (points @ outward).masked_fill_(real[:, None] == 0, -1)
     own = heights.diagonal(dim1=1, dim2=2)
     lead = own.clone()

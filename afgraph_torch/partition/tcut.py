@@ -15,6 +15,9 @@ N_VECTORS = 40
 
 _MOST_NODES = 60_000
 _TOLERANCES = {FEW_VECTORS: 1e-4, N_VECTORS: 3e-4}  # of the last vector; the first reach far less
+# A sparse product costs much the same at any width, and a wider block needs fewer of them.
+_WIDTHS = {FEW_VECTORS: 48, N_VECTORS: 64}
+_LEEWAY, _ROUGH_LEEWAY = 0.03, 0.1
 
 
 class Spectrum(NamedTuple):
@@ -30,9 +33,16 @@ class TransferCut:
     B stacks the pixels' weights on `graph`, Dx = diag(B 1), and the problem is that of
     Wy = B' Dx^-1 B, normalised by its degrees. Wy is never formed. Its pixel part is the
     superpixels' overlaps, and the rest is W D^-1 W.
+
+    Args:
+        rough: whether the last vectors may be inexact, as for merging, which hardly weighs them.
     """
 
-    def __init__(self, graph: SparseMatrix, cells: CellBatch, pixel_weight: float) -> None:
+    _rough = False  # for the pickles of 1.1.0
+
+    def __init__(
+        self, graph: SparseMatrix, cells: CellBatch, pixel_weight: float, rough: bool = False
+    ) -> None:
         weight = pixel_weight / (cells.zoom * cells.upload(cells.n_scales))
         weight = weight[:, None].expand(-1, cells.width).flatten()
         overlaps = SparseMatrix.from_entries(*cells.overlaps, cells.size, ordered=True)
@@ -43,7 +53,7 @@ class TransferCut:
             graph.scaled(inner, outer),
             overlaps.scaled(outer * weight, outer),
         )
-        self._cells, self._scale = cells, outer
+        self._cells, self._scale, self._rough = cells, outer, rough
         self._pairs: dict[int, Eigenpairs] = {}
         self._spectra: dict[int, Spectrum] = {}
 
@@ -79,9 +89,16 @@ class TransferCut:
                 f"this call needs eigenvectors, and a graph of {max(cells.n_nodes):,} nodes is "
                 f"over their limit of {_MOST_NODES:,}; crop the picture, or set working_pixels"
             )
-        tolerance = None if cells.dtype == torch.float64 else _TOLERANCES[count]
-        like = self._scale.view(-1, cells.width)
-        pairs = top_eigenpairs(self.apply, cells.n_nodes, count, like, tolerance=tolerance)
+        exact = cells.dtype == torch.float64
+        pairs = top_eigenpairs(
+            self.apply,
+            cells.n_nodes,
+            count,
+            self._scale.view(-1, cells.width),
+            tolerance=None if exact else _TOLERANCES[count],
+            leeway=0 if exact else _ROUGH_LEEWAY if self._rough else _LEEWAY,
+            width=48 if self._rough else _WIDTHS[count],
+        )
         warn_unless(pairs.converged, "the eigensolver of Tcut")
         return pairs._replace(search=None)
 

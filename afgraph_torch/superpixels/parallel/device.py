@@ -13,9 +13,9 @@ from ...engine.transfers import upload
 from ...images.grid import Grid
 from ...images.picture import Picture, rgb_on
 from ...images.working import Window
-from ...linalg.forests import pick, reduced
+from ...linalg.forests import any_of, pick, reduced, tally
 from ...linalg.grouping import end_to_end
-from .device_merging import absorb_small, atom_borders, grow_scales
+from .device_merging import absorb_small, atom_borders, find_atoms, grow_scales
 from .device_pixels import Reduction, blur, lab_rows
 from .fixed_lab import SHARP, SOFT, STEP, to_levels
 from .recipe import Recipe, label_bits, recipe_for, signature_shifts
@@ -52,10 +52,10 @@ def oversegment(
 def _signatures(levels: Tensor, grid: Grid, recipes: Sequence[Recipe]) -> Tensor:
     """`(P,)`: one number for each pixel, which holds its superpixel at every scale."""
     lab = lab_rows(levels)
-    sharp, least = blur(lab, grid, *SHARP), grid.each([each.atom_area for each in recipes])
-    atoms = absorb_small(grid.own, pad(lab, (0, 1), value=1).long(), least, grid, sharp)
+    sharp = blur(lab, grid, *SHARP)
+    atoms = find_atoms(lab, sharp, [each.atom_area for each in recipes], grid)
     borders = atom_borders(atoms, blur(sharp, grid, *SOFT), grid)
-    pictures = reduced(grid.picture, atoms.owners, len(atoms.totals), "amax")
+    pictures = any_of(grid.picture, atoms.owners, len(atoms.totals))
     rounds = upload(np.stack([each.rounds for each in recipes], 1), grid.device)
     labels = grow_scales(atoms.totals, pictures, borders, rounds)
     shifts = upload(signature_shifts(len(labels))[:, None], grid.device)
@@ -82,15 +82,14 @@ def _cells(signatures: Tensor, least: Sequence[int], grid: Grid) -> tuple[Tensor
     """
     pieces, count = connected_pieces(signatures, grid)
 
-    def by_piece(values: Tensor, how: str) -> Tensor:
-        return reduced(values, pieces + 1, count + 1, how)[1:]
-
+    slots = pieces + 1
+    kinds = any_of(signatures, slots, count + 1)[1:]
     if max(least) == 1:
-        return pieces, by_piece(signatures, "amax")
-    areas = by_piece(torch.ones_like(pieces), "sum")
+        return pieces, kinds
+    areas = tally(slots, count + 1)[1:]
     totals = pad(areas[:, None], (3, 0))  # without colours, the salts alone decide
-    cells = absorb_small(pieces, totals, by_piece(grid.each(least), "amax"), grid)
+    cells = absorb_small(pieces, totals, any_of(grid.each(least), slots, count + 1)[1:], grid)
     ranks = areas * count + torch.arange(count, device=grid.device)
     largest = reduced(ranks, cells.owners, len(cells.totals), "amax") % count
-    pixels = pick(pad(cells.owners, (1, 0), value=-1), pieces + 1)
-    return pixels, pick(by_piece(signatures, "amax"), largest)
+    pixels = pick(pad(cells.owners, (1, 0), value=-1), slots)
+    return pixels, pick(kinds, largest)

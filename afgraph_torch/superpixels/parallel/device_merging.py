@@ -3,15 +3,25 @@
 A region's totals are its three colour sums and its area.
 """
 
+from collections.abc import Sequence
 from itertools import count as steps_from
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...images.grid import Grid
 from ...kernels.keys import COLOUR, MAX_COST, NO_KEY, SALT_BITS, STRENGTH, WEAKEST, scramble
-from ...linalg.forests import distinct_pairs, number_trees, pick, reduced, scatter_extremes
+from ...linalg.forests import (
+    any_of,
+    distinct_pairs,
+    number_trees,
+    pairs_apart,
+    pick,
+    reduced,
+    scatter_extremes,
+)
 
 
 class Clumps(NamedTuple):
@@ -23,7 +33,7 @@ class Clumps(NamedTuple):
 
     def merged(self, numbers: Tensor, count: int) -> "Clumps":
         """Regions that merge have the same tag."""
-        tags = self.tags.new_empty(count).scatter_(0, numbers, self.tags)
+        tags = any_of(self.tags, numbers, count)
         return Clumps(pick(numbers, self.owners), reduced(self.totals, numbers, count, "sum"), tags)
 
     def means(self) -> Tensor:
@@ -38,44 +48,67 @@ class Borders(NamedTuple):
     least: Tensor
 
     def merged(self, numbers: Tensor, count: int) -> "Borders":
-        ends = pick(numbers, self.ends)
-        kept = (ends[0] != ends[1]).nonzero()[:, 0]
-        ends, rows = distinct_pairs(ends.index_select(1, kept), count)
-        return Borders(
-            ends,
-            reduced(pick(self.sums, kept), rows, ends.shape[1], "sum"),
-            reduced(pick(self.least, kept), rows, ends.shape[1], "amin"),
-        )
+        ends, rows = pairs_apart(pick(numbers, self.ends), count)
+        sums = reduced(self.sums, rows, ends.shape[1] + 1, "sum")
+        return Borders(ends, sums[1:], reduced(self.least, rows, len(sums), "amin")[1:])
+
+
+def find_atoms(lab: Tensor, sharp: Tensor, least: Sequence[int], grid: Grid) -> Clumps:
+    """Regions of at least each picture's `least` pixels, from `(P, 3)` colours.
+
+    Single pixels are compared in the slightly blurred `sharp`, and regions by their mean `lab`.
+    """
+    steps = _steps_to_likest(sharp, grid)
+    steps = steps if min(least) > 1 else steps * (grid.each(least) > 1)
+    labels, count = number_trees(steps.add_(_own(len(lab), grid.device)))
+    totals = reduced(pad(lab, (0, 1), value=1).int(), labels, count, "sum").long()
+    needed = any_of(grid.each(least), labels, count)
+    atoms = absorb_small(labels, totals, needed, grid, masked=False)
+    return atoms._replace(owners=pick(atoms.owners, labels))
+
+
+def _steps_to_likest(colours: Tensor, grid: Grid) -> Tensor:
+    """`(P,)` int32: the first round, which needs only shifts. A key's last two bits are its side."""
+    pattern, keys = grid.pattern, []
+    for below, side in enumerate(("right", "down")):
+        salts = scramble(2 * pattern.local + below) * 4 + below
+        salts.masked_fill_(getattr(pattern, side) == pattern.own, NO_KEY // 2)
+        gaps = _squared(grid.shifted(colours, side).sub_(colours)).view(-1, len(salts))
+        keys.append(torch.add(salts, gaps, alpha=4 * 2**SALT_BITS).flatten())
+    behind = grid.shifted(keys[0], "left").minimum(grid.shifted(keys[1], "up")).add_(2)
+    best = keys[0].minimum(keys[1]).minimum(behind).to(torch.int8)
+    upright, backward = (best & 1).bool(), best & 2
+    return pattern.width.int().where(upright.view(-1, len(pattern.own)), 1).flatten() * (
+        1 - backward
+    )
 
 
 def absorb_small(
-    labels: Tensor, totals: Tensor, least: Tensor, grid: Grid, first_means: Tensor | None = None
+    labels: Tensor, totals: Tensor, least: Tensor, grid: Grid, masked: bool = True
 ) -> Clumps:
     """Regions of a `(P,)` map join the neighbour of nearest colour until none is small.
 
     Args:
         least: `(n,)` the area that each region must reach.
-        first_means: `(n, 3)` colours to compare in the first round, in place of the means.
+        masked: whether some labels may be negative.
     """
-    pixels, salts = _salted_crossings(labels, grid)
+    pixels, salts = _salted_crossings(labels, grid, masked)
     ends = pick(labels, pixels)
     regions = Clumps(torch.arange(len(totals), device=grid.device), totals, least)
-    while True:
-        small = regions.totals[:, 3] < regions.tags
-        kept = ((ends[0] != ends[1]) & pick(small, ends).any(0)).nonzero()[:, 0]
-        if not len(kept):
-            return regions
-        if len(kept) < len(salts):
-            ends, salts = ends.index_select(1, kept), pick(salts, kept)
-        means, first_means = regions.means() if first_means is None else first_means, None
-        _, picks = _cheapest(ends, _gaps(means, ends), salts, len(small))
+    small = totals[:, 3] < least
+    while len(salts):
+        _, picks = _cheapest(ends, _gaps(regions.means(), ends), salts, len(small))
         numbers, count = _join(picks, small)
         regions, ends = regions.merged(numbers, count), pick(numbers, ends)
+        small = regions.totals[:, 3] < regions.tags
+        kept = ((ends[0] != ends[1]) & pick(small, ends).any(0)).nonzero()[:, 0]
+        ends, salts = ends.index_select(1, kept), pick(salts, kept)
+    return regions
 
 
 def atom_borders(atoms: Clumps, soft: Tensor, grid: Grid) -> Borders:
     """With strengths from `(P, 3)` `soft` colours."""
-    pixels, salts = _salted_crossings(atoms.owners, grid)
+    pixels, salts = _salted_crossings(atoms.owners, grid, masked=False)
     ends, rows = distinct_pairs(pick(atoms.owners, pixels), len(atoms.totals))
     strengths = _whole_root(_gaps(soft, pixels))
     sums = reduced(torch.stack([torch.ones_like(rows), strengths], 1), rows, ends.shape[1], "sum")
@@ -136,7 +169,8 @@ def _round(
     ward = (gaps * (one * other // (one + other) + 1) // lengths).clamp_(max=MAX_COST)
     measures = {STRENGTH: strengths // lengths, COLOUR: gaps, WEAKEST: weakest}
     table = torch.stack([measures.get(number, ward) for number in range(4)])
-    costs, picks = _cheapest(ends, table.gather(0, pick(measure, ends[:1]))[0], salts, len(areas))
+    keys, picks = _cheapest(ends, table.gather(0, pick(measure, ends[:1]))[0], salts, len(areas))
+    costs = keys >> SALT_BITS
 
     own, others = (costs - inner) * areas, (costs - pick(inner, picks)) * pick(areas, picks)
     fits = (torch.maximum(own, others) <= slack) | (measure != WEAKEST)
@@ -145,33 +179,42 @@ def _round(
 
 
 def _cheapest(ends: Tensor, costs: Tensor, salts: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Each region's least cost, and the neighbour across that border; itself if it has none."""
+    """Each region's least key, and the neighbour across that border; itself if it has none."""
     keys = torch.add(salts, costs, alpha=2**SALT_BITS)
-    best, picks = keys.new_full((count,), NO_KEY), torch.arange(count, device=ends.device)
+    best, picks = keys.new_full((count,), NO_KEY), _own(count, ends.device)
     for side in ends:
         scatter_extremes(best, side, keys, "amin")
-    apart = ends[1] - ends[0]
-    for side, sign in zip(ends, (1, -1), strict=True):  # only one border has a region's best key
-        picks.index_add_(0, side, apart * (pick(best, side) == keys), alpha=sign)
-    return best >> SALT_BITS, picks
+    apart = torch.sub(ends[1], ends[0], out=torch.empty_like(keys, dtype=torch.int32))
+    moves = (pick(best, ends) == keys) * apart  # only one border has a region's best key
+    return best, picks.index_add_(0, ends[0], moves[0]).index_add_(0, ends[1], moves[1], alpha=-1)
 
 
 def _join(picks: Tensor, joins: Tensor) -> tuple[Tensor, int]:
-    return number_trees(picks.where(joins, torch.arange(len(picks), device=picks.device)))
+    return number_trees(picks.where(joins, _own(len(picks), picks.device)))
 
 
-def _salted_crossings(labels: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-    pixels, below = grid.crossings(labels)
-    return pixels, scramble(below.add(pick(grid.local, pixels[0]), alpha=2))
+def _own(count: int, device: torch.device) -> Tensor:
+    return torch.arange(count, dtype=torch.int32, device=device)
+
+
+def _salted_crossings(labels: Tensor, grid: Grid, masked: bool) -> tuple[Tensor, Tensor]:
+    pixels, below = grid.crossings(labels, masked)
+    places = below.add(grid.local_at(pixels[0]), alpha=2)
+    if len(places) < 2 * max(grid.areas):
+        return pixels, scramble(places)
+    return pixels, pick(scramble(torch.arange(2 * max(grid.areas), device=grid.device)), places)
 
 
 def _gaps(colours: Tensor, ends: Tensor) -> Tensor:
     """From int16 colours, which are less to fetch."""
-    steps = pick(colours, ends[0]).sub_(pick(colours, ends[1])).int()
-    return steps.square_().sum(1)
+    return _squared(torch.sub(*pick(colours, ends)))
+
+
+def _squared(steps: Tensor) -> Tensor:
+    return steps.int().square_().sum(1, dtype=torch.int32)
 
 
 def _whole_root(numbers: Tensor) -> Tensor:
-    """The floor of the square root. Float32 comes within one of it on any device."""
-    roots = numbers.float().sqrt_().long()
-    return roots - (roots.square() > numbers).long() + ((roots + 1).square() <= numbers)
+    """The floor of the square root. On any device, the rounded root is that or one more."""
+    roots = numbers.float().sqrt_().add_(0.5).int()
+    return roots.long() - (roots.square() > numbers).byte()

@@ -19,17 +19,21 @@ def lab_rows(levels: Tensor) -> Tensor:
     tables = fixed_lab.LINEAR, fixed_lab.MATRIX, fixed_lab.RESPONSE, fixed_lab.GAINS
     linear, matrix, response, gains = move_all(list(map(torch.from_numpy, tables)), levels.device)
     r, g, b = pick(linear, levels)
-    shares = matrix[:, :1] * r + matrix[:, 1:2] * g + matrix[:, 2:] * b
+    shares = (matrix[:, :1] * r).addcmul_(matrix[:, 1:2], g).addcmul_(matrix[:, 2:], b)
     x, y, z = pick(response, shares >> fixed_lab.MATRIX_BITS)
     return ((torch.stack([y, x - y, y - z], 1) * gains) >> fixed_lab.RESPONSE_BITS).short()
 
 
 def blur(colours: Tensor, grid: Grid, side: int, middle: int) -> Tensor:
     """`(P, 3)` by three taps each way, with the edges repeated."""
-    for one, other in ((grid.up, grid.down), (grid.left, grid.right)):
-        sides = pick(colours, one).add_(pick(colours, other))
-        colours = (colours.int() * middle).add_(sides, alpha=side)
-    return (colours.add_(128) >> 8).short()
+    # A tensor of one place widens the product as it is made, which spares a pass.
+    weights = colours.new_full((1,), middle, dtype=torch.int32)
+    rows = (colours * weights).add_(
+        grid.shifted(colours, "up").add_(grid.shifted(colours, "down")), alpha=side
+    )
+    total = torch.add(rows.new_full((1,), 128), rows, alpha=middle)
+    total.add_(grid.shifted(rows, "left").add_(grid.shifted(rows, "right")), alpha=side)
+    return torch.bitwise_right_shift(total, 8, out=torch.empty_like(colours))
 
 
 class Reduction:

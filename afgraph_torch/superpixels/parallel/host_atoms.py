@@ -7,8 +7,16 @@ a test at each, and inner loops avoid branches that would be mispredicted half t
 import numpy as np
 
 from ...kernels.jit import kernel
-from ...kernels.keys import NO_KEY, SALT_BITS, colour_gap, contract, means_of, offer, scrambled
-from ...kernels.regions import join, number_joined, singletons
+from ...kernels.keys import (
+    NO_KEY,
+    SALT_BITS,
+    colour_gap,
+    contract,
+    means_of,
+    scrambled,
+    unscrambled,
+)
+from ...kernels.regions import number_picks, singletons
 
 
 @kernel
@@ -18,7 +26,7 @@ def find_atoms(lab: np.ndarray, sharp: np.ndarray, least: int) -> tuple[np.ndarr
     Single pixels are compared in the slightly blurred `sharp`, and regions by their mean `lab`.
     """
     _, height, width = lab.shape
-    first, count = number_joined(_join_pixels(sharp) if least > 1 else singletons(height * width))
+    first, count = number_picks(_pixel_picks(sharp) if least > 1 else singletons(height * width))
     totals, colours = np.zeros((count, 4), np.int64), lab.reshape(3, -1)
     for i in range(len(first)):
         region = np.uint32(first[i])
@@ -32,12 +40,12 @@ def find_atoms(lab: np.ndarray, sharp: np.ndarray, least: int) -> tuple[np.ndarr
 
 
 @kernel
-def _join_pixels(planes: np.ndarray) -> np.ndarray:
+def _pixel_picks(planes: np.ndarray) -> np.ndarray:
     """The first round, in which a row's keys can be worked out side by side."""
     _, height, width = planes.shape
-    parent = singletons(height * width)
+    picks = np.empty((height, width), np.uint32)
     above, below = np.full(width, NO_KEY), np.empty(width, np.int64)
-    beside, steps = np.full(width + 1, NO_KEY), np.empty(width, np.int64)
+    beside = np.full(width + 1, NO_KEY)
     for y in range(height):
         _keys_along(beside[1:width], planes, y * width, 1, 0)
         below[:] = NO_KEY
@@ -47,11 +55,10 @@ def _join_pixels(planes: np.ndarray) -> np.ndarray:
             sideways = -1 if beside[x] < beside[x + 1] else 1
             upright = -width if above[x] < below[x] else width
             one, other = min(beside[x], beside[x + 1]), min(above[x], below[x])
-            steps[x] = sideways if one < other else upright if other < one else 0
-        for x in range(width):
-            join(parent, y * width + x, y * width + x + steps[x])
+            step = sideways if one < other else upright if other < one else 0
+            picks[y, x] = y * width + x + step
         above, below = below, above
-    return parent
+    return picks.ravel()
 
 
 @kernel
@@ -76,17 +83,12 @@ def absorb_small(
     owners = np.arange(len(totals), dtype=np.int32)
     while len(links):
         means, best = means_of(totals), np.full(len(totals), NO_KEY)
-        picks = singletons(len(totals))
         for e in range(len(links)):
             a, b = links[e, 0], links[e, 1]
             key = (colour_gap(means, a, b) << SALT_BITS) + links[e, 2]
-            offer(best, picks, a, key, b)
-            offer(best, picks, b, key, a)
-        parent = singletons(len(totals))
-        for region in range(len(totals)):
-            if small[region]:
-                join(parent, region, picks[region])
-        merged, totals = contract(parent, totals)
+            best[a] = min(best[a], key)
+            best[b] = min(best[b], key)
+        merged, totals = contract(_picks(best, small, labels, owners), totals)
         for region in range(len(owners)):
             owners[region] = merged[np.uint32(owners[region])]
         small, kept = totals[:, 3] < least, np.uint64(0)
@@ -96,6 +98,21 @@ def absorb_small(
             kept += np.uint64((a != b) & (small[a] | small[b]))
         links = links[:kept]
     return owners, totals
+
+
+@kernel
+def _picks(
+    best: np.ndarray, small: np.ndarray, labels: np.ndarray, owners: np.ndarray
+) -> np.ndarray:
+    """Each small region's neighbour across its best link, whose salt tells where that lies."""
+    flat, picks = labels.ravel(), singletons(len(best))
+    for region in range(len(best)):
+        if small[region] & (best[region] != NO_KEY):
+            place = unscrambled(best[region])
+            one = np.uint32(place >> 1)
+            other = np.uint32(one + 1 + (place & 1) * (labels.shape[1] - 1))
+            picks[region] ^= owners[np.uint32(flat[one])] ^ owners[np.uint32(flat[other])]
+    return picks
 
 
 @kernel

@@ -16,7 +16,7 @@ from ...kernels.keys import (
     offer,
     scrambled,
 )
-from ...kernels.regions import crossings, join, singletons
+from ...kernels.regions import crossings, singletons, tally
 
 _ONE, _OTHER, _LENGTH, _STRENGTH, _WEAKEST, _SALT = range(6)  # the columns of a table of borders
 
@@ -25,8 +25,8 @@ _ONE, _OTHER, _LENGTH, _STRENGTH, _WEAKEST, _SALT = range(6)  # the columns of a
 def atom_borders(atoms: np.ndarray, totals: np.ndarray, soft: np.ndarray) -> np.ndarray:
     """The `(E, 6)` borders between atoms, with strengths from `soft` colours."""
     pixels, colours, flat = crossings(atoms), soft.reshape(3, -1), atoms.ravel()
-    borders, rows = _empty_table(min(len(pixels), 3 * len(totals)))  # the graph is planar
-    count = 0
+    most = min(len(pixels), 3 * len(totals))  # the graph is planar
+    borders, rows, count = np.empty((most + 1, 6), np.int64), _free_rows(most), 0
     for e in range(len(pixels)):
         one, other, gap = np.uint32(pixels[e, 0]), np.uint32(pixels[e, 1]), 0
         for c in range(3):
@@ -54,17 +54,17 @@ def grow_scale(borders: np.ndarray, totals: np.ndarray, rounds: np.ndarray) -> n
         measure, limit, least, slack = rounds[min(step, len(rounds) - 1)]
         limit = (limit * contrast) >> 8 if measure == WEAKEST else limit
         best, picks = _cheapest(borders, totals, measure)
-        parent, swallowed = singletons(len(totals)), inner.copy()
+        swallowed = np.empty_like(inner)
         for region in range(len(totals)):
             cost, other = best[region] >> SALT_BITS, picks[region]
             allowed = cost <= limit
             if measure == WEAKEST:
                 allowed &= (cost - inner[region]) * totals[region, 3] <= slack
                 allowed &= (cost - inner[other]) * totals[other, 3] <= slack
-            if allowed | (totals[region, 3] < least):
-                join(parent, region, other)
-                swallowed[region] = max(inner[region], cost)
-        merged, totals = contract(parent, totals)
+            joins = allowed | (totals[region, 3] < least)
+            picks[region] = region + joins * (np.int64(other) - region)
+            swallowed[region] = max(inner[region], cost * joins)
+        merged, totals = contract(picks, totals)
         step += 1
         if len(totals) == len(merged) and step >= len(rounds):
             break
@@ -104,27 +104,36 @@ def _cheapest(
 
 @kernel
 def _merge_borders(borders: np.ndarray, merged: np.ndarray, n_regions: int) -> np.ndarray:
-    out, rows = _empty_table(min(len(borders), 3 * n_regions))
-    count = 0
+    """Only the borders of regions that have grown can meet, so the others are merely copied."""
+    parts, out = tally(merged, n_regions), np.empty((len(borders) + 1, 6), np.int64)
+    waiting, n_waiting, count = np.empty(len(borders) + 1, np.uint32), np.uint64(0), np.uint64(0)
     for e in range(len(borders)):
         a, b = merged[np.uint32(borders[e, _ONE])], merged[np.uint32(borders[e, _OTHER])]
-        if a != b:
-            row = _row_of(out, rows, count, a, b)
-            count += row == count
-            out[row, _LENGTH] += borders[e, _LENGTH]
-            out[row, _STRENGTH] += borders[e, _STRENGTH]
-            out[row, _WEAKEST] = min(out[row, _WEAKEST], borders[e, _WEAKEST])
-            out[row, _SALT] = min(out[row, _SALT], borders[e, _SALT])
-    return out[:count]
+        untouched = parts[np.uint32(a)] + parts[np.uint32(b)] == 2
+        out[count, _ONE], out[count, _OTHER], waiting[n_waiting] = a, b, e
+        for column in range(_LENGTH, 6):
+            out[count, column] = borders[e, column]
+        count += np.uint64(untouched)
+        n_waiting += np.uint64((a != b) & ~untouched)
+    rest, rows, n_rest = out[count:], _free_rows(min(np.int64(n_waiting), 3 * n_regions)), 0
+    for e in waiting[:n_waiting]:
+        a, b = merged[np.uint32(borders[e, _ONE])], merged[np.uint32(borders[e, _OTHER])]
+        row = _row_of(rest, rows, n_rest, a, b)
+        n_rest += row == n_rest
+        rest[row, _LENGTH] += borders[e, _LENGTH]
+        rest[row, _STRENGTH] += borders[e, _STRENGTH]
+        rest[row, _WEAKEST] = min(rest[row, _WEAKEST], borders[e, _WEAKEST])
+        rest[row, _SALT] = min(rest[row, _SALT], borders[e, _SALT])
+    return out[: np.int64(count) + n_rest]
 
 
 @kernel
-def _empty_table(capacity: int) -> tuple[np.ndarray, np.ndarray]:
-    """Room for that many borders, and a hash table of their rows that stays mostly free."""
+def _free_rows(capacity: int) -> np.ndarray:
+    """A hash table of the rows of that many borders, which stays mostly free."""
     slots = 16
     while slots < 4 * capacity:
         slots *= 2
-    return np.empty((capacity + 1, 6), np.int64), np.full(slots, -1, np.int32)
+    return np.full(slots, -1, np.int32)
 
 
 @kernel

@@ -9,7 +9,15 @@ from ...cells.on_device import build_cells, kept_in_boxes, uncropped
 from ...cells.tables import Cells
 from ...images.grid import Grid
 from ...images.picture import Picture
-from ...linalg.forests import distinct_pairs, number_trees, pick, reduced, scatter_extremes
+from ...linalg.forests import (
+    any_of,
+    distinct_pairs,
+    number_trees,
+    pick,
+    reduced,
+    scatter_extremes,
+    tally,
+)
 from ...tones.ranges import Box
 
 _WALL, _NO_PASS = 2**15 - 1, 2**62
@@ -27,16 +35,18 @@ def cells(
     kept = kept_in_boxes(pictures, boxes)
     labels, count = number_trees(_downhill(heights, kept, grid))
 
-    crossings, _ = grid.crossings(labels if kept is None else labels.where(kept, -1))
+    crossings, _ = grid.crossings(
+        labels if kept is None else labels.where(kept, -1), kept is not None
+    )
     ends, rows = distinct_pairs(pick(labels, crossings), count)
     passes = reduced(pick(heights, crossings).amax(0).long(), rows, ends.shape[1], "amin")
     floors = reduced(heights.int(), labels, count, "amin").long()
-    areas = reduced(torch.ones_like(labels), labels, count, "sum")
-    needed = labels.new_empty(count).scatter_(0, labels, grid.each(least))
+    areas = tally(labels, count)
+    needed = any_of(grid.each(least), labels, count)
     owners, count = _spill(ends, passes, floors, areas, needed, depth)
     labels = pick(owners, labels)
     if kept is not None:  # each left-out pixel has been a basin that touches no other
-        real = labels.new_zeros(count).scatter_(0, labels, kept.long())
+        real = any_of(kept, labels, count)
         labels, count = pick(real.cumsum(0) - 1, labels).where(kept, -1), int(real.sum())
     pixels, whole = uncropped(labels, grid, pictures, boxes)
     return build_cells(pixels, torch.arange(count, device=grid.device)[:, None], whole, grid.areas)
