@@ -11,7 +11,7 @@ from torch.nn.functional import embedding_bag, pad
 from ..engine.threads import lazy
 from ..engine.transfers import move_all, upload
 from ..images.working import nominal_area
-from ..linalg.batches import padded, repeated
+from ..linalg.batches import padded, real_rows, repeated
 from ..linalg.forests import pick
 from ..linalg.grouping import coverage, end_to_end, group_sums, map_means, nearest_axes
 from ..linalg.sparse import SparseMatrix
@@ -100,6 +100,17 @@ class CellBatch(Restorable):
     def padded(self, rows: Tensor, fill: int = 0) -> Tensor:
         """A row for each cell, picture after picture, to `(B, C, ...)`."""
         return padded(rows, self.n_cells, fill)
+
+    def unpadded(self, table: Tensor) -> Tensor:
+        """The reverse of `padded`."""
+        return pick(table.flatten(0, 1), real_rows(self.n_cells, table.shape[1], self.device))
+
+    def split_cells(self, rows: np.ndarray) -> list[np.ndarray]:
+        """A row for each cell, picture after picture, to each picture's."""
+        return np.split(rows, np.cumsum(self.n_cells)[:-1])
+
+    def split_borders(self, rows: np.ndarray) -> list[np.ndarray]:
+        return np.split(rows, np.cumsum([len(cells.borders) for cells in self.pictures])[:-1])
 
     @lazy
     def slots(self) -> Tensor:

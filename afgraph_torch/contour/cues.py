@@ -4,24 +4,16 @@ Fitted weights depend on every factor here. So the filters are written out, and 
 library, whose scaling may change between its releases.
 """
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, conv2d, pad
+from torch.nn.functional import avg_pool2d, pad
 
-from ..engine.transfers import upload
 from ..images.canvas import Canvas
-from ..tones.colour import rgb_to_lab
+from ..tones.colour import pixels_to_lab
 
 N_CUES = 10
 LIGHTNESS_SLOPES, CHROMA_SLOPE, RELATIVE_SLOPE = slice(3, 5), slice(8, 9), slice(9, 10)
 
-_SMOOTH, _SLOPE = np.array([1, 2, 1]) / 4, np.array([-1, 0, 1]) / 2
-_SOBEL = np.stack([np.outer(_SMOOTH, _SLOPE), np.outer(_SLOPE, _SMOOTH)])  # d/dx, d/dy
-_FLAT, _TILT, _BEND = (
-    np.convolve(*pair) for pair in ((_SMOOTH, _SMOOTH), (_SMOOTH, _SLOPE), (_SLOPE, _SLOPE))
-)
-_SOBEL_TWICE = np.stack([np.outer(_FLAT, _BEND), np.outer(_TILT, _TILT), np.outer(_BEND, _FLAT)])
 _SURROUND = 9  # the side of the square that a gradient is compared with
 
 
@@ -41,15 +33,19 @@ def pixel_cues(rgb: Tensor, canvas: Canvas | None = None) -> Tensor:
     canvas = canvas or Canvas([(rgb.shape[2], rgb.shape[3])], rgb.device)
 
     def halve(maps: Tensor) -> Tensor:
-        return canvas.halved.extend(avg_pool2d(canvas.extend(maps), 2, ceil_mode=True))
+        return canvas.halved.extend(_halved(canvas.extend(maps)))
 
-    lab = rgb_to_lab(rgb)
-    first, second = (halve(_filter(lab[:, :1], taps).square()) for taps in (_SOBEL, _SOBEL_TWICE))
+    lab = pixels_to_lab(rgb)
+    across, down = _slopes(pad(lab[:, :1], [2] * 4, "replicate"))
+    first = halve(torch.cat([across, down], 1)[..., 1:-1, 1:-1].square())
+    second = halve(torch.cat([*_slopes(across), _slopes(down)[1]], 1).square())
     lab = halve(lab)
-    chroma = _filter(lab[:, 1:], _SOBEL).square().sum(1, keepdim=True)
+    across, down = _slopes(pad(lab[:, 1:], [1] * 4, "replicate"))
+    chroma = across.square().addcmul_(down, down).sum(1, keepdim=True)
     gradient = _level(first.sum(1, keepdim=True))
     around = pad(gradient, [_SURROUND // 2] * 4, "replicate")
-    around = avg_pool2d(avg_pool2d(around, (_SURROUND, 1), 1), (1, _SURROUND), 1)
+    for axis in (2, 3):
+        around = around.unfold(axis, _SURROUND, 1).movedim(-1, 0).mean(0)
     cues = [
         (lab[:, :1] - 50) / 25,
         lab[:, 1:] / 20,
@@ -61,11 +57,21 @@ def pixel_cues(rgb: Tensor, canvas: Canvas | None = None) -> Tensor:
     return torch.cat(cues, 1)
 
 
-def _filter(maps: Tensor, taps: np.ndarray) -> Tensor:
-    """`(B, C, h, w)` by each of F square filters, to `(B, C * F, h, w)`."""
-    planes = pad(maps, [taps.shape[-1] // 2] * 4, "replicate").flatten(0, 1)[:, None]
-    filtered = conv2d(planes, upload(taps[:, None], maps.device, maps.dtype))
-    return filtered.reshape(len(maps), -1, *maps.shape[2:])
+def _slopes(maps: Tensor) -> tuple[Tensor, Tensor]:
+    """Sobel's d/dx and d/dy, one pixel short on each side. Shifts beat so thin a convolution."""
+    steps = (maps[..., 2:] - maps[..., :-2]).mul_(1 / 8)
+    across = (steps[..., 2:, :] + steps[..., :-2, :]).add_(steps[..., 1:-1, :], alpha=2)
+    steps = (maps[..., 2:, :] - maps[..., :-2, :]).mul_(1 / 8)
+    return across, (steps[..., 2:] + steps[..., :-2]).add_(steps[..., 1:-1], alpha=2)
+
+
+def _halved(maps: Tensor) -> Tensor:
+    """The means of squares of four. An odd last row or column stands alone."""
+    if not maps.is_cpu:
+        return avg_pool2d(maps, 2, ceil_mode=True)
+    even = pad(maps, (0, maps.shape[3] % 2, 0, maps.shape[2] % 2), "replicate")
+    rows = even[..., ::2, :] + even[..., 1::2, :]
+    return (rows[..., ::2] + rows[..., 1::2]).mul_(0.25)
 
 
 def _level(energy: Tensor) -> Tensor:

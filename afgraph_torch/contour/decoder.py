@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import interpolate
+from torch.nn.functional import conv2d, interpolate
 
 from ..images.canvas import Canvas
 from .backbone import N_LEVELS, Backbone
@@ -27,6 +27,12 @@ class Lateral(Convolution):
 
     def standardised(self, x: Tensor) -> Tensor:
         return (x - self.centre.to(x)) / self.spread.to(x)
+
+    def of_raw(self, x: Tensor) -> Tensor:
+        """`self(self.standardised(x))`, with that folded into the weights."""
+        weight = self.weight.to(x) / self.spread.to(x).flatten()
+        bias = self.bias.to(x) - weight @ self.centre.to(x).flatten()
+        return conv2d(x, weight.view(self.shape), bias)
 
 
 class Decoder(nn.Module):
@@ -54,8 +60,7 @@ class Decoder(nn.Module):
         maps = self.backbone(rgb, canvas)
         for x, lateral, (_, level) in zip(maps, self.laterals, self.backbone.taps, strict=True):
             assert isinstance(lateral, Lateral)
-            x = lateral.standardised(x)
-            x = lateral(x if drop is None else drop(x))
+            x = lateral.of_raw(x) if drop is None else lateral(drop(lateral.standardised(x)))
             size = canvases[level].size
             levels[level].append(
                 x if x.shape[2:] == size else interpolate(x, size, mode="bilinear")

@@ -1,5 +1,7 @@
 """The front of the `deep` preset: a decoder that weighs the cues against a backbone's maps."""
 
+from functools import reduce
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import relu
@@ -45,18 +47,18 @@ class DeepNet(Decoder):
         canvases, levels = self.levels(rgb, canvas, drop)
         fine, cues = canvases[0], canvases[0].clear(cues)
         detail = self.stem(cues.contiguous(memory_format=torch.channels_last))
-        detail = fine.clear(relu(sum(levels[0], detail)))
+        detail = fine.clear(sum(levels[0], detail).relu_())
         levels[1].append(self.down(detail))
 
         context = None
         for level in reversed(range(1, N_LEVELS)):
             if context is not None or levels[level]:
                 here = canvases[level]
-                x = sum(levels[level], cues.new_zeros(()))
+                x = reduce(torch.add, levels[level] or [cues.new_zeros(())])
                 x = here.clear(x) if context is None else add_enlarged(x, context, here)
-                context = x + relu(self.across[level - 1](relu(x)))
+                context = x + self.across[level - 1](relu(x)).relu_()
         assert context is not None
         context = relu(context)
-        detail = relu(add_enlarged(detail, self.narrow(context), fine))
-        detail = fine.clear(detail + relu(self.blend(detail)))
+        detail = add_enlarged(detail, self.narrow(context), fine).relu_()
+        detail = fine.clear(detail + self.blend(detail).relu_())
         return self.edge_head(detail), self.appearance_head(context)

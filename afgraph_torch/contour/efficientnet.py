@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+from functools import lru_cache
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -74,10 +75,19 @@ class _Layer(nn.Sequential):
         # oneDNN clips each block of the result while it is still in the cache.
         clip = ("hardtanh", [0.0, 6.0]) if len(self) > 1 else ("none", [])
         settings = conv.padding, conv.stride, conv.dilation, conv.groups
+        weight = _packed(conv, x.shape, torch.get_num_threads())
         fused: Tensor = torch.ops.mkldnn._convolution_pointwise(
-            x, conv.weight, conv.bias, *settings, *clip, ""
+            x, weight, conv.bias, *settings, *clip, ""
         )
         return fused
+
+
+@lru_cache(maxsize=4 * 3 * _N_BLOCKS)
+def _packed(conv: nn.Conv2d, shape: torch.Size, _threads: int) -> Tensor:
+    """Its weights as oneDNN wants them for such a call, which would else lay them out each time."""
+    settings = conv.padding, conv.stride, conv.dilation, conv.groups
+    packed: Tensor = torch.ops.mkldnn._reorder_convolution_weight(conv.weight, *settings, shape)
+    return packed
 
 
 def _layer(state: State, conv: str, norm: str, stride: int = 1, activate: bool = True) -> nn.Module:

@@ -1,12 +1,16 @@
 """The kernel spectral clustering graph (Algorithm 3)."""
 
+from collections.abc import Sequence
 from functools import partial
+from itertools import compress
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..engine.transfers import download, upload
 from ..linalg.batches import squared_distances, symmetric_product, warn_unless
-from ..linalg.eigen import Eigenpairs, top_eigenpairs
+from ..linalg.eigen import Eigenpairs, Search, top_eigenpairs
 from ..linalg.simplex_qp import SimplexQP
 from ..released import Restorable
 from .kernels import GaussianKernel, LinearKernel, PolynomialKernel
@@ -37,29 +41,41 @@ class KSCGraph(Restorable, nn.Module):
         problem = SimplexQP(
             self.kernel(nodes), nodes.mask, self.alpha, dtype, self.kernel.factored, self.newton
         )
-        solution, indicator = problem.solve(), None
-        points = nodes.features.new_zeros(())
-        moving = torch.ones_like(nodes.mask[:, :1, None])
-        for _ in range(_MAX_ROUNDS if self.beta else 0):
-            previous = solution.weights
-            indicator = _lowest_modes(previous, nodes, indicator)
-            # A scale that has settled keeps its cost, whatever its batch mates still need.
-            points = (indicator.vectors * (self.beta / 2) ** 0.5).where(moving, points)
-            solution = problem.solve(squared_distances(points))
-            moving = moving & (_size(solution.weights - previous) > _DELTA * _size(previous))
+        solution = problem.solve()
+        z, converged = solution.weights, solution.converged
+        if self.beta:
+            z, converged = self._alternate(problem, z, nodes.sizes)
+        warn_unless(converged, "the simplex QP")
+        return (z + z.mT) / 2
+
+    def _alternate(
+        self, problem: SimplexQP, z: Tensor, sizes: Sequence[int]
+    ) -> tuple[Tensor, bool]:
+        """Z, and whether its last problems were solved. A scale drops out once it has settled."""
+        scales, current = torch.arange(len(z), device=z.device), z
+        search, converged = None, True
+        for _ in range(_MAX_ROUNDS):
+            modes = _lowest_modes(current, sizes, search)
+            solution = problem.solve(squared_distances(modes.vectors * (self.beta / 2) ** 0.5))
+            weights, converged = solution.weights, converged and solution.converged
+            z = weights if len(weights) == len(z) else z.index_copy(0, scales, weights)
+            (moving,) = download(_size(weights - current) > _DELTA * _size(current))
             if not moving.any():
-                break
-        else:
-            warn_unless(not self.beta, "the KSC alternation")
-        warn_unless(solution.converged, "the simplex QP")
-        return (solution.weights + solution.weights.mT) / 2
+                return z, converged
+            kept = upload(np.flatnonzero(moving), z.device)
+            scales, current = scales.index_select(0, kept), weights.index_select(0, kept)
+            sizes = list(compress(sizes, moving))
+            search = modes.search and modes.search.of(kept, moving)
+            problem.keep(kept)
+        warn_unless(False, "the KSC alternation")
+        return z, converged
 
 
 def _size(matrices: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(matrices.detach(), dim=(1, 2), keepdim=True)
+    return torch.linalg.vector_norm(matrices.detach(), dim=(1, 2))
 
 
-def _lowest_modes(z: Tensor, nodes: Nodes, before: Eigenpairs | None) -> Eigenpairs:
+def _lowest_modes(z: Tensor, sizes: Sequence[int], start: Search | None) -> Eigenpairs:
     """The lowest eigenvectors of L = D - W, as the top ones of I - L / (2 max D)."""
     weights = z + z.mT
     degree = weights.sum(-1)
@@ -68,11 +84,11 @@ def _lowest_modes(z: Tensor, nodes: Nodes, before: Eigenpairs | None) -> Eigenpa
     matrix.diagonal(dim1=1, dim2=2).add_(1 - degree / bound)
     pairs = top_eigenpairs(
         partial(symmetric_product, matrix),
-        nodes.sizes,
+        sizes,
         N_GROUPS,
         degree,
         tolerance=None if z.dtype == torch.float64 else _TOLERANCE,
-        start=None if before is None else before.search,
+        start=start,
     )
     warn_unless(pairs.converged, "the eigensolver of the KSC graph")
     return pairs

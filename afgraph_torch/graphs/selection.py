@@ -103,6 +103,7 @@ def _spectral_embedding(code: SparseCode, nodes: Nodes) -> Tensor:
     # The added degree (Qin and Rohe 2013) orders components that would all have eigenvalue 1.
     scale = (2 * (graph.row_sums() + 0.1)).rsqrt()
     half = graph.scaled(scale, scale)
+    # The groups turn on how far this gets. Other steps, even better ones, change released labels.
     pairs = top_eigenpairs(
         lambda block: (half @ block.flatten(0, 1)).view_as(block).add_(block, alpha=0.5),
         nodes.sizes,

@@ -92,6 +92,8 @@ def repeated(
         return each.expand(sizes[0], *each.shape[1:])
     if each.is_cpu:  # NumPy is many times as quick
         return torch.from_numpy(each.numpy().repeat(sizes, 0))
+    if len(set(sizes)) == 1:
+        return each.repeat_interleave(sizes[0], 0)
     return each.repeat_interleave(upload(sizes, device), 0, output_size=sum(sizes))
 
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .batches import first_rows, flat_rows, put_rows, take_rows
+from .batches import first_rows, flat_rows, put_rows
 from .forests import pick
 from .newton_systems import System, newton_system
 
@@ -80,44 +80,45 @@ def _minimise(
         levels = _levels(dual, across, penalty)
         primal = levels.relu()
         # A CPU is twice as quick at a thin product if its result is wide, and not tall.
-        shortfall = (targets - across.bmm(primal.mT).mT).addcmul_(ridge, dual, value=-1)
-        unfinished = torch.linalg.vector_norm(shortfall, dim=-1, keepdim=True) > tolerance
-        if start.is_cpu or step % _STEPS_A_WAIT == _STEPS_A_WAIT - 1:
+        shortfall = targets.mT.baddbmm(across, primal.mT, alpha=-1).mT.addcmul(
+            ridge, dual, value=-1
+        )
+        if start.is_cpu or (step and step % _STEPS_A_WAIT == 0):
+            unfinished = (shortfall * shortfall).sum(-1, keepdim=True) > tolerance**2
             width = int(unfinished.sum(1).max())
+            if width == 0:
+                return put_rows(result, rows, dual), True, step
+            shortfall *= unfinished
             if width < 0.75 * rows.shape[1]:
                 put_rows(result, rows, dual)
-                if width == 0:
-                    return result, True, step
                 kept = first_rows(unfinished[..., 0], width)
-                rows = rows.gather(1, kept)
-                picked = flat_rows(kept, dual.shape[1])
-                dual, shortfall, unfinished, targets, levels = (
-                    pick(each.flatten(0, 1), picked).view(*kept.shape, -1)
-                    for each in (dual, shortfall, unfinished, targets, levels)
+                rows, picked = rows.gather(1, kept), flat_rows(kept, dual.shape[1]).view_as(kept)
+                dual, shortfall, targets, levels = (
+                    pick(each.flatten(0, 1), picked) for each in (dual, shortfall, targets, levels)
                 )
-                penalty = None if penalty is None else take_rows(penalty, kept)
+                penalty = None if penalty is None else pick(penalty.flatten(0, 1), picked)
                 primal = levels.relu()
         support = primal.sign_()
-        direction = system(support, shortfall.mul_(unfinished))
-        descent = (shortfall * direction).sum(-1, True).abs_().add_(1e-30)
+        direction = system(support, shortfall)
+        descent = (shortfall * direction).sum(-1, True).clamp_(min=1e-30)
         length = _step_length(levels, support, direction.bmm(across), descent)
         dual = torch.addcmul(dual, length, direction)
     return put_rows(result, rows, dual), False, _MAX_STEPS
 
 
 def _levels(dual: Tensor, across: Tensor, penalty: Tensor | None) -> Tensor:
-    return dual.bmm(across) if penalty is None else dual.bmm(across).sub_(penalty)
+    return dual.bmm(across) if penalty is None else penalty.baddbmm(dual, across, beta=-1)
 
 
 def _step_length(levels: Tensor, support: Tensor, rates: Tensor, descent: Tensor) -> Tensor:
     """Newton's model misses the atoms that would enter the support, and so overshoots.
 
     Adding one such atom to the model gives its minimum in closed form. The shortest of these
-    steps is nearly the exact line search, at no sort and no trial. `support` is used up.
+    steps is nearly the exact line search, at no sort and no trial.
     """
     entering = rates.relu_().addcmul_(rates, support, value=-1)
-    reach = torch.addcmul(descent, entering, levels, value=-1, out=support)
-    reach /= torch.addcmul(descent, entering, entering, out=entering)
+    reach = torch.addcmul(descent, entering, levels, value=-1)
+    reach /= torch.addcmul(descent, entering, entering)
     # Positive floats sort as their bits do, and a CPU finds the least integer far sooner.
     bits = reach.view(torch.int32 if reach.dtype == torch.float32 else torch.int64)
     return bits.amin(-1, True).view(reach.dtype).clamp_(max=1)

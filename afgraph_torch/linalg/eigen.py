@@ -15,6 +15,7 @@ from .conjugate_gradient import conjugate_gradient
 
 Operator = Callable[[Tensor], Tensor]
 
+_WARM_DEGREE = 3  # of the first filter of a nearby problem
 _MAX_ROUNDS = 100
 _MAX_DEGREE = 40
 _REFRESH = 1e-3
@@ -44,6 +45,10 @@ class Search(NamedTuple):
     block: Tensor
     cut: np.ndarray
     degree: np.ndarray
+
+    def of(self, problems: Tensor, chosen: np.ndarray) -> "Search":
+        """For some of the batch, given both as their places and as a mask."""
+        return Search(self.block.index_select(0, problems), self.cut[chosen], self.degree[chosen])
 
 
 def top_eigenpairs(
@@ -77,7 +82,7 @@ def top_eigenpairs(
     if tolerance is None:
         tolerance = 1e-11 if like.dtype == torch.float64 else 1e-5
     width = width or 8 * math.ceil((count + max(4, count // 2)) / 8)
-    small = np.array(sizes) <= (math.inf if dense else 3 * width)
+    small = np.array(sizes) <= (math.inf if dense else 0 if start else 3 * width)
     with torch.no_grad():
         mask = size_mask(sizes, like.shape[1], like.device)[..., None]
         noise = uniform((like.shape[1], width), 0, like) - 0.5
@@ -87,15 +92,11 @@ def top_eigenpairs(
             start = start or Search(noise * mask, np.full(len(like), 0.9), np.full(len(like), 18))
             pairs = _iterate(apply, start, count, small, tolerance, leeway)
             if small.any():
-                exact = _dense(apply, mask, int(np.array(sizes)[small].max()), count, like)
-                use = upload(small, like.device)[:, None]
-                pairs = pairs._replace(
-                    values=exact.values.where(use, pairs.values),
-                    vectors=exact.vectors.where(use[..., None], pairs.vectors),
-                )
+                exact = _dense(apply, mask, int(np.array(sizes)[small].max()), width, like)
+                pairs = _with_exact(pairs, exact, upload(small, like.device)[:, None])
         flipped = noise[:, 0] @ pairs.vectors < 0  # signs would otherwise vary by device
-        values, vectors = pairs.values, pairs.vectors * (1 - 2 * flipped[:, None].to(like.dtype))
-    return with_gradients(pairs._replace(values=values, vectors=vectors), apply)
+        vectors = pairs.vectors.neg().where(flipped[:, None], pairs.vectors)
+    return with_gradients(pairs._replace(vectors=vectors), apply)
 
 
 def with_gradients(pairs: Eigenpairs, apply: Operator) -> Eigenpairs:
@@ -119,6 +120,17 @@ def _dense(apply: Operator, mask: Tensor, size: int, count: int, like: Tensor) -
     return Eigenpairs(values, vectors, True, 1)
 
 
+def _with_exact(pairs: Eigenpairs, exact: Eigenpairs, use: Tensor) -> Eigenpairs:
+    """`(B, 1)` problems take `exact`, which is as wide as the search, so that it can go on."""
+    assert pairs.search is not None
+    count, block = pairs.values.shape[1], exact.vectors.where(use[..., None], pairs.search.block)
+    return pairs._replace(
+        values=exact.values[:, :count].where(use, pairs.values),
+        vectors=block[..., :count],
+        search=pairs.search._replace(block=block),
+    )
+
+
 def _iterate(
     apply: Operator, start: Search, count: int, done: np.ndarray, least: float, leeway: float
 ) -> Eigenpairs:
@@ -129,9 +141,10 @@ def _iterate(
         steps += int(degree.max()) + 1
         values, block, product = _rayleigh_ritz(apply, block, count)
         error = product.addcmul_(block[..., :count], values[:, None, :count], value=-1)
-        worst = error.square_().sum(1).amax(1).sqrt_()
+        worst = error.square_().sum(1).amax(1)
         status = torch.stack([worst, values[:, count - 1], values[:, -1]]).cpu().numpy()
-        residual, wanted, last = status.astype(float)
+        squared, wanted, last = status.astype(float)
+        residual = np.sqrt(squared)
         tolerance = np.maximum(least, leeway * (1 - wanted))
         done = done | (residual <= tolerance)
         # A first cut that was too high may have had a root at a wanted eigenvalue, and wiped out
@@ -139,10 +152,10 @@ def _iterate(
         if number == 0 and (overshot := (wanted < cut) & ~done).any():
             share = upload(_REFRESH * overshot[:, None, None], block.device, block.dtype)
             block = block.addcmul(start.block, share)
-        cut, degree = _plan(np.where(done, 30 * tolerance, residual), wanted, last, tolerance)
+        cut, degree = _plan(residual, wanted, last, tolerance)
         if done.all():
             break
-    search = Search(block, cut, degree)
+    search = Search(block, cut, np.minimum(degree, _WARM_DEGREE))
     return Eigenpairs(values[:, :count], block[..., :count], bool(done.all()), steps, search)
 
 
@@ -154,7 +167,9 @@ def _plan(
     allowed = _MAX_GAIN / np.arccosh(2 / cut - 1)
     rate = np.arccosh(np.maximum(2 * wanted / cut - 1, 1 + 1e-9))
     needed = np.log(8 * np.maximum(residual / tolerance, 1)) / rate
-    return cut, np.clip(np.minimum(allowed, needed + 1), 1, _MAX_DEGREE).astype(int)
+    return cut, np.clip(
+        np.minimum(allowed, needed + 1), 1, _MAX_DEGREE
+    ).astype(int)
 
 
 def _filter(apply: Operator, block: Tensor, cut: np.ndarray, degree: np.ndarray) -> Tensor:

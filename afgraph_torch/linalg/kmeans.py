@@ -157,22 +157,22 @@ def _lloyd(
     spread = weighted.flatten(1)[:, None].bmm(columns.flatten(1)[..., None])[..., 0]
     barred = (~alive * -_FAR).flatten(1)[..., None].to(points.dtype)
     rounding = _ROUNDING * spread[..., None]
-    cost, moving = torch.full_like(rounding, _FAR), alive.flatten(1)[..., None]
+    cost = torch.full_like(rounding, _FAR)
     for step in range(_MAX_STEPS):
-        bias = barred.add(lifted.square().sum(-1, keepdim=True), alpha=-0.5)
-        scores = lifted.bmm(columns).add_(bias)
+        lengths = torch.linalg.vector_norm(lifted, dim=-1, keepdim=True)
+        scores = barred.addcmul(lengths, lengths, value=-0.5).baddbmm(lifted, columns)
         members = scores.view(shape)
         nearest = members.amax(2, keepdim=True)
         members.eq_(nearest)
         if step % check_every == 0:
             previous = cost
             cost = spread[..., None].baddbmm(nearest[:, :, 0], weights[..., None], alpha=-2)
-            falling = (previous - cost).sub_(cost, alpha=settled) > rounding
+            falling = previous > rounding.add(cost, alpha=1 + settled)
             # Waiting costs an accelerator more than an idle step, in which nothing moves.
             if (points.is_cpu or step % _STEPS_A_WAIT == 0) and step and not falling.any():
                 break
-            moving = (falling & alive).flatten(1)[..., None]
         sums = lifted.baddbmm(scores, weighted.mT, beta=_OWN_WEIGHT)  # scores are now members
-        lifted = (sums / sums[..., -1:]).where(moving, lifted)
+        means = (sums / sums[..., -1:]).view(shape)
+        lifted = means.where(falling[..., None], lifted.view(shape)).flatten(1, 2)
     cost = (cost.relu() + rounding)[..., 0]
     return _Refined(lifted.view(shape)[..., :-1], members, cost, step < _MAX_STEPS - 1, step)

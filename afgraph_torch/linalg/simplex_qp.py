@@ -89,6 +89,12 @@ class SimplexQP:
             weights = _Implicit.apply(slope, weights, kernel.detach(), self.alpha)
         return QPSolution(weights.to(self.dtype).to(self.mask.device), converged, steps + more)
 
+    def keep(self, problems: Tensor) -> None:
+        """Go on with those of the batch alone. Every tensor here has a row for each."""
+        for name, table in vars(self).items():
+            if isinstance(table, Tensor):
+                setattr(self, name, table.index_select(0, problems.to(table.device)))
+
     def _start(self, problem: Quadratic, cost: Tensor) -> tuple[Tensor, Tensor, int]:
         """A point for projected gradient, the rows that may need it, and the steps made."""
         if not self.newton:

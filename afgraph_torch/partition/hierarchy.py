@@ -1,5 +1,6 @@
 """The merge hierarchy: nested cuts into connected regions."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -106,11 +107,10 @@ def start_merging(points: Tensor, evidence: Evidence, cells: CellBatch) -> list[
         traits, cues = torch.cat([traits, evidence.traits], -1), torch.cat([cues, evidence.cues], 1)
     shares = cells.areas / cells.areas.sum(1, keepdim=True)
     totals, pairs, borders = download(
-        traits * shares[..., None],
+        cells.unpadded(traits * shares[..., None]),
         cells.borders[:, :2].contiguous(),
         pad(cues, (1, 0), value=1) * cells.border_lengths[:, None],
     )
     judge = None if evidence.judge is None else evidence.judge.on_host()
-    ends = np.cumsum([len(picture.borders) for picture in cells.pictures])[:-1]
-    parts = zip(totals, cells.n_cells, np.split(pairs, ends), np.split(borders, ends), strict=True)
-    return [Merging(table[:count], touching, sums, judge) for table, count, touching, sums in parts]
+    parts = cells.split_cells(totals), cells.split_borders(pairs), cells.split_borders(borders)
+    return list(map(partial(Merging, judge=judge), *parts))

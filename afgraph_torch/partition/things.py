@@ -9,7 +9,6 @@ from torch import Tensor
 from ..cells.batch import CellBatch
 from ..engine.transfers import download
 from ..graphs.scene import Evidence, Judge
-from ..linalg.batches import real_rows
 from .agglomeration import Cost, Regions
 from .hierarchy import Merging, Tree
 from .thing_costs import APPEARANCE, AREA, ENERGY, LAB, group_cost, guarded_cost
@@ -95,17 +94,12 @@ def start_gathering(evidence: Evidence, cells: CellBatch) -> list[Merging]:
 
 def atoms_on_host(traits: Tensor, cues: Tensor, cells: CellBatch) -> list[Atoms]:
     """From `(B, C, D)` and `(E, F)` means, without the padding, for one wait."""
-    rows = real_rows(cells.n_cells, cells.areas.shape[1], cells.device)
-    areas, means = (each.flatten(0, 1).index_select(0, rows) for each in (cells.areas, traits))
-    tables = download(
-        areas.int(),
-        means.half(),
+    areas, means, *by_border = download(
+        cells.unpadded(cells.areas).int(),
+        cells.unpadded(traits).half(),
         cells.borders[:, :2].contiguous(),
         cells.borders[:, 2],
         cues.half(),
     )
-    counts = [cells.n_cells] * 2 + [[len(picture.borders) for picture in cells.pictures]] * 3
-    parts = (
-        np.split(table, np.cumsum(each)[:-1]) for table, each in zip(tables, counts, strict=True)
-    )
+    parts = *map(cells.split_cells, (areas, means)), *map(cells.split_borders, by_border)
     return list(map(Atoms, *parts))

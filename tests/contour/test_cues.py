@@ -1,3 +1,4 @@
+import kornia
 import numpy as np
 import pytest
 import torch
@@ -6,21 +7,25 @@ from skimage.color import rgb2lab
 import afgraph_torch as af
 from afgraph_torch.contour import borders, cues
 from afgraph_torch.images.canvas import Canvas, share_canvases
-from afgraph_torch.tones.colour import rgb_to_lab
+from afgraph_torch.tones.colour import pixels_to_lab, rgb_to_lab
 
 from ..pictures import photo, tensor
 
 
-def test_lab_matches_scikit_image():
-    ours = rgb_to_lab(tensor(photo(), torch.float64)).permute(1, 2, 0)
-    np.testing.assert_allclose(ours, rgb2lab(photo()), atol=1e-3)
+@pytest.mark.parametrize("convert", [rgb_to_lab, pixels_to_lab])
+def test_lab_matches_kornia_and_scikit_image(convert, generator):
+    rgb = torch.rand(2, 3, 20, 30, generator=generator, dtype=torch.float64) ** 3  # many are dark
+    ours = convert(rgb)
+    torch.testing.assert_close(ours, kornia.color.rgb_to_lab(rgb), atol=1e-3, rtol=0)
+    np.testing.assert_allclose(ours, rgb2lab(rgb.numpy(), channel_axis=1), atol=1e-3)
 
 
 def test_the_filters_give_true_derivatives():
     y, x = torch.meshgrid(torch.arange(9.0), torch.arange(9.0), indexing="ij")
     surface = (2 * x**2 + 3 * x * y - 5 * y**2)[None, None]
-    assert cues._filter(surface, cues._SOBEL)[0, :, 4, 4].tolist() == [28, -28]
-    assert cues._filter(surface, cues._SOBEL_TWICE)[0, :, 4, 4].tolist() == [4, 3, -10]
+    first = cues._slopes(surface)
+    assert [each[0, 0, 3, 3] for each in first] == [28, -28]
+    assert [each[0, 0, 2, 2] for slope in first for each in cues._slopes(slope)] == [4, 3, 3, -10]
 
 
 @pytest.mark.parametrize(("preset", "seed"), [("contour", 0), ("contour", 1), ("deep", 2)])

@@ -13,7 +13,7 @@ from ...engine.transfers import upload
 from ...images.grid import Grid
 from ...images.picture import Picture, rgb_on
 from ...images.working import Window
-from ...linalg.forests import any_of, pick, reduced, tally
+from ...linalg.forests import any_of, connected_sets, pick, reduced, tally
 from ...linalg.grouping import end_to_end
 from .device_merging import absorb_small, atom_borders, find_atoms, grow_scales
 from .device_pixels import Reduction, blur, lab_rows
@@ -28,20 +28,27 @@ def oversegment(
     """The cells of pictures that are on one device, made there and left there."""
     device = pictures[0].values.device
     boxes = [window.box for window in windows]
-    crops = [rgb[:, *box] for rgb, box in zip(rgb_on(device, pictures), boxes, strict=True)]
+    in_bytes = all(each.values.dtype == torch.uint8 for each in pictures)
+    images = (
+        [x.values.expand(3, -1, -1) for x in pictures] if in_bytes else rgb_on(device, pictures)
+    )
+    crops = [image[:, *box] for image, box in zip(images, boxes, strict=True)]
     full = Grid([(crop.shape[1], crop.shape[2]) for crop in crops], device)
-    levels, kept = to_levels(end_to_end(crops)), kept_in_boxes(pictures, boxes)
+    flat, kept = end_to_end(crops), kept_in_boxes(pictures, boxes)
+    levels = flat.int().mul_(STEP) if in_bytes else to_levels(flat)
 
     sizes = [window.size for window in windows]
     recipes = [recipe_for(height * width, fine) for height, width in sizes]
-    if full.sizes == sizes:
-        filled = levels if kept is None else fill_holes(levels, kept, full)
-        signatures = _signatures(filled, full, recipes)
+    if full.sizes == sizes and kept is None:
+        pixels, signatures = _cells_of_atoms(*_atoms(levels, full, recipes))
     else:
-        signatures = _enlarged_signatures(levels, kept, full, Grid(sizes, device), recipes)
-    signatures = signatures if kept is None else signatures.where(kept, -1)
-    specks = [-(-area // (h * w)) for area, (h, w) in zip(full.areas, sizes, strict=True)]
-    pixels, signatures = _cells(signatures, specks, full)
+        if full.sizes == sizes and kept is not None:
+            signatures = _signatures(fill_holes(levels, kept, full), full, recipes)
+        else:
+            signatures = _enlarged_signatures(levels, kept, full, Grid(sizes, device), recipes)
+        signatures = signatures if kept is None else signatures.where(kept, -1)
+        specks = [-(-area // (h * w)) for area, (h, w) in zip(full.areas, sizes, strict=True)]
+        pixels, signatures = _cells(signatures, specks, full)
 
     pixels, whole = uncropped(pixels, full, pictures, boxes)
     n_scales = len(recipes[0].rounds)
@@ -49,17 +56,29 @@ def oversegment(
     return build_cells(pixels, shifted & (2 ** label_bits(n_scales) - 1), whole, full.areas)
 
 
-def _signatures(levels: Tensor, grid: Grid, recipes: Sequence[Recipe]) -> Tensor:
-    """`(P,)`: one number for each pixel, which holds its superpixel at every scale."""
+def _atoms(levels: Tensor, grid: Grid, recipes: Sequence[Recipe]) -> tuple[Tensor, Tensor, Tensor]:
+    """Each pixel's atom; the atoms' signatures, which hold every scale; and the touching pairs."""
     lab = lab_rows(levels)
     sharp = blur(lab, grid, *SHARP)
     atoms = find_atoms(lab, sharp, [each.atom_area for each in recipes], grid)
     borders = atom_borders(atoms, blur(sharp, grid, *SOFT), grid)
     pictures = any_of(grid.picture, atoms.owners, len(atoms.totals))
-    rounds = upload(np.stack([each.rounds for each in recipes], 1), grid.device)
+    rounds = np.stack([each.rounds for each in recipes], 1)
     labels = grow_scales(atoms.totals, pictures, borders, rounds)
     shifts = upload(signature_shifts(len(labels))[:, None], grid.device)
-    return pick((labels << shifts).sum(0), atoms.owners)
+    return atoms.owners, (labels << shifts).sum(0), borders.ends
+
+
+def _cells_of_atoms(owners: Tensor, signatures: Tensor, pairs: Tensor) -> tuple[Tensor, Tensor]:
+    """As `_cells`, where every atom is still whole."""
+    one, other = pick(signatures, pairs)
+    cells, count = connected_sets(pairs.where(one == other, pairs[:1]), len(signatures))
+    return pick(cells, owners), any_of(signatures, cells, count)
+
+
+def _signatures(levels: Tensor, grid: Grid, recipes: Sequence[Recipe]) -> Tensor:
+    owners, signatures, _ = _atoms(levels, grid, recipes)
+    return pick(signatures, owners)
 
 
 def _enlarged_signatures(

@@ -7,12 +7,14 @@ from collections.abc import Sequence
 from itertools import count as steps_from
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...engine.transfers import upload
 from ...images.grid import Grid
-from ...kernels.keys import COLOUR, MAX_COST, NO_KEY, SALT_BITS, STRENGTH, WEAKEST, scramble
+from ...kernels.keys import COLOUR, MAX_COST, NO_KEY, SALT_BITS, STRENGTH, WARD, WEAKEST, scramble
 from ...linalg.forests import (
     any_of,
     distinct_pairs,
@@ -68,7 +70,7 @@ def find_atoms(lab: Tensor, sharp: Tensor, least: Sequence[int], grid: Grid) -> 
 
 
 def _steps_to_likest(colours: Tensor, grid: Grid) -> Tensor:
-    """`(P,)` int32: the first round, which needs only shifts. A key's last two bits are its side."""
+    """`(P,)` int32: the first round, which needs only shifts. A key ends in its side's two bits."""
     pattern, keys = grid.pattern, []
     for below, side in enumerate(("right", "down")):
         salts = scramble(2 * pattern.local + below) * 4 + below
@@ -116,15 +118,16 @@ def atom_borders(atoms: Clumps, soft: Tensor, grid: Grid) -> Borders:
     return Borders(ends, sums, torch.stack([weakest, reduced(salts, rows, len(sums), "amin")], 1))
 
 
-def grow_scales(totals: Tensor, pictures: Tensor, borders: Borders, rounds: Tensor) -> Tensor:
+def grow_scales(totals: Tensor, pictures: Tensor, borders: Borders, rounds: np.ndarray) -> Tensor:
     """`(S, A)`: each atom's superpixels, counted from 0 within its picture.
 
     Args:
         pictures: `(A,)` each atom's picture.
         rounds: `(S, B, R, 4)` for each scale and picture.
     """
-    (n_scales, n_pictures), n_atoms = rounds.shape[:2], len(totals)
-    rounds = _with_ceilings(rounds, pick(pictures, borders.ends[0]), borders.least[:, 0])
+    (n_scales, n_pictures, n_rounds, _), n_atoms = rounds.shape, len(totals)
+    rules = upload(rounds, totals.device)
+    rules = _with_ceilings(rules, pick(pictures, borders.ends[0]), borders.least[:, 0])
     scales = torch.arange(n_scales, device=totals.device)[:, None]
     groups = (scales * n_pictures + pictures).flatten()
     regions = Clumps(
@@ -135,14 +138,25 @@ def grow_scales(totals: Tensor, pictures: Tensor, borders: Borders, rounds: Tens
         borders.sums.repeat(n_scales, 1),
         borders.least.repeat(n_scales, 1),
     )
-    inner = torch.zeros_like(groups)
+    inner = torch.zeros_like(groups)  # the costliest border that each region has swallowed
     for step in steps_from():
-        rules = pick(rounds[:, :, min(step, rounds.shape[2] - 1)].flatten(0, 1), regions.tags)
-        numbers, count, swallowed = _round(regions, borders, inner, rules)
+        now = min(step, n_rounds - 1)
+        measure, limit, least, slack = pick(rules[:, :, now].flatten(0, 1), regions.tags).unbind(1)
+        measures, areas = set(rounds[:, :, now, 0].flat), regions.totals[:, 3]
+        costs = _costs(regions, borders, measure, measures)
+        keys, picks = _cheapest(borders.ends, costs, borders.least[:, 1], len(areas))
+        costs = keys >> SALT_BITS
+        allowed = costs <= limit
+        if WEAKEST in measures:
+            own, others = (costs - inner) * areas, (costs - pick(inner, picks)) * pick(areas, picks)
+            allowed &= (own.maximum(others) <= slack) | (measure != WEAKEST)
+        joins = allowed | (areas < least)
+        numbers, count = _join(picks, joins)
         if count < len(numbers):
             regions, borders = regions.merged(numbers, count), borders.merged(numbers, count)
-            inner = reduced(swallowed, numbers, count, "amax")
-        elif step + 1 >= rounds.shape[2]:
+            if (rounds[:, :, now + 1 :, 0] == WEAKEST).any():
+                inner = reduced(inner.maximum(costs * joins), numbers, count, "amax")
+        elif step + 1 >= n_rounds:
             break
     first = reduced(regions.owners, groups, n_scales * n_pictures, "amin")
     return (regions.owners - pick(first, groups)).view(n_scales, n_atoms)
@@ -158,24 +172,19 @@ def _with_ceilings(rounds: Tensor, pictures: Tensor, gaps: Tensor) -> Tensor:
     )
 
 
-def _round(
-    regions: Clumps, borders: Borders, inner: Tensor, rules: Tensor
-) -> tuple[Tensor, int, Tensor]:
-    """The regions' new numbers, their count, and the costliest border that each has swallowed."""
-    measure, limit, least, slack = rules.unbind(1)
-    areas, ends = regions.totals[:, 3], borders.ends
-    (lengths, strengths), (weakest, salts) = borders.sums.unbind(1), borders.least.unbind(1)
-    gaps, (one, other) = _gaps(regions.means(), ends), pick(areas, ends)
-    ward = (gaps * (one * other // (one + other) + 1) // lengths).clamp_(max=MAX_COST)
-    measures = {STRENGTH: strengths // lengths, COLOUR: gaps, WEAKEST: weakest}
-    table = torch.stack([measures.get(number, ward) for number in range(4)])
-    keys, picks = _cheapest(ends, table.gather(0, pick(measure, ends[:1]))[0], salts, len(areas))
-    costs = keys >> SALT_BITS
-
-    own, others = (costs - inner) * areas, (costs - pick(inner, picks)) * pick(areas, picks)
-    fits = (torch.maximum(own, others) <= slack) | (measure != WEAKEST)
-    joins = ((costs <= limit) & fits) | (areas < least)
-    return *_join(picks, joins), torch.maximum(inner, costs * joins)
+def _costs(regions: Clumps, borders: Borders, measure: Tensor, measures: set[int]) -> Tensor:
+    """`(E,)`, each by its regions' `measure`, which is one of `measures`."""
+    ends, (lengths, strengths) = borders.ends, borders.sums.unbind(1)
+    gaps = _gaps(regions.means(), ends)
+    if measures == {COLOUR}:
+        return gaps
+    one, other = pick(regions.totals[:, 3], ends)
+    ward = ((one * other // (one + other)).add_(1).mul_(gaps) // lengths).clamp_(max=MAX_COST)
+    kinds = pick(measure.to(torch.int8), ends[0])
+    costs = ward.where(kinds == WARD, borders.least[:, 0])
+    if STRENGTH in measures:
+        costs = (strengths // lengths).where(kinds == STRENGTH, costs)
+    return gaps.where(kinds == COLOUR, costs) if COLOUR in measures else costs
 
 
 def _cheapest(ends: Tensor, costs: Tensor, salts: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -184,7 +193,7 @@ def _cheapest(ends: Tensor, costs: Tensor, salts: Tensor, count: int) -> tuple[T
     best, picks = keys.new_full((count,), NO_KEY), _own(count, ends.device)
     for side in ends:
         scatter_extremes(best, side, keys, "amin")
-    apart = torch.sub(ends[1], ends[0], out=torch.empty_like(keys, dtype=torch.int32))
+    apart = (ends[1] - ends[0]).int()
     moves = (pick(best, ends) == keys) * apart  # only one border has a region's best key
     return best, picks.index_add_(0, ends[0], moves[0]).index_add_(0, ends[1], moves[1], alpha=-1)
 

@@ -18,6 +18,7 @@ def lab_rows(levels: Tensor) -> Tensor:
     """`(3, P)` int32 levels to `(P, 3)` int16 Lab."""
     tables = fixed_lab.LINEAR, fixed_lab.MATRIX, fixed_lab.RESPONSE, fixed_lab.GAINS
     linear, matrix, response, gains = move_all(list(map(torch.from_numpy, tables)), levels.device)
+    linear, response = linear.short(), response.short()  # half as much to fetch
     r, g, b = pick(linear, levels)
     shares = (matrix[:, :1] * r).addcmul_(matrix[:, 1:2], g).addcmul_(matrix[:, 2:], b)
     x, y, z = pick(response, shares >> fixed_lab.MATRIX_BITS)
