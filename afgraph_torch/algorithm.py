@@ -29,11 +29,11 @@ from .samples import Sample, cells_of
 
 _MOST_WITH_GRADIENTS = 8_000_000
 
-Lap = Callable[[str], object]
-"""Told the name of each stage as it ends, so that the benchmark can time it."""
+Lap = Callable[[str, Sequence[Tensor]], object]
+"""Told each stage's name and results as it ends, so that the benchmark can time and check it."""
 
 
-def _untimed(_stage: str) -> None:
+def _untimed(_stage: str, _results: Sequence[Tensor]) -> None:
     """The `Lap` of a call that nobody times."""
 
 
@@ -53,14 +53,14 @@ def solve(
     options = method.options
     with full_precision(device) as cover:
         scene = build_scene(method, samples, device, lap)
-        lap("features")
+        lap("features", [scene.nodes.means])
 
         weights, evidence, apart = (method.adjacency or no_adjacency)(scene)
         touching = Edges(scene.cells.edges, weights)
         if options.prune_adjacency:
             touching = prune(touching, scene.cells.size)
         cover(touching.weights, apart, scene.nodes.features, scene.nodes.means)
-        lap("adjacency graph")
+        lap("adjacency graph", [touching.weights])
     pieces = options, method.selector, method.graph
     rest = partial(fused, *pieces, scene.cells, scene.nodes, touching, torch.is_grad_enabled(), lap)
     solution = Solution(scene.cells, rest, evidence, options, [x.place for x in samples], apart)
@@ -102,16 +102,15 @@ def fused(
         alike = []
         if graph is not None:
             chosen = select_affinity_nodes(selector, nodes, cells.size)
-            lap("node selection")
+            lap("node selection", [chosen])
             alike = affinity_edges(graph, nodes, chosen, options.neighbours)
             if options.fusion == "replace":
                 touching = without_chosen(touching, chosen)
-            lap("affinity graph")
+            lap("affinity graph", [edges.weights for edges in alike])
 
-        nested = options.partition == "hierarchy"
-        tcut = TransferCut(fuse([touching, *alike], cells), cells, options.pixel_weight, nested)
+        tcut = TransferCut(fuse([touching, *alike], cells), cells, options.pixel_weight)
         cover(*tcut.tensors)
-        lap("fusion")
+        lap("fusion", tcut.tensors[:1])
     return tcut
 
 
@@ -134,10 +133,12 @@ def build_scene(
         )
     pictures = move_pictures([each.picture for each in samples], device)
     views = first_look(method, samples, pictures, dtype)
+    if views:
+        lap("network", [view.along for view in views])
     frame = SMALL_FRAME if options.adjacency == "objects" else None
     found = without_specks(cells_of(samples, pictures, options, views), frame)
     cells = CellBatch(found, device, dtype)
-    lap("superpixels")
+    lap("superpixels", [cells.areas])
     colours = cell_colours(pictures, cells)
     means = node_features(given, cells) if given else cells.mean_into_nodes(colours)
     nodes = describe_nodes(means, cells, options.seed)

@@ -61,6 +61,8 @@ class _SolvedAlready:
     def spectrum(self, _needed: int = 0) -> Any:
         return self._spectrum
 
+    rough_spectrum = spectrum
+
 
 class _OnHostAlready:
     """Stands in for the merge judge of a 1.0.0 solution."""

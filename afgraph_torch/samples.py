@@ -20,7 +20,10 @@ from .superpixels.choice import OVERSEGMENTERS
 
 _HOST_FED_BATCH = 16  # a larger one would only wait longer for the host's superpixels
 _CPU_BATCH = 2  # of such pictures, whose solvers then share their many small calls
-_DEVICE_PIXELS, _CPU_PIXELS = 10_000_000, 700_000  # in a default batch; a CPU's must fit its cache
+_DEVICE_PIXELS, _CPU_PIXELS = (
+    10_000_000,
+    1_400_000,
+)  # in a default batch; a CPU's must fit its cache
 _LEAST_PIXELS = 10_000  # a smaller picture still costs about this much
 
 

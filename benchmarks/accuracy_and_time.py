@@ -16,7 +16,7 @@ import afgraph_torch as af
 from afgraph_torch.engine.devices import CPU
 from afgraph_torch.evaluation.protocols import REGION_METRICS, summarise, sweep_maps
 from afgraph_torch.timing.pictures import load_images
-from afgraph_torch.timing.sections import main_presets, normalized_cut
+from afgraph_torch.timing.sections import all_presets, normalized_cut
 from afgraph_torch.timing.stopwatch import Case, Stopwatch
 
 from .study import Study, markdown
@@ -70,7 +70,7 @@ def main() -> None:
     arguments = parser.parse_args()
     dataset = af.datasets.BSDS500(arguments.root, "val")
     study = Study(dataset, 1, arguments.output)
-    models = {preset: af.AFGraph(preset) for preset in main_presets()}
+    models = {preset: af.AFGraph(preset) for preset in all_presets()}
     scores = {name: summarise(study.sweeps(model))["automatic"] for name, model in models.items()}
     scores[PEER] = peer_scores(dataset, arguments.output / "normalized_cut")
     scores["people"] = human_scores(dataset)

@@ -36,4 +36,5 @@ def run(arguments: argparse.Namespace) -> int:
     sections = arguments.only or (SECTIONS if arguments.full else QUICK)
     results = run_suite(arguments.images, arguments.count, arguments.repeats, sections)
     print(write_report(results, arguments.output))
-    return 0 if all(check["agrees"] for check in results["agreement"]) else 1
+    agrees = all(check["agrees"] for check in results["agreement"])
+    return 0 if agrees and not results["failures"] else 1

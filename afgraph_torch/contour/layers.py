@@ -61,8 +61,11 @@ class Perceptron(nn.Module):
 def _on_host(weights: list[np.ndarray], x: np.ndarray) -> np.ndarray:
     """In NumPy, whose calls are quicker than torch's on the few rows of a late sweep."""
     for weight, bias in zip(weights[:-2:2], weights[1:-2:2], strict=True):
-        half = (x @ weight + bias) / 2
-        x = half + half * np.tanh(half)  # SiLU, in a form that cannot overflow
+        half = x @ (weight / 2)
+        half += bias / 2
+        x = np.tanh(half)  # for SiLU, in a form that cannot overflow
+        x *= half
+        x += half
     logits: np.ndarray = (x @ weights[-2] + weights[-1])[:, 0]
     return logits
 

@@ -105,14 +105,12 @@ class _Stream(Generic[Work, Solved, Result]):
         else:
             prepare = partial(self._prepare, map)
             prepared = in_order(prepare, items, self.pool, lambda: self.workers + self.last_size)
-        batches = self._batches(prepared)
         if self.device.type != "cpu":
-            done = self._overlapped(batches)
+            done = self._overlapped(self._batches(prepared))
         elif count == 1 or self.plan.gradients:  # autograd's modes belong to this thread
-            done = map(self._complete, batches)
+            done = map(self._complete, self._batches(prepared))
         else:
-            if count and not self.size_chosen:  # a batch for every worker
-                self.limit = min(self.limit, math.ceil(count / self.workers))
+            batches = self._batches(prepared, None if self.size_chosen else count)
             # A solving thread may raise torch's precision flags, which a user's loop must not see.
             settle = flags_matter if self.plan.yields_to_user else None
             done = in_order(self._complete, batches, self.pool, lambda: self.workers, settle)
@@ -129,13 +127,20 @@ class _Stream(Generic[Work, Solved, Result]):
                 job.error = error.with_traceback(None)
         return job
 
-    def _batches(self, jobs: Iterable[Job[Work, Result]]) -> Iterator[list[Job[Work, Result]]]:
-        """As many jobs at a time as are allowed, and as fit in half the free memory."""
+    def _batches(
+        self, jobs: Iterable[Job[Work, Result]], shared: int | None = None
+    ) -> Iterator[list[Job[Work, Result]]]:
+        """As many jobs at a time as are allowed, and as fit in half the free memory.
+
+        Args:
+            shared: their number, if workers solve them. No batch then takes more than a worker's
+                share of what is left, so that all finish at about the same time.
+        """
         at_once = self.workers if self.device.type == "cpu" and not self.plan.gradients else 1
         memory, used, filled = free_bytes(self.device) / 2 / at_once, 0.0, 0.0
         memory /= _WITH_GRADIENTS if self.plan.gradients else 1
         batch: list[Job[Work, Result]] = []
-        for job in jobs:
+        for seen, job in enumerate(jobs, 1):
             needed = 0 if job.work is None else job.work.working_bytes
             if batch and used + needed > memory:
                 yield batch
@@ -143,7 +148,8 @@ class _Stream(Generic[Work, Solved, Result]):
             batch.append(job)
             used += needed
             filled += 0 if job.work is None or self.size_chosen else job.work.batch_share
-            if len(batch) >= self.limit or filled >= 1:
+            left = math.inf if shared is None else shared - seen + len(batch)
+            if len(batch) >= min(self.limit, left / self.workers) or filled >= 1:
                 yield batch
                 batch, used, filled = [], 0, 0
         if batch:

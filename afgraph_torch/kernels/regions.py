@@ -256,3 +256,35 @@ def renumber(labels: np.ndarray, table: np.ndarray) -> np.ndarray:
         if labels[i] >= 0:
             labels[i] = table[np.uint32(labels[i])]
     return labels
+
+
+@kernel
+def block_tally(labels: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """`(3, n)`: each label and block of a flat map that meet, and in how many pixels.
+
+    A pixel's block is the sum of its row's and its column's number; neither ever falls.
+    """
+    found, latest = np.empty((len(labels) + 1, 3), np.int64), np.full(labels.max() + 1, -1)
+    tops, lefts, count = _run_starts(rows), _run_starts(columns), 0
+    for band in range(len(tops) - 1):
+        for strip in range(len(lefts) - 1):
+            first, block = count, rows[tops[band]] + columns[lefts[strip]]
+            for y in range(tops[band], tops[band + 1]):
+                for x in range(lefts[strip], lefts[strip + 1]):
+                    label = np.uint32(labels[np.uint64(y * len(columns) + x)])
+                    if latest[label] < first:
+                        found[count, 0], found[count, 1], found[count, 2] = label, block, 0
+                        latest[label] = count
+                        count += 1
+                    found[np.uint64(latest[label]), 2] += 1
+    return found[:count].T.copy()
+
+
+@kernel
+def _run_starts(values: np.ndarray) -> np.ndarray:
+    """Where each run of equal values begins, and then where the last one ends."""
+    starts, count = np.zeros(len(values) + 1, np.int64), 1
+    for i in range(1, len(values) + 1):
+        starts[count] = i
+        count += i == len(values) or values[i] != values[i - 1]
+    return starts[:count]

@@ -20,6 +20,7 @@ from .batches import first_rows, flat_rows, put_rows
 from .forests import pick
 from .newton_systems import System, newton_system
 
+_FAR = 1e30
 _MAX_STEPS = 200
 _STEPS_A_WAIT = 3  # an accelerator waits to learn which rows are left
 
@@ -83,12 +84,12 @@ def _minimise(
         shortfall = targets.mT.baddbmm(across, primal.mT, alpha=-1).mT.addcmul(
             ridge, dual, value=-1
         )
+        unfinished = (shortfall * shortfall).sum(-1, keepdim=True) > tolerance**2
+        shortfall *= unfinished
         if start.is_cpu or (step and step % _STEPS_A_WAIT == 0):
-            unfinished = (shortfall * shortfall).sum(-1, keepdim=True) > tolerance**2
             width = int(unfinished.sum(1).max())
             if width == 0:
                 return put_rows(result, rows, dual), True, step
-            shortfall *= unfinished
             if width < 0.75 * rows.shape[1]:
                 put_rows(result, rows, dual)
                 kept = first_rows(unfinished[..., 0], width)
@@ -101,8 +102,8 @@ def _minimise(
         support = primal.sign_()
         direction = system(support, shortfall)
         descent = (shortfall * direction).sum(-1, True).clamp_(min=1e-30)
-        length = _step_length(levels, support, direction.bmm(across), descent)
-        dual = torch.addcmul(dual, length, direction)
+        entering = support.baddbmm_(direction, across, beta=-_FAR).relu_()
+        dual = torch.addcmul(dual, _step_length(levels, entering, descent), direction)
     return put_rows(result, rows, dual), False, _MAX_STEPS
 
 
@@ -110,13 +111,15 @@ def _levels(dual: Tensor, across: Tensor, penalty: Tensor | None) -> Tensor:
     return dual.bmm(across) if penalty is None else penalty.baddbmm(dual, across, beta=-1)
 
 
-def _step_length(levels: Tensor, support: Tensor, rates: Tensor, descent: Tensor) -> Tensor:
+def _step_length(levels: Tensor, entering: Tensor, descent: Tensor) -> Tensor:
     """Newton's model misses the atoms that would enter the support, and so overshoots.
 
     Adding one such atom to the model gives its minimum in closed form. The shortest of these
     steps is nearly the exact line search, at no sort and no trial.
+
+    Args:
+        entering: how fast the level of each atom outside the support rises; else 0.
     """
-    entering = rates.relu_().addcmul_(rates, support, value=-1)
     reach = torch.addcmul(descent, entering, levels, value=-1)
     reach /= torch.addcmul(descent, entering, entering)
     # Positive floats sort as their bits do, and a CPU finds the least integer far sooner.

@@ -15,7 +15,6 @@ from .conjugate_gradient import conjugate_gradient
 
 Operator = Callable[[Tensor], Tensor]
 
-_WARM_DEGREE = 3  # of the first filter of a nearby problem
 _MAX_ROUNDS = 100
 _MAX_DEGREE = 40
 _REFRESH = 1e-3
@@ -82,7 +81,7 @@ def top_eigenpairs(
     if tolerance is None:
         tolerance = 1e-11 if like.dtype == torch.float64 else 1e-5
     width = width or 8 * math.ceil((count + max(4, count // 2)) / 8)
-    small = np.array(sizes) <= (math.inf if dense else 0 if start else 3 * width)
+    small = np.array(sizes) <= (math.inf if dense else 3 * width)
     with torch.no_grad():
         mask = size_mask(sizes, like.shape[1], like.device)[..., None]
         noise = uniform((like.shape[1], width), 0, like) - 0.5
@@ -92,8 +91,12 @@ def top_eigenpairs(
             start = start or Search(noise * mask, np.full(len(like), 0.9), np.full(len(like), 18))
             pairs = _iterate(apply, start, count, small, tolerance, leeway)
             if small.any():
-                exact = _dense(apply, mask, int(np.array(sizes)[small].max()), width, like)
-                pairs = _with_exact(pairs, exact, upload(small, like.device)[:, None])
+                exact = _dense(apply, mask, int(np.array(sizes)[small].max()), count, like)
+                use = upload(small, like.device)[:, None]
+                pairs = pairs._replace(
+                    values=exact.values.where(use, pairs.values),
+                    vectors=exact.vectors.where(use[..., None], pairs.vectors),
+                )
         flipped = noise[:, 0] @ pairs.vectors < 0  # signs would otherwise vary by device
         vectors = pairs.vectors.neg().where(flipped[:, None], pairs.vectors)
     return with_gradients(pairs._replace(vectors=vectors), apply)
@@ -120,17 +123,6 @@ def _dense(apply: Operator, mask: Tensor, size: int, count: int, like: Tensor) -
     return Eigenpairs(values, vectors, True, 1)
 
 
-def _with_exact(pairs: Eigenpairs, exact: Eigenpairs, use: Tensor) -> Eigenpairs:
-    """`(B, 1)` problems take `exact`, which is as wide as the search, so that it can go on."""
-    assert pairs.search is not None
-    count, block = pairs.values.shape[1], exact.vectors.where(use[..., None], pairs.search.block)
-    return pairs._replace(
-        values=exact.values[:, :count].where(use, pairs.values),
-        vectors=block[..., :count],
-        search=pairs.search._replace(block=block),
-    )
-
-
 def _iterate(
     apply: Operator, start: Search, count: int, done: np.ndarray, least: float, leeway: float
 ) -> Eigenpairs:
@@ -152,10 +144,10 @@ def _iterate(
         if number == 0 and (overshot := (wanted < cut) & ~done).any():
             share = upload(_REFRESH * overshot[:, None, None], block.device, block.dtype)
             block = block.addcmul(start.block, share)
-        cut, degree = _plan(residual, wanted, last, tolerance)
+        cut, degree = _plan(residual, wanted, last, np.where(done, least, tolerance))
         if done.all():
             break
-    search = Search(block, cut, np.minimum(degree, _WARM_DEGREE))
+    search = Search(block, cut, degree)
     return Eigenpairs(values[:, :count], block[..., :count], bool(done.all()), steps, search)
 
 
@@ -167,9 +159,7 @@ def _plan(
     allowed = _MAX_GAIN / np.arccosh(2 / cut - 1)
     rate = np.arccosh(np.maximum(2 * wanted / cut - 1, 1 + 1e-9))
     needed = np.log(8 * np.maximum(residual / tolerance, 1)) / rate
-    return cut, np.clip(
-        np.minimum(allowed, needed + 1), 1, _MAX_DEGREE
-    ).astype(int)
+    return cut, np.clip(np.minimum(allowed, needed + 1), 1, _MAX_DEGREE).astype(int)
 
 
 def _filter(apply: Operator, block: Tensor, cut: np.ndarray, degree: np.ndarray) -> Tensor:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..engine.transfers import move_all
+from ..kernels.regions import block_tally
 from .batches import precise
 
 Axes = tuple[np.ndarray, np.ndarray]  # a number for each row of a picture, and for each column
@@ -139,11 +140,16 @@ def nearest_axes(maps: Sequence[Tensor], sizes: Sequence[tuple[int, int]]) -> li
 def coverage(
     maps: Sequence[Tensor], axes: Sequence[Axes], labels: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Each label and place among the maps that meet, and in how many pixels. Sorted by label."""
+    """Each label and place among the maps that meet, and in how many pixels."""
     flat_axes, first = [], 0
     for (_, height, width), (rows, columns) in zip((x.shape for x in maps), axes, strict=True):
         flat_axes.append((first + rows * width, columns))
         first += height * width
+    if labels.is_cpu:
+        parts = labels.split([len(rows) * len(columns) for rows, columns in axes])
+        tables = [block_tally(x.numpy(), *pair) for x, pair in zip(parts, flat_axes, strict=True)]
+        owners, places, counts = torch.from_numpy(np.hstack(tables))
+        return owners, places, counts
     keys = outer_sums(flat_axes, labels.device).add_(labels, alpha=first)
     runs, lengths = keys.unique_consecutive(return_counts=True)  # far fewer to sort
     pairs, rows_of_runs = runs.unique(return_inverse=True)

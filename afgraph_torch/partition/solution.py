@@ -26,7 +26,7 @@ from .hierarchy import (
     start_merging,
 )
 from .labelling import by_falling_area, paint
-from .tcut import FEW_VECTORS, N_VECTORS, Spectrum, TransferCut
+from .tcut import FEW_VECTORS, FOR_MERGING, N_VECTORS, Need, TransferCut, for_clustering
 from .things import start_gathering
 
 _ALWAYS_ALLOWED = 2e9  # bytes
@@ -60,20 +60,20 @@ class Solution(Restorable):
 
     def ready(self) -> "Solution":
         """Solve now for the eigenvectors that the usual cuts need."""
-        with torch.no_grad():
-            self.usual_spectrum()
+        self.tcut.rough_spectrum(self.usual_need)
         return self
 
-    def usual_spectrum(self) -> Spectrum:
+    @property
+    def usual_need(self) -> Need:
         nested = self.options.partition == "hierarchy"
-        return self.tcut.spectrum(N_VECTORS if nested else FEW_VECTORS)
+        return FOR_MERGING if nested else for_clustering(FEW_VECTORS)
 
     @lazy
     def mergings(self) -> list[Merging]:
         if self.evidence.grouper is not None:
             return start_gathering(self.evidence, self.cells)
-        with torch.no_grad():
-            return start_merging(self.merge_points(), self.evidence, self.cells)
+        points = diffusion_points(*self.tcut.rough_spectrum(FOR_MERGING), self.cells.areas)
+        return start_merging(points, self.evidence, self.cells)
 
     def chores(self, nested: bool = False) -> list[Chore]:
         """The host work that cuts will need: growing the trees, if they cut the hierarchy."""
@@ -95,13 +95,6 @@ class Solution(Restorable):
         strengths = np.concatenate([tree.border_strengths(each.pairs) for tree, each in pairs])
         return boundary_maps(self.cells.upload(strengths), self.cells)
 
-    def cut_points(self, counts: Sequence[int]) -> Tensor:
-        taper = self.options.taper
-        return on_sphere(*self.tcut.spectrum(max(counts) * (1 + taper)), counts, taper)
-
-    def merge_points(self) -> Tensor:
-        return diffusion_points(*self.tcut.spectrum(), self.cells.areas)
-
     @torch.no_grad()
     def counts(self, n_segments: int | None, detail: float | None = None) -> list[int]:
         """Each picture's k: the given or the automatic one, and no more than its cells."""
@@ -113,7 +106,7 @@ class Solution(Restorable):
             wanted = [tree.count_above(threshold) for tree in self.trees]
         else:
             for needed in (FEW_VECTORS, N_VECTORS):
-                eigenvalues = self.tcut.spectrum(needed).eigenvalues
+                eigenvalues = self.tcut.rough_spectrum(for_clustering(needed)).eigenvalues
                 wanted = count_segments(eigenvalues, self.options.pixel_weight, detail)
                 if max(wanted) < needed:  # further eigenvalues could not raise any count
                     break
@@ -131,7 +124,9 @@ class Solution(Restorable):
             counts = [
                 min(k, _MAX_SCORES // n) for k, n in zip(counts, self.cells.n_cells, strict=True)
             ]
-            labels = cluster(self.cut_points(counts), self.cells, counts, self.options)
+            taper = self.options.taper
+            spectrum = self.tcut.rough_spectrum(for_clustering(max(counts) * (1 + taper)))
+            labels = cluster(on_sphere(*spectrum, counts, taper), self.cells, counts, self.options)
         return by_falling_area(labels, self.cells.areas, max(counts))
 
     def labels(self, counts: Sequence[int], nested: bool = False) -> Sequence[Tensor]:
@@ -148,9 +143,13 @@ class Solution(Restorable):
                 f"memberships in {channels:,} segments would take {needed / 1e9:.0f} GB; "
                 "pass a smaller n_segments for a coarser level, or use the hard cut"
             )
-        nested = self.options.partition == "hierarchy"
-        points = unit_rows(self.merge_points()) if nested else self.cut_points(counts)
-        labels = self.cell_labels(counts)
+        points, labels = self._soft_points(counts), self.cell_labels(counts)
         return paint(
             memberships(points, self.cells.areas, labels, channels, temperature), self.cells, 0
         )
+
+    def _soft_points(self, counts: Sequence[int]) -> Tensor:
+        if self.options.partition == "hierarchy":
+            return unit_rows(diffusion_points(*self.tcut.spectrum(), self.cells.areas))
+        taper = self.options.taper
+        return on_sphere(*self.tcut.spectrum(max(counts) * (1 + taper)), counts, taper)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..cells.batch import CellBatch
 from ..linalg.batches import warn_unless
-from ..linalg.eigen import Eigenpairs, top_eigenpairs, with_gradients
+from ..linalg.eigen import Eigenpairs, Search, top_eigenpairs, with_gradients
 from ..linalg.sparse import SparseMatrix, product_plus
 
 FEW_VECTORS = 20
@@ -17,7 +17,23 @@ _MOST_NODES = 60_000
 _TOLERANCES = {FEW_VECTORS: 1e-4, N_VECTORS: 3e-4}  # of the last vector; the first reach far less
 # A sparse product costs much the same at any width, and a wider block needs fewer of them.
 _WIDTHS = {FEW_VECTORS: 48, N_VECTORS: 64}
-_LEEWAY, _ROUGH_LEEWAY = 0.03, 0.1
+
+
+class Need(NamedTuple):
+    """What a hard cut asks of the eigensolver; see `top_eigenpairs`."""
+
+    count: int
+    leeway: float
+    width: int
+
+
+FOR_MERGING = Need(N_VECTORS, 0.1, 48)  # which hardly weighs the last vectors
+
+
+def for_clustering(needed: int) -> Need:
+    """At least `needed` pairs, up to 40."""
+    count = FEW_VECTORS if needed <= FEW_VECTORS else N_VECTORS
+    return Need(count, 0.03, _WIDTHS[count])
 
 
 class Spectrum(NamedTuple):
@@ -34,15 +50,13 @@ class TransferCut:
     Wy = B' Dx^-1 B, normalised by its degrees. Wy is never formed. Its pixel part is the
     superpixels' overlaps, and the rest is W D^-1 W.
 
-    Args:
-        rough: whether the last vectors may be inexact, as for merging, which hardly weighs them.
+    Each size and accuracy is always solved in the same way, and kept. So an answer never depends
+    on what was asked before.
     """
 
-    _rough = False  # for the pickles of 1.1.0
+    _rough: dict[Need, tuple[Spectrum, Search | None]] | None = None  # as in 1.1.0's pickles
 
-    def __init__(
-        self, graph: SparseMatrix, cells: CellBatch, pixel_weight: float, rough: bool = False
-    ) -> None:
+    def __init__(self, graph: SparseMatrix, cells: CellBatch, pixel_weight: float) -> None:
         weight = pixel_weight / (cells.zoom * cells.upload(cells.n_scales))
         weight = weight[:, None].expand(-1, cells.width).flatten()
         overlaps = SparseMatrix.from_entries(*cells.overlaps, cells.size, ordered=True)
@@ -53,7 +67,8 @@ class TransferCut:
             graph.scaled(inner, outer),
             overlaps.scaled(outer * weight, outer),
         )
-        self._cells, self._scale, self._rough = cells, outer, rough
+        self._cells, self._scale = cells, outer
+        self._rough = None if cells.dtype == torch.float64 else {}
         self._pairs: dict[int, Eigenpairs] = {}
         self._spectra: dict[int, Spectrum] = {}
 
@@ -67,40 +82,53 @@ class TransferCut:
         second, first = self._factors
         return (second @ (first @ block.flatten(0, 1))).view_as(block)
 
-    def spectrum(self, needed: int = N_VECTORS) -> Spectrum:
-        """At least `needed` pairs, up to 40.
-
-        There are two sizes, each solved from scratch and kept. So an answer never depends on
-        what was asked before.
-        """
-        count = FEW_VECTORS if needed <= FEW_VECTORS else N_VECTORS
-        if count not in self._pairs:
+    def rough_spectrum(self, need: Need) -> Spectrum:
+        """Good enough to decide labels, and about twice as quick. Gradients would need more."""
+        if self._rough is None:
+            with torch.no_grad():
+                return self.spectrum(need.count)
+        if need not in self._rough:
             with torch.inference_mode(self._scale.is_inference()), torch.no_grad():
-                self._pairs[count] = self._solve(count)
+                pairs = self._solve(need)
+                self._rough[need] = self._transfer(pairs), pairs.search
+        return self._rough[need][0]
+
+    def spectrum(self, needed: int = N_VECTORS) -> Spectrum:
+        """At least `needed` pairs, up to 40, in full accuracy and with gradients."""
+        need = for_clustering(needed)
+        count, start = need.count, None
+        if count not in self._pairs:
+            if self._rough is not None and count == FEW_VECTORS:  # a soft cut needs both anyway
+                self.rough_spectrum(need)
+                start = self._rough[need][1]
+            with torch.inference_mode(self._scale.is_inference()), torch.no_grad():
+                self._pairs[count] = self._solve(need._replace(leeway=0), start)._replace(
+                    search=None
+                )
                 self._spectra[count] = self._transfer(self._pairs[count])
         if torch.is_grad_enabled() and self._scale.requires_grad:
             return self._transfer(with_gradients(self._pairs[count], self.apply))
         return self._spectra[count]
 
-    def _solve(self, count: int) -> Eigenpairs:
+    def _solve(self, need: Need, start: Search | None = None) -> Eigenpairs:
         cells = self._cells
         if max(cells.n_nodes) > _MOST_NODES:
             raise ValueError(
                 f"this call needs eigenvectors, and a graph of {max(cells.n_nodes):,} nodes is "
                 f"over their limit of {_MOST_NODES:,}; crop the picture, or set working_pixels"
             )
-        exact = cells.dtype == torch.float64
         pairs = top_eigenpairs(
             self.apply,
             cells.n_nodes,
-            count,
+            need.count,
             self._scale.view(-1, cells.width),
-            tolerance=None if exact else _TOLERANCES[count],
-            leeway=0 if exact else _ROUGH_LEEWAY if self._rough else _LEEWAY,
-            width=48 if self._rough else _WIDTHS[count],
+            tolerance=None if cells.dtype == torch.float64 else _TOLERANCES[need.count],
+            leeway=need.leeway,
+            width=need.width,
+            start=start,
         )
         warn_unless(pairs.converged, "the eigensolver of Tcut")
-        return pairs._replace(search=None)
+        return pairs
 
     def _transfer(self, pairs: Eigenpairs) -> Spectrum:
         cells = self._cells

@@ -16,7 +16,11 @@ LENGTH, RIDGE, OUTLINE, MARKED, SLOPE, SAY = 0, 1, 3, 4, 6, 8
 _AT_ONCE = 1 << 15  # pairs, so that a huge picture's table of features is never whole
 _SIZE_BIAS, _OFFSET = 0.45, 2.9
 _PLAIN_CONTRAST = 25  # in Lab
-_SAY_OF_CLARITY, _FULL_AREA = 7, 250  # in logits; and the pixels from which a region has all of it
+
+# What joins the judge's logit in `guarded_cost`.
+_SAY_OF_CLARITY, _FULL_AREA = 6, 250  # and the pixels from which a region has all of it
+_SAY_OF_CLUTTER, _USUAL_EDGINESS, _MUCH_OUTLINE = 3, 0.1, 1000
+_GUARD_OFFSET = -3.7
 
 
 def thing_cost(judge: Judge) -> Cost:
@@ -25,12 +29,20 @@ def thing_cost(judge: Judge) -> Cost:
 
 
 def guarded_cost(judge: Judge) -> Cost:
-    """The judge's odds, moved by plain clarity. Alone, it merges away unfamiliar things."""
+    """The judge's odds, moved by two plain signs. Alone, it merges away unfamiliar things.
+
+    One is a clear outline. The other is clutter: two regions that have each swallowed much
+    outline already are seldom one thing, and would go on to swallow a whole town.
+    """
 
     def cost(regions: Regions) -> np.ndarray:
-        smaller = regions.totals[regions.pairs, AREA].min(1)
+        areas, edginess = regions.totals[:, AREA], regions.totals[:, EDGINESS]
+        smaller = areas[regions.pairs].min(1)
         clear = clarities(regions) * np.sqrt((smaller / _FULL_AREA).clip(max=1))
-        return _sigmoid(verdicts(judge, regions) + _SAY_OF_CLARITY * (clear - 0.5))
+        one, other = np.sqrt((edginess - _USUAL_EDGINESS * areas).clip(0))[regions.pairs.T]
+        clutter = np.log1p(one * other / _MUCH_OUTLINE)
+        guard = _SAY_OF_CLARITY * clear + _SAY_OF_CLUTTER * clutter + _GUARD_OFFSET
+        return _sigmoid(verdicts(judge, regions) + guard)
 
     return cost
 

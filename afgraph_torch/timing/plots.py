@@ -63,7 +63,8 @@ def _batches(axes: Axes, rows: Sequence[Row], devices: Devices) -> None:
         own = [row for row in rows if row["device"] == device]
         sizes = [int(row["name"].partition("=")[2]) for row in own]
         axes.semilogx(sizes, [1e3 / row["ms"] for row in own], "o-", base=2, label=hardware)
-        axes.set_xticks(sizes, list(map(str, sizes)))
+    sizes = sorted({int(row["name"].partition("=")[2]) for row in rows})
+    axes.set_xticks(sizes, list(map(str, sizes)))
     axes.set(title="Do larger batches pay?", xlabel="batch size, with the parallel preset")
     axes.set(ylabel="images a second", ylim=(0, 1.1 * axes.get_ylim()[1]))
 

@@ -1,9 +1,11 @@
 """A benchmark's results as a table, JSON and plots."""
 
 import json
+import math
 from pathlib import Path
 from typing import Any
 
+from ..contour.efficientnet import is_installed
 from ..io.writing import atomic
 from .plots import plot_section
 
@@ -27,6 +29,7 @@ def write_report(results: dict[str, Any], folder: Path) -> str:
 def _table(results: dict[str, Any]) -> str:
     on_cpu = {(r["section"], r["name"]): r["ms"] for r in results["rows"] if r["device"] == "cpu"}
     lines = [f"- {device}: {name}" for device, name in results["hardware"].items()]
+    lines.append("- " + ", ".join(map(" ".join, results["software"].items())))
     lines += [
         "",
         "Medians for one image. Y is scikit-image's felzenszwalb(image, 200, 0.8, 100).",
@@ -35,18 +38,26 @@ def _table(results: dict[str, Any]) -> str:
         "|---|---|---|--:|--:|--:|--:|--:|",
     ]
     for row in results["rows"]:
-        gain = on_cpu[row["section"], row["name"]] / row["ms"]
+        gain = on_cpu.get((row["section"], row["name"]), math.nan) / row["ms"]
         lines.append(
             f"| {row['section']} | {row['name']} | {row['device']} | {row['ms']:.1f} "
             f"| {row['ms_low']:.1f} to {row['ms_high']:.1f} | {row['y']:.3f} "
             f"| {row['peak_mb']:.0f} | {gain:.1f} |"
         )
-    checks = [
-        f"{check['device']} {'agrees' if check['agrees'] else 'DISAGREES'} with the CPU "
-        f"on {check['preset']}: Rand index {check['median']:.4f} (median), "
-        f"{check['least']:.4f} (least)."
-        for check in results["agreement"]
-    ]
-    return "\n".join(
-        [*lines, "", *(checks or ["No working GPU was found, so there is no GPU comparison."]), ""]
-    )
+    notes = list(map(_verdict, results["agreement"]))
+    notes = notes or ["No working GPU was found, so there is no GPU comparison."]
+    notes += ["{what} failed on {device}: {error}".format(**each) for each in results["failures"]]
+    if not is_installed():
+        notes.append("deep and objects were left out; they need the deep extra.")
+    return "\n".join([*lines, "", *(f"- {note}" for note in notes), ""])
+
+
+def _verdict(check: dict[str, Any]) -> str:
+    device, preset, stage = check["device"], check["preset"], check["stage"]
+    if check["error"]:
+        where = f", in the stage {stage!r}" if stage else ""
+        return f"{device} FAILS on {preset}{where}: {check['error']}"
+    scores = f"Rand index {check['median']:.4f} (median), {check['least']:.4f} (least)."
+    if check["agrees"]:
+        return f"{device} agrees with the CPU on {preset}: {scores}"
+    return f"{device} DISAGREES with the CPU on {preset}, first in the stage {stage!r}: {scores}"

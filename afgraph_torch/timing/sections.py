@@ -26,12 +26,18 @@ from .stopwatch import Case
 K = 10
 SINGLES = 8
 
+_ON_A_CPU = 16  # images, beyond which its rate hardly grows
+
 Section = Callable[[Images, torch.device], Iterator[Case]]
 
 
 def main_presets() -> list[str]:
-    always = ["paper", "fast", "parallel", "contour"]
-    return [*always, "deep"] if is_installed() else always
+    """Those that work on a GPU from the pixels on, if they are installed; and the default."""
+    return ["parallel", *(["deep", "objects"] if is_installed() else []), "paper"]
+
+
+def all_presets() -> list[str]:
+    return [*main_presets(), "fast", "contour"]
 
 
 def _each(
@@ -42,6 +48,7 @@ def _each(
 
 def _presets(images: Images, device: torch.device) -> Iterator[Case]:
     """From arrays on the host to labels on the device."""
+    images = images[:_ON_A_CPU] if device.type == "cpu" else images
     for preset in main_presets():
         model = AFGraph(preset, device=device)
         warm_up = partial(model, images[: 2 if device.type == "cpu" else len(images)], K)
@@ -50,13 +57,14 @@ def _presets(images: Images, device: torch.device) -> Iterator[Case]:
 
 def _stages(images: Images, device: torch.device) -> Iterator[Case]:
     batch = images[:SINGLES] if device.type == "cpu" else images
-    for preset in ("paper", "parallel"):
+    for preset in main_presets():
         model = AFGraph(preset, device=device)
         job = partial(time_stages, model, batch, K)
         yield Case(preset, [job], repeats=1, warm_up=partial(model, batch[:2], K), in_parts=True)
 
 
 def _batches(images: Images, device: torch.device) -> Iterator[Case]:
+    images = images[:_ON_A_CPU] if device.type == "cpu" else images
     stack = stacked(images).to(device)
     for size in (2**power for power in range(len(images).bit_length())):
         model = AFGraph("parallel", device=device, batch_size=size)
@@ -65,7 +73,7 @@ def _batches(images: Images, device: torch.device) -> Iterator[Case]:
 
 
 def _whole(images: Images, device: torch.device) -> Iterator[Case]:
-    for preset in main_presets():
+    for preset in all_presets():
         yield Case(f"{preset}, one image", _each(AFGraph(preset, device=device), images, K))
     model = AFGraph(device=device)
     given = partial(model, images, K, superpixels=model.oversegment(images))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..algorithm import solve
+from ..algorithm import Lap, solve
 from ..engine.jobs import Plan
 from ..engine.stream import Engine
 from ..inputs import Inputs
@@ -29,10 +29,22 @@ class Laps(dict[str, float]):
     def restart(self) -> None:
         self._mark = time.perf_counter()
 
-    def __call__(self, stage: str) -> None:
+    def __call__(self, stage: str, _results: Sequence[torch.Tensor] = ()) -> None:
         wait_for(self._device)
         self[stage] = self.get(stage, 0) + time.perf_counter() - self._mark
         self.restart()
+
+
+def labels_in_laps(
+    model: AFGraph, batch: Sequence[Sample], device: torch.device, n_segments: int, lap: Lap
+) -> Sequence[torch.Tensor]:
+    """The labels of one batch, with `lap` told of every stage on the way."""
+    solution = solve(model, batch, device, lap)
+    if solution.evidence.grouper is None:  # with one, the cut needs no eigenvectors
+        lap("eigenvectors", [1 - solution.tcut.rough_spectrum(solution.usual_need).eigenvalues])
+    labels = solution.labels(solution.counts(n_segments))
+    lap("cut", labels)
+    return labels
 
 
 def time_stages(model: AFGraph, images: Images, n_segments: int) -> dict[str, float]:
@@ -42,18 +54,11 @@ def time_stages(model: AFGraph, images: Images, n_segments: int) -> dict[str, fl
     samples = [inputs.prepare(entry, map) for entry in inputs]
     lap("superpixels")
 
-    def solve_in_laps(batch: Sequence[Sample], device: torch.device) -> Solution:
+    def solve_in_laps(batch: Sequence[Sample], device: torch.device) -> Sequence[torch.Tensor]:
         lap.restart()
-        solution = solve(model, batch, device, lap).ready()
-        lap("eigenvectors")
-        return solution
+        return labels_in_laps(model, batch, device, n_segments, lap)
 
-    def cut(solution: Solution) -> Sequence[torch.Tensor]:
-        labels = solution.labels(solution.counts(n_segments))
-        lap("cut")
-        return labels
-
-    plan = Plan(lambda sample, _: sample, solve_in_laps, cut)
+    plan = Plan(lambda sample, _: sample, solve_in_laps, lambda labels: labels)
     list(Engine(device, 1, model.options.batch_size).run(samples, plan))
     return {stage: seconds / len(images) for stage, seconds in lap.items()}
 

@@ -1,14 +1,12 @@
 """Timing with warm-up, synchronisation, spread and peak memory."""
 
-import platform
-import sys
+import math
 import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,33 +14,11 @@ import psutil
 import torch
 from skimage.segmentation import felzenszwalb
 
-from ..engine.devices import CPU, DeviceError, check_device
+from ..engine.devices import CPU
 
 Row = dict[str, Any]
 
-
-def devices() -> list[torch.device]:
-    """The CPU, and every GPU that works."""
-    found = [CPU]
-    names = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
-    for name in names + ["mps"] * torch.backends.mps.is_available():
-        try:
-            found.append(check_device(name))
-        except DeviceError as error:
-            print(f"afgraph: {error}", file=sys.stderr)
-    return found
-
-
-def hardware(device: torch.device) -> str:
-    if device.type == "cuda":
-        return torch.cuda.get_device_name(device)
-    if device.type != "cpu":
-        return str(device)
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
-    name = next(names, platform.processor() or platform.machine())
-    return f"{name}, {torch.get_num_threads()} threads"
+_FRESH = 2.0  # seconds for which a yardstick stands
 
 
 def seconds(job: Callable[[], Any], device: torch.device) -> float:
@@ -110,10 +86,13 @@ class Stopwatch:
     def __init__(self, repeats: int, images: Sequence[np.ndarray]) -> None:
         self.repeats, self._probes = repeats, images[:: max(len(images) // 3, 1)][:3]
         self.rows: list[Row] = []
+        self._latest = 0.0, -math.inf  # Y, and when it was taken
 
     def yardstick(self) -> float:
-        times = [seconds(partial(felzenszwalb, each, 200, 0.8, 100), CPU) for each in self._probes]
-        return float(np.mean(times))
+        if time.perf_counter() - self._latest[1] > _FRESH:
+            runs = (partial(felzenszwalb, each, 200, 0.8, 100) for each in self._probes)
+            self._latest = float(np.mean([seconds(run, CPU) for run in runs])), time.perf_counter()
+        return self._latest[0]
 
     def time(self, section: str, case: Case, device: torch.device) -> None:
         """Add the case's row, or a row for each of its parts."""

@@ -1,57 +1,65 @@
 """A whole benchmark: the chosen sections on every device, and whether the devices agree."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from tqdm import tqdm
 
 from .. import __version__
-from ..metrics import evaluate
-from ..model import AFGraph
-from .pictures import Images, load_images
-from .sections import SECTIONS, SINGLES, K
-from .stopwatch import Stopwatch, devices, hardware
+from ..engine.devices import check_device
+from .checking import check, named
+from .machine import devices, hardware, software
+from .pictures import load_images
+from .sections import SECTIONS, main_presets
+from .stopwatch import Stopwatch
 
 FORMAT_VERSION = 1
+
+_CHECKED = 5  # images
 
 
 def run_suite(
     folder: Path | None, count: int, repeats: int, sections: Sequence[str]
 ) -> dict[str, Any]:
-    images, found = load_images(folder, count), devices()
-    watch = Stopwatch(repeats, images)
+    """Whatever fails is noted, and the rest go on."""
+    images, listed = load_images(folder, count), devices()
+    watch, found = Stopwatch(repeats, images), []
+    failures: list[dict[str, str]] = []
+
+    @contextmanager
+    def attempt(what: str, device: torch.device) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            failures.append({"what": what, "device": str(device), "error": named(error)})
+
+    machine = {"hardware": {str(x): hardware(x) for x in listed}, "software": software()}
+    for device in listed:
+        with attempt("a first kernel", device):
+            found.append(check_device(device))
+    # These come first, since after one fault a card may refuse everything.
+    checks = [check(images[:_CHECKED], gpu, x) for gpu in found[1:] for x in main_presets()]
+
     steps = [(section, device) for section in sections for device in found]
     with tqdm(total=len(steps), bar_format="{l_bar}{bar}| {elapsed}{postfix}") as bar:
-        for done, (section, device) in enumerate(steps):
-            cases = list(SECTIONS[section](images, device))
-            for place, case in enumerate(cases):
-                bar.n = done + place / len(cases)
-                bar.set_postfix_str(f"{section}: {case.name} on {device}")
-                watch.time(section, case, device)
-        bar.n = len(steps)
+        for section, device in steps:
+            with attempt(section, device):
+                for case in SECTIONS[section](images, device):
+                    bar.set_postfix_str(f"{section}: {case.name} on {device}")
+                    with attempt(f"{section}: {case.name}", device):
+                        watch.time(section, case, device)
+            bar.update()
         bar.set_postfix_str("done")
     return {
         "format_version": FORMAT_VERSION,
         "version": __version__,
         "torch": torch.__version__,
-        "hardware": {str(device): hardware(device) for device in found},
+        **machine,
         "images": len(images),
         "rows": watch.rows,
-        "agreement": [
-            agreement(images[:SINGLES], device, preset)
-            for device in found[1:]
-            for preset in ("paper", "parallel")
-        ],
+        "agreement": checks,
+        "failures": failures,
     }
-
-
-def agreement(images: Images, device: torch.device, preset: str = "paper") -> dict[str, Any]:
-    """The Rand index between this device's labels and the CPU's."""
-    on_cpu, on_device = (AFGraph(preset, device=each)(list(images), K) for each in ("cpu", device))
-    scores = [evaluate(a, b)["pri"] for a, b in zip(on_device, on_cpu, strict=True)]
-    median, least = float(np.median(scores)), min(scores)
-    verdict = {"median": median, "least": least, "agrees": median >= 0.99}
-    return {"device": str(device), "preset": preset, **verdict}

@@ -18,7 +18,7 @@ def test_clicks_name_their_segments(preset, device, monkeypatch):
     labels = af.segment(PIXELS, markers=CLICKS, preset=preset, device=device)
     assert (labels.cpu().numpy() == VALUES[TRUTH]).mean() > 0.98
     embedding = af.AFGraph(preset, device=device).embed(PIXELS)
-    embedding.cut()
+    embedding.cut(markers=CLICKS[::-1].copy())
     monkeypatch.setattr(tcut, "top_eigenpairs", None)  # no new solve
     assert embedding.cut(markers=CLICKS).equal(labels)
 

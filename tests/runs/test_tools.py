@@ -18,7 +18,8 @@ def small_pictures(monkeypatch):
 def test_the_default_benchmark_draws_a_plot_a_question(tmp_path, capsys):
     assert main(["benchmark", "-o", str(tmp_path), "--count", "2", "--repeats", "1"]) == 0
     rows = json.loads((tmp_path / "benchmark.json").read_text())["rows"]
-    assert {"parallel", "paper: affinity graph", "batch_size=2"} <= {row["name"] for row in rows}
+    wanted = {"parallel", "deep", "objects", "objects: network", "deep: fusion", "batch_size=2"}
+    assert wanted <= {row["name"] for row in rows}
     assert sorted(path.stem for path in tmp_path.glob("*.png")) == [
         "batches",
         "benchmark",
