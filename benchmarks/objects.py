@@ -1,4 +1,4 @@
-"""`objects` on sets of labelled things, beside FH; its speed, and what the spectral stages cost.
+"""`objects` on sets of labelled things, beside FH; what the spectral stages would add; its speed.
 
     python -m benchmarks.objects THINGS [--weights FILE] [--sets coco ...] [--speed IMAGES]
 
@@ -12,11 +12,20 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from scipy.special import expit, logit
 from torch import Tensor
 
 import afgraph_torch as af
+from afgraph_torch.contour.object_model import THRESHOLD
+from afgraph_torch.kernels.regions import sums
 from afgraph_torch.metrics.objects import best_overlaps, object_scores
+from afgraph_torch.partition.agglomeration import Regions
+from afgraph_torch.partition.hierarchy import diffusion_points
+from afgraph_torch.partition.solution import Solution
+from afgraph_torch.partition.thing_costs import guarded_cost
+from afgraph_torch.partition.things import gather
 from afgraph_torch.timing.pictures import load_images, stacked
+from afgraph_torch.timing.stages import solved
 from afgraph_torch.timing.stopwatch import Case, Stopwatch
 
 from .study import markdown
@@ -39,6 +48,26 @@ def scored(method: Method, root: Path, name: str) -> str:
     return f"{scores['overlap']:.3f} / {scores['found']:.2f} / {np.median(counts):,.0f}"
 
 
+def with_spectral_say(model: af.AFGraph, say: float, path: Path) -> Tensor:
+    """The automatic cut, if the log distance in the spectral embedding joined the judge's logit."""
+
+    def cut(solution: Solution) -> Tensor:
+        points = diffusion_points(*solution.tcut.spectrum(), solution.cells.areas)[0].numpy()
+        regions = solution.mergings[0].atoms.regions()
+        totals = points * regions.totals[:, :1]
+        plain = guarded_cost(solution.evidence.judge.on_host())
+
+        def cost(regions: Regions) -> np.ndarray:
+            means = sums(regions.owners, totals, len(regions.totals)) / regions.totals[:, :1]
+            gaps = np.log(np.square(np.subtract(*means[regions.pairs.T])).sum(1) + 1e-3)
+            return expit(logit(plain(regions)) + say * (gaps - np.median(gaps)))
+
+        gather(regions, cost, THRESHOLD)
+        return torch.from_numpy(regions.owners)[solution.cells.pixels[0]]
+
+    return solved(model, path, cut)
+
+
 def speed(folder: Path, weights: Path | None) -> str:
     images = load_images(folder, 8)
     watch, stack = Stopwatch(3, images), stacked(images)
@@ -58,13 +87,15 @@ def main() -> None:
     parser.add_argument("things", type=Path)
     parser.add_argument("--weights", type=Path)
     parser.add_argument("--sets", nargs="*", choices=SETS, default=list(SETS))
-    parser.add_argument("--methods", nargs="+", default=["objects", "FH"], help="or kmeans")
+    parser.add_argument("--methods", nargs="+", default=["objects", "FH"], help="eigenvectors, KSC")
+    parser.add_argument("--say", type=float, default=0.2, help="of those two")
     parser.add_argument("--speed", type=Path, metavar="IMAGES")
     arguments = parser.parse_args()
     model = partial(af.AFGraph, "objects", weights=arguments.weights)
     methods: dict[str, Method] = {
         "objects": model().stream,
-        "kmeans": partial(model(graph="ksc", partition="kmeans").stream, n_segments=40),
+        "eigenvectors": partial(map, partial(with_spectral_say, model(), arguments.say)),
+        "KSC": partial(map, partial(with_spectral_say, model(graph="ksc"), arguments.say)),
         "FH": partial(map, partial(af.felzenszwalb, scale=200, sigma=0.8, min_size=30)),
     }
     rows = [

@@ -12,6 +12,8 @@ from .features import ends
 from .nodes import Graph, Nodes, Selector, buckets, subset
 from .selection import largest
 
+_FEW_CHANNELS = 32
+
 
 class Edges(NamedTuple):
     """`(2, M)` node ids and `(M,)` weights. An edge counts both ways, and repeats add up."""
@@ -24,7 +26,8 @@ class Edges(NamedTuple):
 def select_affinity_nodes(selector: Selector, nodes: Nodes, size: int) -> Tensor:
     """`(size,)` booleans, by node id."""
     votes = nodes.ids.new_zeros(size)
-    for bucket in [nodes] if selector is largest else buckets(nodes, 2_000_000):  # it only sorts
+    allowance = 2_000_000 if nodes.means.shape[-1] <= _FEW_CHANNELS else 300_000
+    for bucket in [nodes] if selector is largest else buckets(nodes, allowance):  # it only sorts
         chosen = _checked("selector", selector(bucket), bucket.mask.shape)
         votes.scatter_add_(0, bucket.ids.flatten(), (chosen.bool() & bucket.mask).flatten().long())
     return votes > 0

@@ -81,7 +81,7 @@ def _sparse_subspace_clustering(nodes: Nodes, pursuit: Callable[[Tensor], Sparse
     groups = kmeans(unit_rows(embedding), weights, [N_GROUPS] * len(weights), nodes.seed, 1)
     # A grey picture's colours all lie on one line: one subspace, and so one group.
     axis = unit_rows(points.sum(1, keepdim=True))
-    spread = (points - (points * axis).sum(-1, keepdim=True) * axis).norm(dim=-1).amax(1)
+    spread = points.baddbmm(points @ axis.mT, axis, alpha=-1).norm(dim=-1).amax(1)
     divisible = (spread > 1e-3) & (nodes.mask.sum(1) > N_GROUPS)
     return _outside_largest(groups.labels, nodes.mask) & divisible[:, None]
 

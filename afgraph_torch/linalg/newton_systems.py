@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,7 +11,7 @@ System = Callable[[Tensor, Tensor], Tensor]
 """`(B, n, N)` supports as 0 or 1, and `(B, n, R)` right-hand sides, to solutions."""
 
 MAX_NARROW_RANK = 20
-_QUICK_RANK = 7
+_QUICK_RANK, _MANY_SYSTEMS = 7, 300
 _CHUNK = 1 << 20  # entries of gathered atoms, on a CPU
 
 
@@ -26,22 +27,42 @@ def _narrow(products: Tensor, floor: Tensor, support: Tensor, rhs: Tensor) -> Te
     """One product with the atoms' outer products makes every row's matrix."""
     if rhs.is_cpu and rhs.shape[-1] > _QUICK_RANK and not rhs.requires_grad:
         return _open_rows_only(products, floor, support, rhs)
-    matrices = torch.baddbmm(floor, support, products).view(*rhs.shape, -1)
-    return torch.linalg.solve_ex(matrices.mT, rhs[..., None]).result[..., 0]
+    return _solve(torch.baddbmm(floor, support, products).flatten(0, 1), rhs.flatten(0, 1)).view(
+        rhs.shape
+    )
 
 
 def _open_rows_only(products: Tensor, floor: Tensor, support: Tensor, rhs: Tensor) -> Tensor:
-    """A CPU solves system after system, so it pays to skip those with nothing to solve."""
-    rank, solutions = rhs.shape[-1], torch.zeros_like(rhs)
-    problems, rows = (rhs != 0).any(-1).nonzero(as_tuple=True)
-    entries = support[problems, rows].nonzero()
-    starts = torch.searchsorted(entries[:, 0].contiguous(), torch.arange(len(rows)))
-    atoms = problems[entries[:, 0]] * products.shape[1] + entries[:, 1]
+    """In many dimensions supports are small, and it pays a CPU to skip the rows that are done."""
+    flat = rhs.flatten(0, 1)
+    rows = flat.abs().sum(1).nonzero()[:, 0]
+    chosen = support.flatten(0, 1).index_select(0, rows)
+    places = torch.from_numpy(np.flatnonzero(chosen.numpy() > 0))  # quicker than torch's
+    size = products.shape[1]
+    starts = torch.searchsorted(places, torch.arange(len(rows)) * size)
+    atoms = (rows // rhs.shape[1] * size).index_select(0, places // size) + places % size
     matrices = torch.embedding_bag(products.flatten(0, 1), atoms, starts)[0].add_(floor)
-    wanted = rhs[problems, rows, :, None]
-    solved = torch.linalg.solve_ex(matrices.view(-1, rank, rank).mT, wanted).result
-    solutions[problems, rows] = solved[..., 0]
-    return solutions
+    solved = _solve(matrices, flat.index_select(0, rows))
+    return flat.new_zeros(flat.shape).index_copy_(0, rows, solved).view(rhs.shape)
+
+
+def _solve(matrices: Tensor, rhs: Tensor) -> Tensor:
+    """Definite `(n, R * R)` systems. A CPU's LAPACK would take one after another."""
+    rank = rhs.shape[1]
+    if not rhs.is_cpu or len(rhs) < _MANY_SYSTEMS or rhs.requires_grad:
+        return torch.linalg.solve_ex(matrices.view(-1, rank, rank).mT, rhs[..., None]).result[
+            ..., 0
+        ]
+    # Gauss's elimination, with each step made in all of them at once.
+    table = torch.cat([matrices.T.contiguous().view(rank, rank, -1), rhs.T[:, None]], 1)
+    least = table.diagonal().T * torch.finfo(rhs.dtype).eps  # rounding may leave no pivot
+    for k in range(rank):
+        row = table[k, k + 1 :].div_(table[k, k].maximum(least[k]))
+        table[k + 1 :, k + 1 :].addcmul_(table[k + 1 :, k, None], row, value=-1)
+    solutions = table[:, -1]
+    for k in range(rank - 1, 0, -1):
+        solutions[:k].addcmul_(table[:k, k], solutions[k], value=-1)
+    return solutions.T.contiguous()
 
 
 def _wide(atoms: Tensor, ridge: Tensor, support: Tensor, rhs: Tensor) -> Tensor:

@@ -84,10 +84,7 @@ class _Products:
         return coefficients, residuals.view(*rows.shape, size), lengths
 
     def most_correlated(self, residuals: Tensor, barred: Tensor, count: int) -> Tensor:
-        sizes, found = residuals.abs(), [barred]
-        for _ in range(count):  # twice as quick as `topk`, for so few
-            found.append(sizes.scatter_(-1, found[-1], -1).max(-1, keepdim=True).indices)
-        return torch.cat([barred[..., :0], *found[1:]], -1)
+        return residuals.abs().scatter_(-1, barred, -1).topk(count).indices
 
 
 @torch.no_grad()

@@ -22,8 +22,6 @@ from .newton_systems import MAX_NARROW_RANK
 from .simplex import Quadratic, project, projected_gradient
 
 _STEPS_AFTER_NEWTON, _STEPS_ALONE = 500, 100_000
-_FEW_DIMENSIONS = 6
-_TILT = 0.85  # how far towards its own point the support of a row is first thought to begin
 
 
 class QPSolution(NamedTuple):
@@ -112,12 +110,10 @@ class SimplexQP:
         size = ones.sum(1, keepdim=True).clamp(min=1)
         atoms = torch.cat([(factor - factor.sum(1, keepdim=True) / size) * ones, ones], -1)
         ridge = pad(factor.new_full(factor.shape[-1:], self.alpha), (0, 1))
-        if self._dual is None:
+        if self._dual is None and factor.shape[-1] < MAX_NARROW_RANK:
+            self._dual = _tilted_start(atoms.detach())
+        elif self._dual is None:
             self._dual = pad(ones / size, (factor.shape[-1], 0))
-            if factor.shape[-1] <= _FEW_DIMENSIONS:
-                self._dual = _tilted_start(atoms.detach())
-            elif factor.shape[-1] < MAX_NARROW_RANK:
-                self._dual = _corner_start(atoms.detach(), self._dual)
         penalty = None if cost is None else cost / (2 * self.alpha)
         solution = dual_newton(atoms, atoms, penalty, ridge, self._dual, tolerance)
         self._dual = solution.dual
@@ -140,36 +136,18 @@ class SimplexQP:
         return basis[..., -rank:] * spectrum[:, None, -rank:].sqrt()
 
 
-def _outward(points: Tensor) -> Tensor:
-    """`(B, R, N)`: the way from the centre to each point, were the points spread alike all ways."""
-    identity = torch.eye(points.shape[-1], dtype=points.dtype, device=points.device)
-    found: Tensor = torch.linalg.solve_ex(points.mT @ points + 1e-4 * identity, points.mT).result
-    return found
-
-
 def _tilted_start(atoms: Tensor) -> Tensor:
-    """Duals that weigh the points on a row's own side, as its solution does in a Gaussian cloud."""
-    points, real = atoms[..., :-1], atoms[..., -1:]
-    outward = _outward(points).mT * real.sum(1, keepdim=True)
-    dual = torch.cat([outward, real - _TILT * (outward * points).sum(-1, keepdim=True)], -1)
-    return dual / dual.bmm(atoms.mT).relu_().sum(-1, keepdim=True).clamp(min=1)
+    """Duals that weigh the points on a row's own side, as its solution does in a Gaussian cloud.
 
-
-def _corner_start(atoms: Tensor, even: Tensor) -> Tensor:
-    """Duals that put all of a row's weight on its own point, where that is a corner of the rest.
-
-    In many dimensions most points are, and their solutions lie near there. Others keep `even`.
+    The more dimensions, the more points are corners, and the farther out their supports begin.
     """
-    points, real = atoms[..., :-1], atoms[..., -1]
-    outward = _outward(points)
-    heights = (points @ outward).masked_fill_(real[:, None] == 0, -1)
-    own = heights.diagonal(dim1=1, dim2=2)
-    lead = own.clone()
-    own.fill_(-1)
-    rival = heights.amax(-1)
-    lead = (lead - rival)[..., None]
-    corner = torch.cat([outward.mT, -rival[..., None]], -1) / lead
-    return corner.where((lead > 1e-3) & (real[..., None] > 0), even)
+    points, real = atoms[..., :-1], atoms[..., -1:]
+    identity = torch.eye(points.shape[-1], dtype=points.dtype, device=points.device)
+    outward = torch.linalg.solve_ex(points.mT @ points + 1e-4 * identity, points.mT).result.mT
+    outward = outward * real.sum(1, keepdim=True)
+    begins = (1 - 0.4 / points.shape[-1]) * (outward * points).sum(-1, keepdim=True) - real
+    dual = torch.cat([outward, -begins], -1)
+    return dual / dual.bmm(atoms.mT).relu_().sum(-1, keepdim=True).clamp(min=1)
 
 
 class _Implicit(torch.autograd.Function):
