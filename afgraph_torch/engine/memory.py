@@ -1,10 +1,15 @@
-"""How much memory is free."""
+"""How much memory is free, and keeping the C library's heap in order."""
 
-from collections.abc import Iterator
+import ctypes
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import TypeVar
 
+import numpy as np
 import psutil
 import torch
 
@@ -15,6 +20,10 @@ _FILES = (  # of cgroups v2 and v1: the limit, the use, and the part of that whi
     ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 )
 _NO_LIMIT = 2**60
+_LARGEST_REUSED = 32_000_000  # bytes; glibc maps any larger block afresh, whatever it has seen
+_SECONDS_A_TRIM = 3
+
+Item = TypeVar("Item")
 
 
 def free_bytes(device: torch.device) -> float:
@@ -27,6 +36,26 @@ def free_bytes(device: torch.device) -> float:
         return _SPARE_BYTES
     cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
     return torch.cuda.mem_get_info(device)[0] + cached
+
+
+def with_tidy_heap(items: Iterable[Item]) -> Iterator[Item]:
+    """The items of a run, during which glibc reuses large blocks, and does not hoard the gaps.
+
+    No setting of the process is changed. glibc learns from a freed block which sizes to keep, and
+    would else have the system clear fresh pages for every map of a network.
+    """
+    trim, last = _heap_trimmer(), time.monotonic()
+    np.empty(_LARGEST_REUSED, np.uint8)
+    for item in items:
+        yield item
+        if trim and time.monotonic() - last > _SECONDS_A_TRIM:
+            trim(0)
+            last = time.monotonic()
+
+
+@cache
+def _heap_trimmer() -> Callable[[int], int] | None:
+    return getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
 
 
 def _room_in_groups() -> Iterator[int]:

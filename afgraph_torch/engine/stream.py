@@ -9,14 +9,14 @@ from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import chain
+from itertools import chain, islice
 from typing import Any, Generic
 
 import torch
 
 from .devices import CPU, DeviceError, first_sentence, is_fault, is_out_of_memory
 from .jobs import Job, Plan, Result, Solved, Work
-from .memory import free_bytes
+from .memory import free_bytes, with_tidy_heap
 from .precision import flags_matter, full_precision
 from .threads import Map, in_order, thread_pool
 
@@ -60,7 +60,7 @@ class Engine:
             DeviceError: if the device fails in a plan that would keep going.
         """
         with thread_pool(self.workers) as pool:
-            jobs = _Stream(self, plan, pool).jobs(items)
+            jobs = with_tidy_heap(_Stream(self, plan, pool).jobs(items))
             yield from (
                 jobs if finish is None else in_order(finish, jobs, pool, lambda: self.workers)
             )
@@ -105,12 +105,14 @@ class _Stream(Generic[Work, Solved, Result]):
         else:
             prepare = partial(self._prepare, map)
             prepared = in_order(prepare, items, self.pool, lambda: self.workers + self.last_size)
+        batches = self._batches(prepared)
         if self.device.type != "cpu":
-            done = self._overlapped(self._batches(prepared))
+            done = self._overlapped(batches)
         elif count == 1 or self.plan.gradients:  # autograd's modes belong to this thread
-            done = map(self._complete, self._batches(prepared))
+            done = map(self._complete, batches)
         else:
-            batches = self._batches(prepared, None if self.size_chosen else count)
+            if count and not self.size_chosen:
+                batches = self._abreast(batches, count)
             # A solving thread may raise torch's precision flags, which a user's loop must not see.
             settle = flags_matter if self.plan.yields_to_user else None
             done = in_order(self._complete, batches, self.pool, lambda: self.workers, settle)
@@ -127,20 +129,13 @@ class _Stream(Generic[Work, Solved, Result]):
                 job.error = error.with_traceback(None)
         return job
 
-    def _batches(
-        self, jobs: Iterable[Job[Work, Result]], shared: int | None = None
-    ) -> Iterator[list[Job[Work, Result]]]:
-        """As many jobs at a time as are allowed, and as fit in half the free memory.
-
-        Args:
-            shared: their number, if workers solve them. No batch then takes more than a worker's
-                share of what is left, so that all finish at about the same time.
-        """
+    def _batches(self, jobs: Iterable[Job[Work, Result]]) -> Iterator[list[Job[Work, Result]]]:
+        """As many jobs at a time as are allowed, and as fit in half the free memory."""
         at_once = self.workers if self.device.type == "cpu" and not self.plan.gradients else 1
         memory, used, filled = free_bytes(self.device) / 2 / at_once, 0.0, 0.0
         memory /= _WITH_GRADIENTS if self.plan.gradients else 1
         batch: list[Job[Work, Result]] = []
-        for seen, job in enumerate(jobs, 1):
+        for job in jobs:
             needed = 0 if job.work is None else job.work.working_bytes
             if batch and used + needed > memory:
                 yield batch
@@ -148,12 +143,23 @@ class _Stream(Generic[Work, Solved, Result]):
             batch.append(job)
             used += needed
             filled += 0 if job.work is None or self.size_chosen else job.work.batch_share
-            left = math.inf if shared is None else shared - seen + len(batch)
-            if len(batch) >= min(self.limit, left / self.workers) or filled >= 1:
+            if len(batch) >= self.limit or filled >= 1:
                 yield batch
                 batch, used, filled = [], 0, 0
         if batch:
             yield batch
+
+    def _abreast(
+        self, batches: Iterator[list[Job[Work, Result]]], left: int
+    ) -> Iterator[list[Job[Work, Result]]]:
+        """A batch for every worker at a time, the last ones of one size, so that none idles."""
+        while held := list(islice(batches, self.workers)):
+            jobs = [job for batch in held for job in batch]
+            if len(jobs) >= left:
+                self.limit = min(self.limit, math.ceil(left / self.workers))
+                held = list(self._batches(jobs))
+            left -= len(jobs)
+            yield from held
 
     def _overlapped(
         self, batches: Iterable[list[Job[Work, Result]]]

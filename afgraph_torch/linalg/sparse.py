@@ -26,8 +26,8 @@ class SparseMatrix:
     ) -> "SparseMatrix":
         """`size` is B * N. Pass `ordered` if `rows` is sorted already."""
         if not ordered:
-            rows, order = rows.sort(stable=True)
-            columns, values = columns.index_select(0, order), values.index_select(0, order)
+            order = rows.int().argsort(stable=True)  # half the digits to sort by
+            rows, columns, values = (x.index_select(0, order) for x in (rows, columns, values))
         counts = rows.new_zeros(size).scatter_add_(0, rows, torch.ones_like(rows))
         return cls(rows, columns.int(), values, (counts.cumsum(0) - counts).int())
 

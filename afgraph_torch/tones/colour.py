@@ -47,15 +47,15 @@ def pixels_to_lab(rgb: Tensor) -> Tensor:
     and `exp` and `log` are far quicker than `pow`.
     """
     toe = ((_TOE + 0.055) / 1.055) ** 2.4
-    powered = (rgb.clamp(min=_TOE).add_(0.055).div_(1.055).log() * 2.4).exp()
+    powered = rgb.clamp(min=_TOE).add_(0.055).div_(1.055).log().mul_(2.4).exp_()
     light = rgb.clamp(max=_TOE).div_(12.92).sub_(toe).add_(powered)
     to_shares = np.array(RGB_TO_XYZ) / np.array(WHITE_POINT)[:, None]
     to_shares, to_lab = (
         upload([to_shares, _TO_LAB], rgb.device, rgb.dtype).expand(len(rgb), -1, -1, -1).unbind(1)
     )
     shares = to_shares.bmm(light.flatten(2))
-    roots = (shares.clamp(min=_KNEE).log() / 3).exp()
-    response = roots.add(shares.clamp(max=_KNEE).sub_(_KNEE), alpha=7.787)
+    roots = shares.clamp(min=_KNEE).log().mul_(1 / 3).exp_()
+    response = shares.clamp(max=_KNEE).sub_(_KNEE).mul_(7.787).add_(roots)
     lab = to_lab.bmm(response)
     lab[:, 0] -= 16
     return lab.view_as(rgb)
