@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from .released import answer_to_old_names as _answer_to_old_names
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 _answer_to_old_names()
 

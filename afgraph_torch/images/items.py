@@ -17,13 +17,10 @@ def image_in(item: Any) -> Any:
     """The item itself; or the image of a pair or a dict, by the rule that the transforms have."""
     if not isinstance(item, tuple | list | Mapping):
         return item
-    from ..transforms.finding import find_image
+    from .finding import find_image  # it needs torchvision, which is slow to import
 
     try:
-        return find_image(item)
-    except ValueError as error:
-        advice = str(error).replace("image_key=", "")
-        raise ValueError(advice.replace("; pass ", "; take it out first, from ")) from None
+        return find_image(item, advice="take it out from ")
     except TypeError:
         parts = item.values() if isinstance(item, Mapping) else item
         paths = [

@@ -11,9 +11,9 @@ from torchvision.transforms import v2
 from ..cells.container import Superpixels
 from ..embedding import checked_cut
 from ..hints import Device, Overrides, Preset
+from ..images.finding import find_image
 from ..model import AFGraph
 from ..released import Restorable
-from .finding import find_image
 
 ImageKey = Hashable | None
 

@@ -6,9 +6,11 @@ from skimage import data, measure
 
 import afgraph_torch as af
 from afgraph_torch.cli import main
-from afgraph_torch.contour.object_model import OBJECT_WEIGHTS
+from afgraph_torch.contour.object_model import OBJECT_WEIGHTS, THRESHOLD
 from afgraph_torch.fitting import object_model, outlines
 from afgraph_torch.images.picture import Picture
+from afgraph_torch.partition.thing_costs import guarded_cost
+from afgraph_torch.partition.things import Atoms
 from afgraph_torch.superpixels.watershed import device as batched
 from afgraph_torch.superpixels.watershed import host
 
@@ -29,8 +31,8 @@ def test_small_things_and_a_large_one_are_each_a_segment(device):
 def test_coins_which_it_was_not_fitted_on():
     embedding = af.AFGraph("objects").embed(data.coins())
     regions = measure.regionprops(embedding.cut().numpy() + 1)
-    assert sum(900 < each.area < 3500 and each.solidity > 0.93 for each in regions) >= 23
-    assert len(regions) < 34  # there are 24 coins
+    assert sum(900 < each.area < 3500 and each.solidity > 0.93 for each in regions) == 24
+    assert len(regions) < 34
     counts = [int(embedding.cut(detail=each).max()) for each in (0.05, 1, 400)]
     assert counts[0] < counts[1] < counts[2]
 
@@ -103,3 +105,14 @@ def test_a_lab_adds_its_own_pictures_to_the_shipped_weights(tmp_path, monkeypatc
     )
     assert af.segment(photo(), 3, preset="objects", weights=tmp_path / "a.npz").max() == 2
     assert main(["fit", "--classes", f"{tmp_path}/streets", "-o", f"{tmp_path}/b.npz"]) == 2
+
+
+def test_clutter_keeps_two_large_regions_apart_but_not_a_speck():
+    def cost(areas, edginess):
+        means = np.zeros((2, 16))
+        means[:, 3] = edginess
+        atoms = Atoms(np.array(areas), means, np.array([[0, 1]]), np.array([9]), np.zeros((1, 8)))
+        return guarded_cost(lambda rows: np.zeros(len(rows)))(atoms.regions())[0]
+
+    assert cost([20_000, 20_000], 0.4) > THRESHOLD
+    assert max(cost([20_000, 20_000], 0.05), cost([20, 200_000], 0.4)) < THRESHOLD / 2

@@ -5,6 +5,7 @@ from scipy.optimize import minimize
 
 from afgraph_torch.linalg import simplex_qp
 from afgraph_torch.linalg.batches import size_mask, squared_distances
+from afgraph_torch.linalg.newton_systems import newton_system
 from afgraph_torch.linalg.simplex_qp import SimplexQP
 
 SIZES = [30, 17]
@@ -100,3 +101,13 @@ def test_gradcheck(name, device, generator):
 
     inputs = points.requires_grad_(), (1e6 * cost + 0.1).requires_grad_()
     assert torch.autograd.gradcheck(function, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("rank", [4, 17])
+def test_many_newton_systems_at_once_match_lapack(rank, generator):
+    atoms, rhs = torch.randn(2, 3, 120, rank, generator=generator, dtype=torch.float64)
+    support = (torch.rand(3, 120, 120, generator=generator) < 0.1).double()
+    rhs[:, ::7], ridge = 0, torch.full((rank,), 1e-3, dtype=torch.float64)
+    matrices = torch.einsum("bnj,bjr,bjs->bnrs", support, atoms, atoms) + ridge.diag()
+    expected = torch.linalg.solve(matrices, rhs[..., None])[..., 0]
+    torch.testing.assert_close(newton_system(atoms, ridge)(support, rhs), expected)

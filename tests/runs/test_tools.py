@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -6,6 +8,8 @@ from PIL import Image
 
 from afgraph_torch.cli import main
 from afgraph_torch.timing import pictures
+
+from ..pictures import photo
 
 
 @pytest.fixture
@@ -44,3 +48,14 @@ def test_demo_draws_boundaries(tmp_path):
     photograph, *outlined, _ = np.split(pixels, 5, axis=1)
     for each in outlined:
         assert 0.005 < (np.abs(each - photograph).max(2) > 60).mean() < 0.2
+
+
+@pytest.mark.parametrize("preset", ["paper", "deep"])
+def test_one_picture_imports_no_heavy_library(preset, tmp_path):
+    Image.fromarray(photo()).save(tmp_path / "a.jpg")
+    words = ["segment", tmp_path / "a.jpg", "-o", tmp_path / "out", "--preset", preset]
+    command = [sys.executable, "-X", "importtime", "-m", "afgraph_torch", *words]
+    log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    imported = {line.rpartition("|")[2].strip() for line in log.splitlines()}
+    assert "torch" in imported
+    assert not imported & {"torchvision", "kornia", "scipy.ndimage", "scipy.sparse", "skimage"}

@@ -16,8 +16,11 @@ _USUAL_KEYS = ("image", "images", "img", "pixel_values")
 _MASK_MODES = ("1", "L", "P", "I", "I;16", "F")
 
 
-def find_image(sample: Any, image_key: Any = None) -> Any:
-    """The image, or the list of images that a batched dict holds. What is unclear is refused."""
+def find_image(sample: Any, image_key: Any = None, advice: str = "pass image_key=") -> Any:
+    """The image, or the list of images that a batched dict holds.
+
+    What is unclear is refused, with `advice` before each key that might be meant.
+    """
     if image_key is not None:
         return _follow(sample, image_key)
     found = dict(_candidates(sample, ()))
@@ -33,8 +36,8 @@ def find_image(sample: Any, image_key: Any = None) -> Any:
         rivals = [path for path in choices if len(path) <= len(first)]
         choices = choices[:1] if marked else list(dict.fromkeys([first, *rivals[:1]]))
     if len(choices) > 1:
-        keys = " or ".join(f"image_key={path[0] if len(path) == 1 else path!r}" for path in choices)
-        raise ValueError(f"it is unclear which part of the sample is the image; pass {keys}")
+        keys = " or ".join(f"{advice}{path[0] if len(path) == 1 else path!r}" for path in choices)
+        raise ValueError(f"it is unclear which part of the sample is the image; {keys}")
     return found[choices[0]]
 
 
