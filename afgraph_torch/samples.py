@@ -19,7 +19,6 @@ from .superpixels import watershed
 from .superpixels.choice import OVERSEGMENTERS
 
 _HOST_FED_BATCH = 16  # a larger one would only wait longer for the host's superpixels
-_CPU_BATCH = 2  # of such pictures, whose solvers then share their many small calls
 _DEVICE_PIXELS, _CPU_PIXELS = (
     10_000_000,
     1_400_000,
@@ -107,7 +106,7 @@ def prepare_sample(
     if here and oversegmenter.on_host:
         cells = oversegmenter.on_host(source, window, options, each)
     if oversegmenter.on_host and not oversegmenter.on_device:
-        share = 1 / (_CPU_BATCH if device.type == "cpu" else _HOST_FED_BATCH)
+        share = 1.0 if device.type == "cpu" else 1 / _HOST_FED_BATCH
     else:
         on_cpu = _CPU_PIXELS / oversegmenter.graph_size
         pixels = max(math.prod(window.size), _LEAST_PIXELS)

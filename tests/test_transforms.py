@@ -6,7 +6,7 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 import afgraph_torch as af
-from afgraph_torch.transforms.finding import find_image
+from afgraph_torch.images.finding import find_image
 
 from .pictures import photo, tensor
 

@@ -41,8 +41,8 @@ def free_bytes(device: torch.device) -> float:
 def with_tidy_heap(items: Iterable[Item]) -> Iterator[Item]:
     """The items of a run, during which glibc reuses large blocks, and does not hoard the gaps.
 
-    No setting of the process is changed. glibc learns from a freed block which sizes to keep, and
-    would else have the system clear fresh pages for every map of a network.
+    glibc learns from the largest block that it has freed which sizes to keep. It would else have
+    the system clear fresh pages for every map of a network.
     """
     trim, last = _heap_trimmer(), time.monotonic()
     np.empty(_LARGEST_REUSED, np.uint8)

@@ -12,7 +12,7 @@ from .features import ends
 from .nodes import Graph, Nodes, Selector, buckets, subset
 from .selection import largest
 
-_FEW_CHANNELS = 32
+_FEW_CHANNELS = 32  # with more, pursuit works on N x N tables, and padding costs a CPU more
 
 
 class Edges(NamedTuple):

@@ -81,9 +81,8 @@ def _minimise(
         levels = _levels(dual, across, penalty)
         primal = levels.relu()
         # A CPU is twice as quick at a thin product if its result is wide, and not tall.
-        shortfall = targets.mT.baddbmm(across, primal.mT, alpha=-1).mT.addcmul(
-            ridge, dual, value=-1
-        )
+        shortfall = targets.mT.baddbmm(across, primal.mT, alpha=-1).mT
+        shortfall = shortfall.addcmul(ridge, dual, value=-1)
         unfinished = (shortfall * shortfall).sum(-1, keepdim=True) > tolerance**2
         shortfall *= unfinished
         if start.is_cpu or (step and step % _STEPS_A_WAIT == 0):

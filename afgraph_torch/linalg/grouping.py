@@ -97,9 +97,8 @@ def nearest_positions(size: int, source: int) -> np.ndarray:
 def outer_sums(axes: Sequence[Axes], device: torch.device) -> Tensor:
     """`rows[:, None] + columns` for each pair, flattened end to end. Only the axes are uploaded."""
     if len({(len(y), len(x)) for y, x in axes}) == 1:
-        y, x = move_all(
-            [torch.from_numpy(np.stack(side)) for side in zip(*axes, strict=True)], device
-        )
+        sides = [torch.from_numpy(np.stack(side)) for side in zip(*axes, strict=True)]
+        y, x = move_all(sides, device)
         return (y[..., None] + x[:, None]).flatten()
     moved = move_all([torch.from_numpy(axis) for pair in axes for axis in pair], device)
     return end_to_end([y[:, None] + x for y, x in zip(moved[::2], moved[1::2], strict=True)])

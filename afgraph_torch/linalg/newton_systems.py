@@ -27,9 +27,8 @@ def _narrow(products: Tensor, floor: Tensor, support: Tensor, rhs: Tensor) -> Te
     """One product with the atoms' outer products makes every row's matrix."""
     if rhs.is_cpu and rhs.shape[-1] > _QUICK_RANK and not rhs.requires_grad:
         return _open_rows_only(products, floor, support, rhs)
-    return _solve(torch.baddbmm(floor, support, products).flatten(0, 1), rhs.flatten(0, 1)).view(
-        rhs.shape
-    )
+    matrices = torch.baddbmm(floor, support, products)
+    return _solve(matrices.flatten(0, 1), rhs.flatten(0, 1)).view(rhs.shape)
 
 
 def _open_rows_only(products: Tensor, floor: Tensor, support: Tensor, rhs: Tensor) -> Tensor:
@@ -50,9 +49,8 @@ def _solve(matrices: Tensor, rhs: Tensor) -> Tensor:
     """Definite `(n, R * R)` systems. A CPU's LAPACK would take one after another."""
     rank = rhs.shape[1]
     if not rhs.is_cpu or len(rhs) < _MANY_SYSTEMS or rhs.requires_grad:
-        return torch.linalg.solve_ex(matrices.view(-1, rank, rank).mT, rhs[..., None]).result[
-            ..., 0
-        ]
+        squares = matrices.view(-1, rank, rank).mT  # symmetric, and now laid out as LAPACK's
+        return torch.linalg.solve_ex(squares, rhs[..., None]).result[..., 0]
     # Gauss's elimination, with each step made in all of them at once.
     table = torch.cat([matrices.T.contiguous().view(rank, rank, -1), rhs.T[:, None]], 1)
     least = table.diagonal().T * torch.finfo(rhs.dtype).eps  # rounding may leave no pivot

@@ -181,7 +181,7 @@ class MarkedCut:
     def _find_costs(self, seeds: _Seeds) -> tuple[Tensor, Tensor]:
         """`(B, L, C)` costs, at least `_FAR` where a marker has no say; and the cells' rivals."""
         solution, n_kinds = self._solution, len(self.values)
-        spectrum = solution.tcut.spectrum(solution.usual_need.count)
+        spectrum = solution.tcut.spectrum(solution.usual_need.vectors)
         points = unit_rows(diffusion_points(*spectrum, solution.cells.areas))
         likeness = points.new_full((len(points), n_kinds + 1, points.shape[1]), -_FAR)
         for cells, kinds in zip(

@@ -26,7 +26,15 @@ from .hierarchy import (
     start_merging,
 )
 from .labelling import by_falling_area, paint
-from .tcut import FEW_VECTORS, FOR_MERGING, N_VECTORS, Need, TransferCut, for_clustering
+from .tcut import (
+    EXACT_MERGING,
+    FEW_VECTORS,
+    N_VECTORS,
+    QUICK_MERGING,
+    Need,
+    TransferCut,
+    for_clustering,
+)
 from .things import start_gathering
 
 _ALWAYS_ALLOWED = 2e9  # bytes
@@ -66,13 +74,17 @@ class Solution(Restorable):
     @property
     def usual_need(self) -> Need:
         nested = self.options.partition == "hierarchy"
-        return FOR_MERGING if nested else for_clustering(FEW_VECTORS)
+        return self._merging_need if nested else for_clustering(FEW_VECTORS)
+
+    @property
+    def _merging_need(self) -> Need:
+        return QUICK_MERGING if self.options.adjacency == "deep" else EXACT_MERGING
 
     @lazy
     def mergings(self) -> list[Merging]:
         if self.evidence.grouper is not None:
             return start_gathering(self.evidence, self.cells)
-        points = diffusion_points(*self.tcut.rough_spectrum(FOR_MERGING), self.cells.areas)
+        points = diffusion_points(*self.tcut.rough_spectrum(self._merging_need), self.cells.areas)
         return start_merging(points, self.evidence, self.cells)
 
     def chores(self, nested: bool = False) -> list[Chore]:

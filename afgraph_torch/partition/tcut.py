@@ -22,12 +22,13 @@ _WIDTHS = {FEW_VECTORS: 48, N_VECTORS: 64}
 class Need(NamedTuple):
     """What a hard cut asks of the eigensolver; see `top_eigenpairs`."""
 
-    count: int
+    vectors: int
     leeway: float
     width: int
 
 
-FOR_MERGING = Need(N_VECTORS, 0.1, 48)  # which hardly weighs the last vectors
+EXACT_MERGING = Need(N_VECTORS, 0, _WIDTHS[N_VECTORS])
+QUICK_MERGING = Need(N_VECTORS, 0.1, 48)  # enough where a network says most about the borders
 
 
 def for_clustering(needed: int) -> Need:
@@ -84,9 +85,9 @@ class TransferCut:
 
     def rough_spectrum(self, need: Need) -> Spectrum:
         """Good enough to decide labels, and about twice as quick. Gradients would need more."""
-        if self._rough is None:
+        if self._rough is None or not need.leeway:
             with torch.no_grad():
-                return self.spectrum(need.count)
+                return self.spectrum(need.vectors)
         if need not in self._rough:
             with torch.inference_mode(self._scale.is_inference()), torch.no_grad():
                 pairs = self._solve(need)
@@ -96,7 +97,7 @@ class TransferCut:
     def spectrum(self, needed: int = N_VECTORS) -> Spectrum:
         """At least `needed` pairs, up to 40, in full accuracy and with gradients."""
         need = for_clustering(needed)
-        count, start = need.count, None
+        count, start = need.vectors, None
         if count not in self._pairs:
             if self._rough is not None and count == FEW_VECTORS:  # a soft cut needs both anyway
                 self.rough_spectrum(need)
@@ -120,9 +121,9 @@ class TransferCut:
         pairs = top_eigenpairs(
             self.apply,
             cells.n_nodes,
-            need.count,
+            need.vectors,
             self._scale.view(-1, cells.width),
-            tolerance=None if cells.dtype == torch.float64 else _TOLERANCES[need.count],
+            tolerance=None if cells.dtype == torch.float64 else _TOLERANCES[need.vectors],
             leeway=need.leeway,
             width=need.width,
             start=start,

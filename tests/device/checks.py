@@ -237,6 +237,7 @@ def test_refine_needs_no_host_and_nothing_needs_float64(generator):
     embedding.refine(scores)
     assert simulated.moved["down"] < 100
     simulated.lacks.add("float64")
+    check_device("sim")  # which finds out anew what it lacks
     embedding = af.AFGraph("parallel").embed(images)
     assert embedding.refine(scores).isfinite().all()
     labels = embedding.cut(markers=torch.eye(40, 60).cumsum(1).long() * torch.arange(60) // 30)

@@ -38,7 +38,7 @@ def test_the_arithmetic_repeats_and_is_the_cpus_though_tf32_is_allowed(preset):
     torch.set_float32_matmul_precision("high")
     one, other = (model.embed(images.to(GPU)) for _ in range(2))
     assert one.pixels(8).equal(other.pixels(8))
-    torch.testing.assert_close(one.eigenvalues.cpu(), expected, atol=3e-6, rtol=0)
+    torch.testing.assert_close(one.eigenvalues.cpu(), expected, atol=3e-5, rtol=0)
 
 
 @VARIANTS

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...engine.transfers import upload
-from ...images.grid import Grid
+from ...images.grid import Grid, Side
 from ...kernels.keys import COLOUR, MAX_COST, NO_KEY, SALT_BITS, STRENGTH, WARD, WEAKEST, scramble
 from ...linalg.forests import (
     any_of,
@@ -24,6 +24,8 @@ from ...linalg.forests import (
     reduced,
     scatter_extremes,
 )
+
+_FORWARD: tuple[Side, Side] = ("right", "down")
 
 
 class Clumps(NamedTuple):
@@ -72,7 +74,7 @@ def find_atoms(lab: Tensor, sharp: Tensor, least: Sequence[int], grid: Grid) -> 
 def _steps_to_likest(colours: Tensor, grid: Grid) -> Tensor:
     """`(P,)` int32: the first round, which needs only shifts. A key ends in its side's two bits."""
     pattern, keys = grid.pattern, []
-    for below, side in enumerate(("right", "down")):
+    for below, side in enumerate(_FORWARD):
         salts = scramble(2 * pattern.local + below) * 4 + below
         salts.masked_fill_(getattr(pattern, side) == pattern.own, NO_KEY // 2)
         gaps = _squared(grid.shifted(colours, side).sub_(colours)).view(-1, len(salts))

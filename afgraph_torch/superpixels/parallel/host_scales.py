@@ -115,15 +115,16 @@ def _merge_borders(borders: np.ndarray, merged: np.ndarray, n_regions: int) -> n
             out[count, column] = borders[e, column]
         count += np.uint64(untouched)
         n_waiting += np.uint64((a != b) & ~untouched)
-    rest, rows, n_rest = out[count:], _free_rows(min(np.int64(n_waiting), 3 * n_regions)), 0
-    for e in waiting[:n_waiting]:
-        a, b = merged[np.uint32(borders[e, _ONE])], merged[np.uint32(borders[e, _OTHER])]
+    waiting = waiting[:n_waiting]
+    rest, rows, n_rest = out[count:], _free_rows(min(len(waiting), 3 * n_regions)), 0
+    for old in waiting:
+        a, b = merged[np.uint32(borders[old, _ONE])], merged[np.uint32(borders[old, _OTHER])]
         row = _row_of(rest, rows, n_rest, a, b)
         n_rest += row == n_rest
-        rest[row, _LENGTH] += borders[e, _LENGTH]
-        rest[row, _STRENGTH] += borders[e, _STRENGTH]
-        rest[row, _WEAKEST] = min(rest[row, _WEAKEST], borders[e, _WEAKEST])
-        rest[row, _SALT] = min(rest[row, _SALT], borders[e, _SALT])
+        rest[row, _LENGTH] += borders[old, _LENGTH]
+        rest[row, _STRENGTH] += borders[old, _STRENGTH]
+        rest[row, _WEAKEST] = min(rest[row, _WEAKEST], borders[old, _WEAKEST])
+        rest[row, _SALT] = min(rest[row, _SALT], borders[old, _SALT])
     return out[: np.int64(count) + n_rest]
 
 
