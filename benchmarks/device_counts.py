@@ -18,17 +18,15 @@ from tests.device import simulated
 
 from .study import markdown
 
-K = 10
-
 
 def counted(model: af.AFGraph, images: Any) -> tuple[list[torch.Tensor], list[str]]:
-    """The labels, and the counts from the pixels to the device's labels."""
+    """The labels, and the counts from the pixels to the device's labels, at the automatic k."""
     simulated.reset()
-    labels = model(images, K)
+    labels = model(images)
     blocking = simulated.uploads.total() - simulated.uploads["non_blocking"]
     counts = simulated.ops.total(), simulated.syncs.total() + blocking, simulated.moved["serial"]
-    cells = [f"{count:,}" for count in (*counts, simulated.moved["down"] // 1000)]
-    cells.append(f"{simulated.moved['memory'] / len(images) / 1e9:.2f}")
+    cells = [f"{count:,}" for count in (*counts, simulated.moved["down"] // 1000 // len(images))]
+    cells.append(f"{simulated.moved['memory'] / len(images) / 1e9:.3f}")
     return [each.cpu() for each in labels], cells
 
 
@@ -44,20 +42,29 @@ def main() -> None:
     costs, checks = [], []
     for preset in arguments.presets:
         model = af.AFGraph(preset, device="sim")
-        batches = {"1": images[:1], "16 sizes": cropped, "16": images}
+        model(images[0][:32, :32])  # the weights go up once
+        batches = {"1": images[:1], "16 sizes": cropped}
         if model.options.oversegmenter != "paper":
             stack = stacked(load_images(arguments.images, 32)).to("sim")
             batches = {"32 on the device": stack, **batches}
         for name, batch in batches.items():
             labels, counts = counted(model, batch)
             costs.append([f"`{preset}`", name, *counts])
-        on_cpu, again = af.AFGraph(preset)(images, K), counted(model, images)[0]
+        on_cpu, again = af.AFGraph(preset)(cropped), counted(model, cropped)[0]
         rand = [af.metrics.evaluate(*pair)["pri"] for pair in zip(labels, on_cpu, strict=True)]
         repeats = sum(map(torch.equal, labels, again))
         checks.append([f"`{preset}`", f"{np.median(rand):.4f}", f"{min(rand):.4f}", f"{repeats}"])
     print(
         markdown(
-            ["", "batch", "operations", "waits", "serial steps", "kB to the host", "GB an image"],
+            [
+                "",
+                "batch",
+                "operations",
+                "waits",
+                "serial steps",
+                "kB an image to the host",
+                "GB an image",
+            ],
             costs,
         )
     )

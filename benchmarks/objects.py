@@ -88,7 +88,7 @@ def main() -> None:
     parser.add_argument("--weights", type=Path)
     parser.add_argument("--sets", nargs="*", choices=SETS, default=list(SETS))
     parser.add_argument("--methods", nargs="+", default=["objects", "FH"], help="eigenvectors, KSC")
-    parser.add_argument("--say", type=float, default=0.2, help="of those two")
+    parser.add_argument("--say", type=float, default=0.1, help="of those two")
     parser.add_argument("--speed", type=Path, metavar="IMAGES")
     arguments = parser.parse_args()
     model = partial(af.AFGraph, "objects", weights=arguments.weights)

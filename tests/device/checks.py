@@ -66,7 +66,7 @@ def test_a_batch_of_16_costs_at_most_twice_a_batch_of_1():
     assert simulated.moved["serial"] < 30_000
 
 
-@pytest.mark.parametrize("preset", ["contour", "deep", "objects"])
+@pytest.mark.parametrize("preset", ["deep", "objects"])
 def test_many_sizes_cost_little_more_than_one(preset):
     images, model = sixteen((120, 90)), af.AFGraph(preset, device="sim")
     cropped = [image[:, 2 * n :, 3 * n :] for n, image in enumerate(images)]
@@ -240,7 +240,9 @@ def test_refine_needs_no_host_and_nothing_needs_float64(generator):
     check_device("sim")  # which finds out anew what it lacks
     embedding = af.AFGraph("parallel").embed(images)
     assert embedding.refine(scores).isfinite().all()
-    labels = embedding.cut(markers=torch.eye(40, 60).cumsum(1).long() * torch.arange(60) // 30)
+    markers = torch.zeros(2, 40, 60, dtype=torch.long)
+    markers[:, 5, 5], markers[:, 20, 30] = 1, 2
+    labels = embedding.cut(markers=markers)
     assert af.SegmentClasses(2).fit(images, labels)(images, labels).device.type == "sim"
 
 

@@ -7,7 +7,10 @@ from ..pictures import photo, tensor
 
 GPU = "sim" if os.environ.get("AFGRAPH_STAND_IN") else "cuda"
 NAMES = ("coffee", "astronaut", "chelsea", "rocket")
-PRESETS = pytest.mark.parametrize("preset", ["paper", "parallel", "contour", "deep", "objects"])
+# The stand-in is slow, and one of the variants covers `contour` there.
+PRESETS = pytest.mark.parametrize(
+    "preset", ["paper", "parallel", "deep", "objects", *["contour"] * (GPU == "cuda")]
+)
 VARIANTS = pytest.mark.parametrize(
     "options",
     [

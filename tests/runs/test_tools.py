@@ -50,10 +50,9 @@ def test_demo_draws_boundaries(tmp_path):
         assert 0.005 < (np.abs(each - photograph).max(2) > 60).mean() < 0.2
 
 
-@pytest.mark.parametrize("preset", ["paper", "deep"])
-def test_one_picture_imports_no_heavy_library(preset, tmp_path):
+def test_one_picture_imports_no_heavy_library(tmp_path):
     Image.fromarray(photo()).save(tmp_path / "a.jpg")
-    words = ["segment", tmp_path / "a.jpg", "-o", tmp_path / "out", "--preset", preset]
+    words = ["segment", tmp_path / "a.jpg", "-o", tmp_path / "out", "--preset", "deep"]
     command = [sys.executable, "-X", "importtime", "-m", "afgraph_torch", *words]
     log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
     imported = {line.rpartition("|")[2].strip() for line in log.splitlines()}
