@@ -16,7 +16,7 @@ from ...linalg.grouping import nearest_positions
 from .fixed_lab import SHARP, SOFT, STEP, to_levels
 from .host_atoms import absorb_small, find_atoms
 from .host_pixels import block_sums, blur, lab_planes, likest
-from .host_scales import atom_borders, grow_scale
+from .host_scales import atom_borders, grow_scale, join_alike
 from .recipe import Recipe, recipe_for, signature_shifts
 from .resizing import enlarging_axis, fill_holes
 
@@ -36,8 +36,12 @@ def oversegment(picture: Picture, window: Window, each: Map = map, *, fine: bool
         levels = _working_levels(full, step, kept, window.size)
         lab = lab_planes(levels, 1)
 
-    atoms, labels = _superpixels(lab, recipe_for(lab[0].size, fine), each)
+    atoms, labels, borders = _superpixels(lab, recipe_for(lab[0].size, fine), each)
     signatures = (labels.astype(np.int64) << signature_shifts(len(labels))[:, None]).sum(0)
+    if levels is full and atoms.shape == picture.size:  # every atom is whole
+        cells, one_atom = join_alike(borders, signatures)
+        pixels = renumber(atoms.ravel(), cells).reshape(atoms.shape)
+        return Cells.from_members(pixels, labels[:, one_atom])
     _, first, kinds = np.unique(signatures, return_index=True, return_inverse=True)
     pixels = renumber(atoms.ravel(), kinds.astype(np.int32)).reshape(atoms.shape)
     if full.shape != levels.shape:
@@ -68,12 +72,12 @@ def _working_levels(
     return fill_holes(flat, covered, Grid([size], CPU)).numpy().reshape(levels.shape)
 
 
-def _superpixels(lab: np.ndarray, recipe: Recipe, each: Map) -> tuple[np.ndarray, np.ndarray]:
-    """An `(h, w)` map of atoms, and their `(S, A)` labels."""
+def _superpixels(lab: np.ndarray, recipe: Recipe, each: Map) -> tuple[np.ndarray, ...]:
+    """An `(h, w)` map of atoms, their `(S, A)` labels, and their borders."""
     sharp = blur(lab, *SHARP)
     atoms, totals = find_atoms(lab, sharp, recipe.atom_area)
-    grow = partial(grow_scale, atom_borders(atoms, totals, blur(sharp, *SOFT)), totals)
-    return atoms, np.stack(list(each(grow, recipe.rounds)))
+    borders = atom_borders(atoms, totals, blur(sharp, *SOFT))
+    return atoms, np.stack(list(each(partial(grow_scale, borders, totals), recipe.rounds))), borders
 
 
 def _enlarged(labels: np.ndarray, reduced: np.ndarray, full: np.ndarray, each: Map) -> np.ndarray:

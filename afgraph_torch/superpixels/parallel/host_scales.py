@@ -16,7 +16,7 @@ from ...kernels.keys import (
     offer,
     scrambled,
 )
-from ...kernels.regions import crossings, singletons, tally
+from ...kernels.regions import crossings, join, number_joined, singletons, tally
 
 _ONE, _OTHER, _LENGTH, _STRENGTH, _WEAKEST, _SALT = range(6)  # the columns of a table of borders
 
@@ -76,6 +76,20 @@ def grow_scale(borders: np.ndarray, totals: np.ndarray, rounds: np.ndarray) -> n
             owners[atom] = merged[np.uint32(owners[atom])]
         borders = _merge_borders(borders, merged, len(totals))
     return owners
+
+
+@kernel
+def join_alike(borders: np.ndarray, kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each atom's piece of touching atoms of one kind; and an atom of each piece."""
+    parent = singletons(len(kinds))
+    for e in range(len(borders)):
+        if kinds[borders[e, _ONE]] == kinds[borders[e, _OTHER]]:
+            join(parent, borders[e, _ONE], borders[e, _OTHER])
+    pieces, count = number_joined(parent)
+    atoms = np.empty(count, np.int64)
+    for atom in range(len(pieces)):
+        atoms[pieces[atom]] = atom
+    return pieces, atoms
 
 
 @kernel
