@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..engine.transfers import download, upload
+from ..engine.transfers import upload
 from ..linalg.batches import squared_distances, symmetric_product, warn_unless
 from ..linalg.eigen import Eigenpairs, Search, top_eigenpairs
 from ..linalg.simplex_qp import SimplexQP
@@ -18,7 +18,7 @@ from .nodes import Nodes
 from .selection import N_GROUPS
 
 _DELTA = 1e-3
-_TOLERANCE = 5e-3  # of the eigenvectors, whose cost moves Z by only a few hundredths
+_TIGHT, _LOOSE, _EXACT = 1e-3, 2e-2, 1e-11  # residuals of P; the last is for float64
 _MAX_ROUNDS = 100
 
 
@@ -48,22 +48,34 @@ class KSCGraph(Restorable, nn.Module):
         warn_unless(converged, "the simplex QP")
         return (z + z.mT) / 2
 
+    @property
+    def _tolerance(self) -> float:
+        """An error in P moves Z in proportion to beta / alpha. This keeps that within the QP's."""
+        return min(max(2 * _TIGHT * self.alpha / self.beta, _TIGHT), _LOOSE)
+
     def _alternate(
         self, problem: SimplexQP, z: Tensor, sizes: Sequence[int]
     ) -> tuple[Tensor, bool]:
-        """Z, and whether its last problems were solved. A scale drops out once it has settled."""
-        scales, current = torch.arange(len(z), device=z.device), z
+        """Z, and whether its last problems were solved. A scale drops out once it has settled.
+
+        It also has if P still solves the new eigenproblem, since the next Z would be this one.
+        """
+        tolerance = _EXACT if z.dtype == torch.float64 else self._tolerance
+        scales, current, matrix = torch.arange(len(z), device=z.device), z, _flipped_laplacian(z)
         search, converged = None, True
         for _ in range(_MAX_ROUNDS):
-            modes = _lowest_modes(current, sizes, search)
+            modes = _lowest_modes(matrix, sizes, tolerance, search)
             solution = problem.solve(squared_distances(modes.vectors * (self.beta / 2) ** 0.5))
             weights, converged = solution.weights, converged and solution.converged
             z = weights if len(weights) == len(z) else z.index_copy(0, scales, weights)
-            (moving,) = download(_size(weights - current) > _DELTA * _size(current))
+            matrix = _flipped_laplacian(weights)
+            changed = _size(weights - current) > _DELTA * _size(current)
+            stale = _residual(matrix, modes.vectors) > 2 * tolerance  # the solver left up to half
+            moving = (changed & stale).cpu().numpy()
             if not moving.any():
                 return z, converged
             kept = upload(np.flatnonzero(moving), z.device)
-            scales, current = scales.index_select(0, kept), weights.index_select(0, kept)
+            scales, current, matrix = (x.index_select(0, kept) for x in (scales, weights, matrix))
             sizes = list(compress(sizes, moving))
             search = modes.search and modes.search.of(kept, moving)
             problem.keep(kept)
@@ -75,20 +87,28 @@ def _size(matrices: Tensor) -> Tensor:
     return torch.linalg.vector_norm(matrices.detach(), dim=(1, 2))
 
 
-def _lowest_modes(z: Tensor, sizes: Sequence[int], start: Search | None) -> Eigenpairs:
-    """The lowest eigenvectors of L = D - W, as the top ones of I - L / (2 max D)."""
+def _flipped_laplacian(z: Tensor) -> Tensor:
+    """I - L / (2 max D), whose top eigenvectors are the lowest of L = D - W."""
     weights = z + z.mT
     degree = weights.sum(-1)
     bound = 2 * (degree - weights.diagonal(dim1=1, dim2=2)).detach().amax(1, True).clamp(min=1)
     matrix = weights / bound[..., None]
     matrix.diagonal(dim1=1, dim2=2).add_(1 - degree / bound)
-    pairs = top_eigenpairs(
-        partial(symmetric_product, matrix),
-        sizes,
-        N_GROUPS,
-        degree,
-        tolerance=None if z.dtype == torch.float64 else _TOLERANCE,
-        start=start,
-    )
+    return matrix
+
+
+def _lowest_modes(
+    matrix: Tensor, sizes: Sequence[int], tolerance: float, start: Search | None
+) -> Eigenpairs:
+    product = partial(symmetric_product, matrix)
+    pairs = top_eigenpairs(product, sizes, N_GROUPS, matrix[:, 0], tolerance=tolerance, start=start)
     warn_unless(pairs.converged, "the eigensolver of the KSC graph")
     return pairs
+
+
+@torch.no_grad()
+def _residual(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """The longest Av - (v'Av) v of each problem."""
+    product = symmetric_product(matrix, vectors)
+    error = product.addcmul(vectors, (product * vectors).sum(1, keepdim=True), value=-1)
+    return torch.linalg.vector_norm(error, dim=1).amax(1)

@@ -7,8 +7,6 @@ from torch.nn.functional import pad
 from ..engine.devices import CPU, abilities
 from ..engine.transfers import move_all
 
-_JUMPS = 6  # between two checks; each halves every path
-
 
 def pick(table: Tensor, rows: Tensor) -> Tensor:
     """`table[rows]`, without the checks and copies of indexing."""
@@ -25,17 +23,21 @@ def scatter_extremes(
     return table.copy_(copy.scatter_reduce_(dim, index, values, how, include_self=include_self))
 
 
-def number_trees(parent: Tensor) -> tuple[Tensor, int]:
-    """Each element's tree, and their number. Two elements may be each other's parent."""
+def number_trees(parent: Tensor, jumps: int = 5) -> tuple[Tensor, int]:
+    """Each element's tree, and their number. Two elements may be each other's parent.
+
+    Args:
+        jumps: between two checks; each halves every path.
+    """
     own = torch.arange(len(parent), dtype=torch.int32, device=parent.device)
-    parent = parent.int()  # half as much to fetch
-    parent = own.where((pick(parent, parent) == own) & (own < parent), parent)
+    top = parent = parent.int()  # half as much to fetch
     while True:
-        for _ in range(_JUMPS):
-            parent, before = pick(parent, parent), parent
-        lowest = pick(own.scatter_reduce(0, parent.long(), own, "amin"), parent)
+        for _ in range(jumps):
+            top, before = pick(top, top), top
+        roots = top.minimum(pick(parent, top))  # paths into a pair end at either of the two
+        lowest = pick(own.scatter_reduce(0, roots.long(), own, "amin"), roots)
         numbers = (lowest == own).cumsum(0, dtype=torch.int32)
-        moving, count = torch.stack([(parent != before).any(), numbers[-1]]).tolist()
+        moving, count = torch.stack([(top != before).any(), numbers[-1]]).tolist()
         if not moving:
             return pick(numbers.sub_(1), lowest).long(), count
 
@@ -46,7 +48,7 @@ def connected_sets(links: Tensor, count: int) -> tuple[Tensor, int]:
     while links.shape[1]:
         lower, upper = links.aminmax(dim=0)
         parent = scatter_extremes(torch.arange(count, device=links.device), upper, lower, "amin")
-        merged, count = number_trees(parent)
+        merged, count = number_trees(parent, jumps=7)
         sets, links = pick(merged, sets), pick(merged, links)
         links = links.index_select(1, (links[0] != links[1]).nonzero()[:, 0])
     return sets, count

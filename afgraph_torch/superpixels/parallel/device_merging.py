@@ -56,6 +56,12 @@ class Borders(NamedTuple):
         sums = reduced(self.sums, rows, ends.shape[1] + 1, "sum")
         return Borders(ends, sums[1:], reduced(self.least, rows, len(sums), "amin")[1:])
 
+    def renumbered(self, numbers: Tensor) -> "Borders":
+        """Enough for COLOUR, and without a wait: repeats stay, and inner ones are never chosen."""
+        ends = pick(numbers, self.ends)
+        inner = (ends[0] == ends[1])[:, None]
+        return Borders(ends, self.sums, self.least.masked_fill(inner, NO_KEY))
+
 
 def find_atoms(lab: Tensor, sharp: Tensor, least: Sequence[int], grid: Grid) -> Clumps:
     """Regions of at least each picture's `least` pixels, from `(P, 3)` colours.
@@ -155,8 +161,11 @@ def grow_scales(totals: Tensor, pictures: Tensor, borders: Borders, rounds: np.n
         joins = allowed | (areas < least)
         numbers, count = _join(picks, joins)
         if count < len(numbers):
-            regions, borders = regions.merged(numbers, count), borders.merged(numbers, count)
-            if (rounds[:, :, now + 1 :, 0] == WEAKEST).any():
+            regions = regions.merged(numbers, count)
+            ahead = set(rounds[:, :, min(now + 1, n_rounds - 1) :, 0].flat)
+            by_colour = ahead == {COLOUR}
+            borders = borders.renumbered(numbers) if by_colour else borders.merged(numbers, count)
+            if WEAKEST in ahead:
                 inner = reduced(inner.maximum(costs * joins), numbers, count, "amax")
         elif step + 1 >= n_rounds:
             break

@@ -40,8 +40,8 @@ def oversegment(picture: Picture, window: Window, each: Map = map, *, fine: bool
     signatures = (labels.astype(np.int64) << signature_shifts(len(labels))[:, None]).sum(0)
     if levels is full and atoms.shape == picture.size:  # every atom is whole
         cells, one_atom = join_alike(borders, signatures)
-        pixels = renumber(atoms.ravel(), cells).reshape(atoms.shape)
-        return Cells.from_members(pixels, labels[:, one_atom])
+        owners = renumber(atoms.ravel(), cells).reshape(atoms.shape)
+        return Cells.from_members(owners, labels[:, one_atom])
     _, first, kinds = np.unique(signatures, return_index=True, return_inverse=True)
     pixels = renumber(atoms.ravel(), kinds.astype(np.int32)).reshape(atoms.shape)
     if full.shape != levels.shape:

@@ -33,7 +33,7 @@ def cells(
     """From the `(P,)` int16 heights within the boxes, end to end."""
     grid = Grid([(y.stop - y.start, x.stop - x.start) for y, x in boxes], heights.device)
     kept = kept_in_boxes(pictures, boxes)
-    labels, count = number_trees(_downhill(heights, kept, grid))
+    labels, count = number_trees(_downhill(heights, kept, grid), jumps=8)
 
     crossings, _ = grid.crossings(
         labels if kept is None else labels.where(kept, -1), kept is not None
