@@ -152,14 +152,14 @@ class _Stream(Generic[Work, Solved, Result]):
     def _abreast(
         self, batches: Iterator[list[Job[Work, Result]]], left: int
     ) -> Iterator[list[Job[Work, Result]]]:
-        """A batch for every worker at a time, the last ones of one size, so that none idles."""
-        while held := list(islice(batches, self.workers)):
-            jobs = [job for batch in held for job in batch]
-            if len(jobs) >= left:
+        """The last batches are made of one size, one for every worker, so that none idles."""
+        for number, batch in enumerate(batches):
+            if number % self.workers == 0 and left < self.workers * len(batch):
                 self.limit = min(self.limit, math.ceil(left / self.workers))
-                held = list(self._batches(jobs))
-            left -= len(jobs)
-            yield from held
+                yield from self._batches(chain(batch, *batches))
+                return
+            left -= len(batch)
+            yield batch
 
     def _overlapped(
         self, batches: Iterable[list[Job[Work, Result]]]

@@ -139,16 +139,29 @@ def crossings(labels: np.ndarray) -> np.ndarray:
     """`(n, 2)` flat positions of the neighbouring pixels that lie in two different regions."""
     height, width = labels.shape
     found = np.empty((2 * labels.size + 1, 2), np.int32)  # pages never reached cost nothing
-    n = 0
-    for y in range(height):
+    differs, places = np.zeros(2 * width, np.uint8), np.empty(2 * width + 1, np.uint32)
+    n = np.uint64(0)
+    for y in range(height):  # three plain loops, two of which the compiler makes vectors of
         row, below = labels[y], labels[min(y + 1, height - 1)]
-        for x in range(width):
-            i, here, right = y * width + x, row[x], row[min(x + 1, width - 1)]
-            found[n, 0], found[n, 1] = i, i + 1
-            n += (here != right) & ((here | right) >= 0)
-            found[n, 0], found[n, 1] = i, i + width
-            n += (here != below[x]) & ((here | below[x]) >= 0)
+        for x in range(width - 1):
+            differs[2 * x], differs[2 * x + 1] = (
+                _apart(row[x], row[x + 1]),
+                _apart(row[x], below[x]),
+            )
+        differs[-1], count = _apart(row[-1], below[-1]), np.uint64(0)
+        for place in range(2 * width):
+            places[count] = place
+            count += differs[place]
+        for k in range(count):
+            pixel, down = y * width + (places[k] >> 1), places[k] & 1
+            found[n + k, 0], found[n + k, 1] = pixel, pixel + 1 + down * (width - 1)
+        n += count
     return found[:n]
+
+
+@kernel
+def _apart(one: int, other: int) -> bool:
+    return (one != other) & ((one | other) >= 0)
 
 
 @kernel
@@ -159,32 +172,34 @@ def distinct_pairs(pairs: np.ndarray, labels: np.ndarray, count: int) -> tuple[n
         Those pairs, `(m, 2)` with the lower label first, and for each given pair its row among
         them, or -1 if both its labels are the same.
     """
-    starts = np.zeros(count + 2, np.uint32)
+    found, n_found = np.empty((len(pairs) + 1, 3), np.uint32), np.uint64(0)
     for e in range(len(pairs)):
-        a, b = labels[pairs[e, 0]], labels[pairs[e, 1]]
-        starts[min(a, b) + 2] += a != b
-    for a in range(count):
-        starts[a + 2] += starts[a + 1]
-    queue = np.empty((starts[-1], 2), np.uint32)
-    for e in range(len(pairs)):
-        a, b = labels[pairs[e, 0]], labels[pairs[e, 1]]
-        if a != b:
-            place = starts[min(a, b) + 1]
-            queue[place, 0], queue[place, 1] = e, max(a, b)
-            starts[min(a, b) + 1] = place + 1
-    distinct = np.empty((len(queue), 2), np.int32)
-    rows = np.full(len(pairs), -1, np.int32)
-    latest = np.full(count, -1, np.int32)
-    n = 0
-    for a in range(count):
-        first_of_a = n
-        for place in range(starts[a], starts[a + 1]):
-            b = queue[place, 1]
-            if latest[b] < first_of_a:
-                latest[b], distinct[n, 0], distinct[n, 1] = n, a, b
-                n += 1
-            rows[queue[place, 0]] = latest[b]
+        a, b = labels[np.uint32(pairs[e, 0])], labels[np.uint32(pairs[e, 1])]
+        found[n_found, 0], found[n_found, 1], found[n_found, 2] = min(a, b), max(a, b), e
+        n_found += np.uint64(a != b)
+    distinct, rows = np.empty((n_found + 1, 2), np.int32), np.full(len(pairs), -1, np.int32)
+    lowers, latest, n = np.full(count, count, np.uint32), np.zeros(count, np.uint32), np.uint32(0)
+    for place in _in_order(found[:n_found, 0], count):
+        a, b = found[place, 0], found[place, 1]
+        new = np.uint32(lowers[b] != a)
+        distinct[n, 0], distinct[n, 1] = a, b
+        lowers[b], latest[b] = a, max(latest[b], n * new)
+        rows[found[place, 2]], n = latest[b], np.uint32(n + new)
     return distinct[:n], rows
+
+
+@kernel
+def _in_order(keys: np.ndarray, count: int) -> np.ndarray:
+    """A stable `argsort` of unsigned keys under `count`, by counting."""
+    starts, order = np.zeros(count + 1, np.uint32), np.empty(len(keys), np.uint32)
+    for i in range(len(keys)):
+        starts[keys[i] + np.uint32(1)] += 1
+    for key in range(count):
+        starts[key + 1] += starts[key]
+    for i in range(len(keys)):
+        order[starts[keys[i]]] = i
+        starts[keys[i]] += 1
+    return order
 
 
 @kernel

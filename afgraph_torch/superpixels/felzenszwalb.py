@@ -8,6 +8,7 @@ from .filters import gaussian_blur
 from .merging import join_flat_twins
 
 _LONGEST = 442  # the diagonal of the 8-bit colour cube
+_RUN = 512  # edges that are sifted at a time
 
 
 class Felzenszwalb:
@@ -76,25 +77,22 @@ def _grow(
     size, threshold = state[:, 0], state[:, 1]
     size[:], threshold[:] = 1, scale
     refused, n_refused = np.empty((len(edges), 2), np.uint32), 0
-    for weight in range(len(starts) - 1):
-        for e in range(starts[weight], starts[weight + 1]):
-            pixel = edges[e] >> np.uint32(2)
-            other = pixel + steps[edges[e] & np.uint32(3)]
-            a, b = parent[parent[pixel]], parent[parent[other]]
+    apart, weight = np.empty((_RUN, 3), np.uint32), 0
+    for first in range(0, len(edges), _RUN):
+        for row in range(_sift(edges[first : first + _RUN], steps, parent, apart)):
+            a, b = root(parent, parent[apart[row, 0]]), root(parent, parent[apart[row, 1]])
             if a == b:
                 continue
-            a, b = root(parent, a), root(parent, b)
-            parent[pixel], parent[other] = a, b
-            if a == b:
-                continue
+            while starts[weight + 1] <= first + apart[row, 2]:
+                weight += 1
             if weight <= min(threshold[a], threshold[b]):
                 a, b = (a, b) if size[a] >= size[b] else (b, a)
                 parent[b] = a
                 size[a] += size[b]
                 threshold[a] = weight + scale / size[a]
-            elif min(size[a], size[b]) < min_size:
+            else:
                 refused[n_refused, 0], refused[n_refused, 1] = a, b
-                n_refused += 1
+                n_refused += min(size[a], size[b]) < min_size
     for e in range(n_refused):
         a, b = root(parent, refused[e, 0]), root(parent, refused[e, 1])
         if a != b and min(size[a], size[b]) < min_size:
@@ -102,3 +100,21 @@ def _grow(
             parent[b] = a
             size[a] += size[b]
     return number_sets(parent)
+
+
+@kernel
+def _sift(edges: np.ndarray, steps: np.ndarray, parent: np.ndarray, apart: np.ndarray) -> int:
+    """How many edges may lie between two regions. `apart` gets their ends' ancestors and places.
+
+    With no branch to mispredict, the cache misses of many edges overlap.
+    """
+    count = 0
+    for place in range(len(edges)):
+        pixel = edges[place] >> np.uint32(2)
+        other = pixel + steps[edges[place] & np.uint32(3)]
+        a, b = parent[parent[parent[pixel]]], parent[parent[parent[other]]]
+        parent[pixel], parent[other] = a, b
+        row = np.uint32(count)
+        apart[row, 0], apart[row, 1], apart[row, 2] = a, b, place
+        count += a != b
+    return count

@@ -79,20 +79,25 @@ def gradient_rank(planes: np.ndarray) -> np.ndarray:
     _, height, width = planes.shape
     bins = np.empty((height, width), np.uint16)
     below = np.zeros(4097, np.float32)
+    energy, across = np.empty(width, np.float32), np.empty(width, np.float32)
     for y in range(height):
-        up, down = max(y - 1, 0), min(y + 1, height - 1)
+        energy[:] = 0
+        for c in range(3):
+            row, last = planes[c, y], width - 1
+            across[0], across[last] = row[min(1, last)] - row[0], row[last] - row[max(last - 1, 0)]
+            for x in range(width - 2):
+                across[x + 1] = row[x + 2] - row[x]
+            up, down = planes[c, max(y - 1, 0)], planes[c, min(y + 1, height - 1)]
+            for x in range(width):
+                energy[x] = energy[x] + across[x] ** 2 + (down[x] - up[x]) ** 2
         for x in range(width):
-            left, right = max(x - 1, 0), min(x + 1, width - 1)
-            energy = np.float32(0)
-            for c in range(3):
-                energy += (planes[c, y, right] - planes[c, y, left]) ** 2
-                energy += (planes[c, down, x] - planes[c, up, x]) ** 2
-            bins[y, x] = min(int(np.sqrt(energy) * 32), 4095)
+            bins[y, x] = np.int32(min(np.sqrt(energy[x]) * np.float32(32), np.float32(4095)))
+        for x in range(width):
             below[bins[y, x] + 1] += 1
     for i in range(4096):
         below[i + 1] += below[i]
-    rank = np.empty((height, width), np.float32)
+    rank, shares = np.empty((height, width), np.float32), below / np.float32(bins.size)
     for y in range(height):
         for x in range(width):
-            rank[y, x] = below[bins[y, x]] / bins.size
+            rank[y, x] = shares[bins[y, x]]
     return rank

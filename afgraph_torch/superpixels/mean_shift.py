@@ -39,8 +39,8 @@ class MeanShift:
         """`(H, W)` labels."""
         modes = self.modes(range_radius)
         labels, count = _plateaus(modes)
-        regions = ColourRegions(labels.reshape(self.rank.shape), count, modes, self.rank)
-        regions.fuse_alike(range_radius / 2, _STRONG_EDGE)
+        regions = ColourRegions(labels.reshape(self.rank.shape), count, modes)
+        regions.fuse_alike(range_radius / 2, self.rank, _STRONG_EDGE)
         regions.absorb_small(float(min_size))
         return regions.labels()
 
@@ -55,6 +55,7 @@ def _climb(padded: np.ndarray, luv: np.ndarray, radius: np.float32) -> np.ndarra
     state = np.zeros(height * width, np.uint8)
     path = np.empty(1 + len(_FORWARD) + _MAX_STEPS, np.uint32)
     limit, half = radius * radius, np.float32(0.5)
+    limits = limit * _DISC  # nothing is near enough outside the disc
     for start in range(height * width):
         if state[start] != unseen:
             continue
@@ -62,11 +63,11 @@ def _climb(padded: np.ndarray, luv: np.ndarray, radius: np.float32) -> np.ndarra
         light, u, v = colours[0, start], colours[1, start], colours[2, start]
         path[0], length, state[start] = start, 1, on_path
         for down, right in _FORWARD:
-            i = np.uint32(start + down * width + right)
             inside = y + down < height and 0 <= x + right < width
-            if inside and state[i] == unseen and _gap(colours, i, light, u, v) < _ALIKE * limit:
-                path[length], state[i] = i, on_path
-                length += 1
+            i = np.uint32(start + inside * (down * width + right))
+            follows = (state[i] == unseen) & (_gap(colours, i, light, u, v) < _ALIKE * limit)
+            path[length], state[i] = i, max(state[i], on_path * follows)  # with no branch to guess
+            length += follows
         for _ in range(_MAX_STEPS):
             mass = sum_l = sum_u = sum_v = sum_y = splat(0)
             for row in range(1, 2 * RADIUS, 2):  # every other row finds the same modes
@@ -74,13 +75,13 @@ def _climb(padded: np.ndarray, luv: np.ndarray, radius: np.float32) -> np.ndarra
                 dl = load(padded, at) - splat(light)
                 du = load(padded, at + stride) - splat(u)
                 dv = load(padded, at + 2 * stride) - splat(v)
-                weight = load(padded, at + 3 * stride) * load(_DISC, row * WIDTH)
-                weight = where_below(dl * dl + du * du + dv * dv, splat(limit), weight)
+                gap, weight = dl * dl + du * du + dv * dv, load(padded, at + 3 * stride)
+                weight = where_below(gap, load(limits, row * WIDTH), weight)
                 mass += weight
                 sum_l += weight * dl
                 sum_u += weight * du
                 sum_v += weight * dv
-                sum_y += weight * splat(row - RADIUS)
+                sum_y += weight * splat(_OFFSETS[row])
             scale = np.float32(1) / (total(mass) + np.float32(1e-12))
             step_l, step_u, step_v = (
                 total(sum_l) * scale,

@@ -16,26 +16,21 @@ from ..kernels.regions import (
 
 
 class ColourRegions:
-    """Regions with their colours and borders, kept up to date as they merge.
+    """Regions with their colours and neighbours, kept up to date as they merge.
 
     Args:
         labels: `(H, W)`, numbered below `count`.
         planes: `(3, H, W)` colours.
-        strength: `(H, W)` edge strength, needed only by `fuse_alike`.
     """
 
-    def __init__(
-        self, labels: np.ndarray, count: int, planes: np.ndarray, strength: np.ndarray | None = None
-    ) -> None:
+    def __init__(self, labels: np.ndarray, count: int, planes: np.ndarray) -> None:
         self._labels = labels
         self.owners = np.arange(count, dtype=np.int32)  # the present region of each first one
         self.colours = colour_sums(labels, planes, count)
         self._first_areas = self.colours[:, 3].copy()
         pixels = crossings(labels)
         self._pairs, rows = distinct_pairs(pixels, labels.ravel(), count)
-        self._borders = None
-        if strength is not None:
-            self._borders = _border_sums(pixels, rows, strength.ravel(), len(self._pairs))
+        self._crossings = pixels, rows
 
     def labels(self) -> np.ndarray:
         return relabel(self._labels.ravel(), self.owners).reshape(self._labels.shape)
@@ -45,10 +40,14 @@ class ColourRegions:
         order = np.lexsort((self._first_areas, self.owners))
         return order[np.diff(self.owners[order], append=-1) != 0]
 
-    def fuse_alike(self, distance: float, strength: float) -> None:
-        """Fuse neighbours within a colour `distance` whose border is weaker than `strength`."""
-        assert self._borders is not None
-        self._contract(_alike(self._pairs, self._borders, self.colours, distance, strength))
+    def fuse_alike(self, distance: float, edges: np.ndarray, strength: float) -> None:
+        """Fuse neighbours within a colour `distance` whose border is weaker than `strength`.
+
+        It must come before any other merging. `edges` holds the `(H, W)` pixels' strengths.
+        """
+        assert len(self.colours) == len(self.owners)
+        borders = _border_sums(*self._crossings, edges.ravel(), len(self._pairs))
+        self._contract(_alike(self._pairs, borders, self.colours, distance, strength))
 
     def absorb_small(self, min_size: float) -> None:
         """Merge each small region into the neighbour of nearest colour, until none is left."""
@@ -61,9 +60,7 @@ class ColourRegions:
             return False
         self.owners = relabel(self.owners, merged)
         self.colours = sums(merged, self.colours, count)
-        self._pairs, rows = distinct_pairs(self._pairs, merged, count)
-        if self._borders is not None:
-            self._borders = sums(rows, self._borders, len(self._pairs))
+        self._pairs, _ = distinct_pairs(self._pairs, merged, count)
         return True
 
 
@@ -71,8 +68,9 @@ class ColourRegions:
 def _border_sums(pixels: np.ndarray, rows: np.ndarray, strength: np.ndarray, n: int) -> np.ndarray:
     out = np.zeros((n, 2))
     for e in range(len(rows)):
-        out[rows[e], 0] += strength[pixels[e, 0]] + strength[pixels[e, 1]]
-        out[rows[e], 1] += 2
+        row, one, other = np.uint32(rows[e]), np.uint32(pixels[e, 0]), np.uint32(pixels[e, 1])
+        out[row, 0] += strength[one] + strength[other]
+        out[row, 1] += 2
     return out
 
 
