@@ -76,7 +76,7 @@ def top_eigenpairs(
         start: the `search` of a nearby problem's solution.
         leeway: raises the tolerance to this share of 1 - lambda, for the last pair. A vector's
             error is its residual over the gaps, which are in proportion to that.
-        dense: use `eigh` at any size, and not only for small problems.
+        dense: for a Gram matrix: use `eigh` at any size, and in the dtype of `like`.
     """
     if tolerance is None:
         tolerance = 1e-11 if like.dtype == torch.float64 else 1e-5
@@ -86,7 +86,7 @@ def top_eigenpairs(
         mask = size_mask(sizes, like.shape[1], like.device)[..., None]
         noise = uniform((like.shape[1], width), 0, like) - 0.5
         if small.all():
-            pairs = _dense(apply, mask, max(sizes), count, like)
+            pairs = _dense(apply, mask, max(sizes), count, like, crowded=not dense)
         else:
             start = start or Search(noise * mask, np.full(len(like), 0.9), np.full(len(like), 18))
             pairs = _iterate(apply, start, count, small, tolerance, leeway)
@@ -110,11 +110,14 @@ def with_gradients(pairs: Eigenpairs, apply: Operator) -> Eigenpairs:
     return pairs._replace(values=values, vectors=vectors)
 
 
-def _dense(apply: Operator, mask: Tensor, size: int, count: int, like: Tensor) -> Eigenpairs:
+def _dense(
+    apply: Operator, mask: Tensor, size: int, count: int, like: Tensor, crowded: bool = True
+) -> Eigenpairs:
+    """A graph's top eigenvalues are crowded together, and take float64 to tell apart."""
     size = max(size, 1)
     identity = torch.eye(mask.shape[1], size, dtype=like.dtype, device=like.device)
     matrix = apply(identity * mask)[:, :size] - identity[:size] * ~mask[:, :size]  # padding last
-    values, vectors = eigh(precise(matrix))
+    values, vectors = eigh(precise(matrix) if crowded else matrix)
     values, vectors = (restored(each.flip(-1)[..., :count], like) for each in (values, vectors))
     vectors = vectors * mask[:, :size] * (values > -0.5)[:, None]
     missing = count - values.shape[1]

@@ -50,6 +50,10 @@ def _solve(matrices: Tensor, rhs: Tensor) -> Tensor:
     rank = rhs.shape[1]
     if not rhs.is_cpu or len(rhs) < _MANY_SYSTEMS or rhs.requires_grad:
         squares = matrices.view(-1, rank, rank).mT  # symmetric, and now laid out as LAPACK's
+        if rhs.is_cpu and rank > _QUICK_RANK and not rhs.requires_grad:
+            lower, failures = torch.linalg.cholesky_ex(squares)
+            if not failures.any():
+                return torch.cholesky_solve(rhs[..., None], lower)[..., 0]
         return torch.linalg.solve_ex(squares, rhs[..., None]).result[..., 0]
     # Gauss's elimination, with each step made in all of them at once.
     table = torch.cat([matrices.T.contiguous().view(rank, rank, -1), rhs.T[:, None]], 1)

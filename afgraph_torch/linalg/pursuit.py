@@ -56,13 +56,13 @@ class _Coordinates:
 
 
 class _Products:
-    """The same for many dimensions. A residual is known by its products with all the points."""
+    """The same for many dimensions. A residual is kept as its weights on a point and a support."""
 
     def __init__(self, points: Tensor) -> None:
         self.wholes = points @ points.mT
 
     def first_guess(self, count: int) -> Tensor:
-        return self.most_correlated(self.wholes, _own_rows(self.wholes), count)
+        return _largest(self.wholes.abs(), _own_rows(self.wholes), count)
 
     def fit(self, support: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         size, table = self.wholes.shape[1], self.wholes.flatten(1)
@@ -75,16 +75,14 @@ class _Products:
         coefficients = torch.linalg.solve_ex(ridged, goals).result
         lengths = restored((own - (coefficients * goals).sum(-2)).relu().sqrt(), table)
         coefficients = restored(coefficients[..., 0], table)
-        residuals = embedding_bag(
-            flat_rows(both, size).view(-1, both.shape[-1]),
-            self.wholes.flatten(0, 1),
-            mode="sum",
-            per_sample_weights=pad(-coefficients, (0, 1), value=1).flatten(0, 1),
-        )
-        return coefficients, residuals.view(*rows.shape, size), lengths
+        return coefficients, pad(-coefficients, (1, 0), value=1), lengths
 
     def most_correlated(self, residuals: Tensor, barred: Tensor, count: int) -> Tensor:
-        return residuals.abs().scatter_(-1, barred, -1).topk(count).indices
+        """`barred` holds each row's own point, and then its support."""
+        places = flat_rows(barred, self.wholes.shape[1]).view(-1, barred.shape[-1])
+        table, weights = self.wholes.flatten(0, 1), residuals.flatten(0, 1)
+        products = embedding_bag(places, table, mode="sum", per_sample_weights=weights)
+        return _largest(products.unflatten(0, barred.shape[:2]).abs_(), barred, count)
 
 
 @torch.no_grad()
@@ -138,7 +136,11 @@ def _own_rows(points: Tensor) -> Tensor:
 
 
 def _most_correlated(points: Tensor, signals: Tensor, barred: Tensor, count: int) -> Tensor:
-    return (signals @ points.mT).abs_().scatter_(-1, barred, -1).topk(count).indices
+    return _largest((signals @ points.mT).abs_(), barred, count)
+
+
+def _largest(scores: Tensor, barred: Tensor, count: int) -> Tensor:
+    return scores.scatter_(-1, barred, -1).topk(count).indices
 
 
 def _nearest_lines(points: Tensor, count: int) -> Tensor:
