@@ -9,7 +9,7 @@ from typing import Any
 from .archives import MAX_MEMBER_BYTES, Member
 
 _USUAL_NAMES = ("image", "images", "img", "pixel_values", "jpg", "jpeg", "png")
-_ROWS, _KEPT_BATCHES = 8, 8  # since threads ask a little out of order
+_BATCH_ROWS, _KEPT_ROWS = 8, 64  # since threads ask a little out of order
 _MOST_PACKED = 20  # encoded pictures hardly compress
 
 
@@ -29,7 +29,7 @@ class Parquet:
         self._leaf = self._find_column()
         self._rest: Iterator[Any] = iter(())
         self._next, self._group = 0, -1
-        self._kept: deque[tuple[int, list[Any]]] = deque(maxlen=_KEPT_BATCHES)
+        self._kept: deque[Any] = deque(maxlen=_KEPT_ROWS)  # the rows just before `_next`
 
     def _find_column(self) -> int:
         """Its place among the leaves of the schema."""
@@ -59,16 +59,14 @@ class Parquet:
 
     def read(self, member: Member) -> bytes:
         row, group = member.place, bisect_right(self._starts, member.place) - 1
-        if not any(start <= row < start + len(rows) for start, rows in self._kept):
+        if not self._next - len(self._kept) <= row < self._next:
             if group != self._group or row < self._next:
                 self._begin(group)
             while self._next <= row:
                 rows = next(self._rest).column(0).to_pylist()
-                self._kept.append((self._next, rows))
+                self._kept.extend(rows)
                 self._next += len(rows)
-        value = next(
-            rows[row - start] for start, rows in self._kept if start <= row < start + len(rows)
-        )
+        value = self._kept[row - self._next]
         while isinstance(value, dict):
             (value,) = value.values()
         if not value:
@@ -84,6 +82,8 @@ class Parquet:
                 f"its row group unpacks to {column.total_uncompressed_size:,} bytes, over the limit"
             )
         self._rest = self._file.iter_batches(
-            _ROWS, [group], [column.path_in_schema], use_threads=False
+            _BATCH_ROWS, [group], [column.path_in_schema], use_threads=False
         )
+        if self._next != self._starts[group]:
+            self._kept.clear()
         self._next, self._group = self._starts[group], group

@@ -10,6 +10,7 @@ from PIL import Image
 
 from afgraph_torch.cli import main
 from afgraph_torch.io import archives
+from afgraph_torch.io.parquet import Parquet
 from afgraph_torch.runs import label_files
 from afgraph_torch.runs.journal import Journal
 
@@ -88,6 +89,16 @@ def test_parquet_by_datasets_and_packs_by_webdataset():
         samples = list(webdataset.WebDataset(f"out/labels/{shard}.tar", shardshuffle=False))
         assert [each["__key__"] for each in samples] == keys
         assert [Image.open(io.BytesIO(x["labels.png"])).size[::-1] for x in samples] == SIZES
+
+
+def test_parquet_rows_are_read_in_any_order():
+    parquet = pytest.importorskip("pyarrow.parquet")
+    table = pytest.importorskip("pyarrow").table({"image": [b"%d" % row for row in range(300)]})
+    parquet.write_table(table, "t.parquet", row_group_size=90)
+    file = Parquet("t.parquet")
+    members = list(file.members())
+    for row in (*range(100), 85, 20, 95, 299, 89, 90, *np.random.default_rng(0).permutation(300)):
+        assert file.read(members[row]) == b"%d" % row
 
 
 def test_names_are_only_text(tmp_path):
