@@ -88,6 +88,13 @@ def test_ksc_is_a_fixed_point_of_algorithm_3(points):
     assert ((z + z.mT) / 2 - weights).norm() < 0.1 * (without_term - weights).norm()
 
 
+def test_ksc_in_float32_stays_near_float64(generator):
+    points = unit_rows(torch.randn(4, 200, 3, generator=generator, dtype=torch.float64))
+    graph = KSCGraph(kernels.LinearKernel(), 1e-5, 1e-6)
+    gap = (graph(nodes_of(points.float())) - graph(nodes_of(points))).norm(dim=-1)
+    assert gap.max() < 0.02
+
+
 def test_lasso_and_ridge_match_scikit_learn(points):
     x = unit_rows(points[:1])
     others, target = x[0, 1:].T.numpy(), x[0, 0].numpy()
