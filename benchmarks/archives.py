@@ -1,6 +1,6 @@
 """Archives against a folder, a stream against a list, and memory as an archive grows tenfold.
 
-python -m benchmarks.archives IMAGES [--count 100] [--only rate|memory]
+python -m benchmarks.archives IMAGES [--count 100] [--rounds 11] [--only rate|memory]
 """
 
 import argparse
@@ -9,6 +9,7 @@ import tarfile
 import tempfile
 import time
 from collections import deque
+from functools import partial
 from itertools import cycle, islice
 from pathlib import Path
 
@@ -22,7 +23,7 @@ import afgraph_torch as af
 from .commands import timed_command
 from .study import markdown
 
-FLAGS, ROUNDS = ("--preset", "parallel", "-k", 10), 3
+FLAGS = ("--preset", "parallel", "-k", 10)
 
 
 def write_archives(stem: Path, files: list[bytes]) -> list[Path]:
@@ -37,8 +38,8 @@ def write_archives(stem: Path, files: list[bytes]) -> list[Path]:
     return paths
 
 
-def rates(files: list[bytes], folder: Path) -> str:
-    """Each is the median of rounds that take them in turn."""
+def rates(files: list[bytes], folder: Path, rounds: int) -> str:
+    """A round takes each in turn. Shares are found within a round, since machines drift."""
     (loose := folder / "folder").mkdir()
     for number, data in enumerate(files):
         (loose / f"{number:05}.jpg").write_bytes(data)
@@ -53,10 +54,14 @@ def rates(files: list[bytes], folder: Path) -> str:
             times.append(time.perf_counter() - started)
         return times
 
-    found = len(files) / np.median([one_round(number) for number in range(ROUNDS)], 0)
-    rows = zip(("folder", "tar", "Parquet", "list", "stream"), found, (0, 0, 0, 3, 3), strict=True)
-    table = [[name, f"{rate:.1f}", f"{rate / found[base]:.0%}"] for name, rate, base in rows]
-    return markdown(["", "images a second", "of the folder's or the list's"], table)
+    found = len(files) / np.array([one_round(number) for number in range(rounds)])
+    shares = np.percentile(found / found[:, [0, 0, 0, 3, 3]], (50, 25, 75), 0).T
+    names = ("folder", "tar", "Parquet", "list", "stream")
+    table = [
+        [name, f"{rate:.1f}", "{:.0%} ({:.0%} to {:.0%})".format(*share)]
+        for name, rate, share in zip(names, np.median(found, 0), shares, strict=True)
+    ]
+    return markdown(["", "images a second", "of the folder's or the list's (quartiles)"], table)
 
 
 def small_copy(data: bytes) -> bytes:
@@ -77,12 +82,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("images", type=Path)
     parser.add_argument("--count", type=int, default=100)
+    parser.add_argument("--rounds", type=int, default=11)
     parser.add_argument("--only", choices=("rate", "memory"))
     arguments = parser.parse_args()
     paths = islice(cycle(sorted(arguments.images.glob("*.jpg"))), arguments.count)
     files = [path.read_bytes() for path in paths]
     with tempfile.TemporaryDirectory() as folder:
-        for name, measure in (("rate", rates), ("memory", memory)):
+        for name, measure in (
+            ("rate", partial(rates, rounds=arguments.rounds)),
+            ("memory", memory),
+        ):
             if arguments.only in (None, name):
                 print(measure(files, Path(folder)), flush=True)
 
