@@ -14,12 +14,12 @@ from ..io.label_maps import read_label_maps
 from ..io.names import TIFF_MAGIC
 from ..io.raster import usual_roles
 from ..presets import Options
-from .journal import Journal, Record, encode
+from .journal import Journal, Record, Records, encode
 from .tasks import Task, reading_of
 
 
 def read_otherwise(
-    tasks: Sequence[Task], records: dict[str, Record], journal: Journal, options: Options
+    tasks: Sequence[Task], records: Records, journal: Journal, options: Options
 ) -> set[Task]:
     """Those to redo. The others get their reading recorded, so each is read only this once."""
 

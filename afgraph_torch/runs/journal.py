@@ -7,7 +7,7 @@ is simply done again. Ending a run folds the files into one.
 import json
 import os
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -31,6 +31,23 @@ _DERIVED = {
 _SUMMARIES = re.compile(r"classes\.(npz|jpg)|coco(_k\d+)?\.json|records\.csv")
 
 Record = dict[str, Any]
+
+
+class Records(Mapping[str, Record]):
+    """Records by name. They are held as their lines, which take a sixth of a dict's memory."""
+
+    def __init__(self, lines: Iterable[tuple[str, bytes]] = ()) -> None:
+        self.lines = dict(lines)
+
+    def __getitem__(self, name: str) -> Record:
+        record: Record = json.loads(self.lines[name])
+        return record
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.lines)
+
+    def __len__(self) -> int:
+        return len(self.lines)
 
 
 class Journal:
@@ -98,7 +115,9 @@ class Journal:
     def forget(self, names: Collection[str]) -> None:
         """Remove those results and their records, and all that was made from the whole run."""
         records = self.read()
-        for record in map(records.pop, names):
+        for name in names:
+            record = records[name]
+            del records.lines[name]
             self.remove(record["files"])
             if "pack" in record:  # its tar goes too; what else it held is redone
                 cuts = (x.rpartition(".")[0].removesuffix(record["name"]) for x in record["files"])
@@ -108,7 +127,7 @@ class Journal:
         self.remove(x.name for x in self.folder.iterdir() if _SUMMARIES.fullmatch(x.name))
         if self.settings().get("contact_sheet"):  # or else such a page is not ours
             remove_pages(self.folder)
-        self._replace(records.values())
+        self._replace(records)
 
     def remove_derived(self, files: Iterable[str], keeping: Collection[str] = ()) -> None:
         """What was made from the label files among them, unless by those flags."""
@@ -138,16 +157,15 @@ class Journal:
     def _files(self) -> list[Path]:
         return sorted((self.folder / JOURNAL_FOLDER).glob("*.jsonl"))
 
-    def read(self) -> dict[str, Record]:
-        """The latest record of each result, by its name."""
-        records = {}
+    def read(self) -> Records:
+        """The latest record of each result, in the order of their names."""
+        lines = {}
         for path in self._files():
             with open(path, "rb") as file:
                 for line in file:
                     with suppress(ValueError, KeyError, TypeError):
-                        record = json.loads(line)
-                        records[record["name"]] = record
-        return records
+                        lines[json.loads(line)["name"]] = line
+        return Records(sorted(lines.items()))
 
     def next_number(self) -> int:
         """Files are ordered by this number, since machines' clocks may disagree."""
@@ -156,16 +174,16 @@ class Journal:
     def open(self, number: int, rank: int) -> BinaryIO:
         return open(self.folder / JOURNAL_FOLDER / f"{number:09}-{rank}.jsonl", "ab", buffering=0)
 
-    def fold(self) -> list[Record]:
+    def fold(self) -> Records:
         """Replace all journal files by one, and return its records."""
-        records = sorted(self.read().values(), key=lambda each: each["name"])
+        records = self.read()
         self._replace(records)
         return records
 
-    def _replace(self, records: Iterable[Record]) -> None:
+    def _replace(self, records: Records) -> None:
         old = self._files()
         with atomic(self.folder / JOURNAL_FOLDER / f"{self.next_number():09}-all.jsonl") as file:
-            file.writelines(map(encode, records))
+            file.writelines(map(encode, records.values()))
         for path in old:
             path.unlink()
 

@@ -4,7 +4,7 @@ import io
 import tarfile
 import zlib
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path, PurePosixPath
@@ -15,7 +15,7 @@ import numpy as np
 from ..io.archives import Member, list_members
 from ..io.label_maps import read_label_maps
 from ..io.writing import atomic
-from .journal import Record, fingerprint
+from .journal import Record, Records, encode, fingerprint
 from .sources import Source
 
 
@@ -101,27 +101,34 @@ def pack_keys(sources: Iterable[Source]) -> dict[str, tuple[str, str]]:
     return keys
 
 
-def write_packs(folder: Path, records: Sequence[Record]) -> None:
+def write_packs(folder: Path, records: Iterable[Record]) -> None:
     """Bring the tars of those records up to date, and remove their loose files.
 
     Args:
         records: all of each archive that is among them.
     """
-    tars: dict[Path, dict[str, LabelFile]] = defaultdict(dict)
-    for record in sorted((x for x in records if "pack" in x), key=lambda x: x["member"][2]):
-        for file in (LabelFile.of(folder, record, name) for name in record["files"]):
+    tars: dict[Path, list[tuple[int, str, str]]] = defaultdict(list)
+    for record in (x for x in records if "pack" in x):
+        for loose in record["files"]:
+            file = LabelFile.of(folder, record, loose)
             if file.pack is not None and file.size() is not None:
-                tars[file.pack[0]][file.pack[1]] = file
-    for path, files in tars.items():
-        loose = [each.path for each in files.values() if each.path.exists()]
-        if loose or list(files) != list(_members(path)):
-            with atomic(path) as target, tarfile.TarFile(fileobj=target, mode="w") as tar:
-                for name, file in files.items():
-                    entry, data = tarfile.TarInfo(name), file.content()
-                    entry.size = len(data)
-                    tar.addfile(entry, io.BytesIO(data))
-        for each in loose:
-            each.unlink()
+                tars[file.pack[0]].append((record["member"][2], file.pack[1], loose))
+    for path, entries in tars.items():
+        _write_pack(folder, path, {name: loose for _, name, loose in sorted(entries)})
+
+
+def _write_pack(folder: Path, path: Path, files: dict[str, str]) -> None:
+    """`files` has, by its name in the tar, where in the folder each would lie loose."""
+    newer = [loose for loose in files.values() if (folder / loose).exists()]
+    if newer or list(files) != list(_members(path)):
+        with atomic(path) as target, tarfile.TarFile(fileobj=target, mode="w") as tar:
+            for name, loose in files.items():
+                entry = tarfile.TarInfo(name)
+                data = LabelFile(folder / loose, (path, name)).content()
+                entry.size = len(data)
+                tar.addfile(entry, io.BytesIO(data))
+    for loose in newer:
+        (folder / loose).unlink()
 
 
 class Packer:
@@ -129,12 +136,12 @@ class Packer:
 
     def __init__(self, folder: Path, sources: Iterable[Source]) -> None:
         self._folder, self._counts = folder, Counter(source.shard for source in sources)
-        self._made: dict[str, list[Record]] = {}
+        self._made: dict[str, Records] = {}
 
     def add(self, record: Record) -> None:
         if "pack" in record:
             shard = record["pack"][0]
-            self._made = {shard: self._made.get(shard, [])}  # an archive's records come together
-            self._made[shard].append(record)
+            self._made = {shard: self._made.get(shard, Records())}  # its records come together
+            self._made[shard].lines[record["name"]] = encode(record)
             if len(self._made[shard]) == self._counts[shard]:
-                write_packs(self._folder, self._made.pop(shard))
+                write_packs(self._folder, self._made.pop(shard).values())

@@ -89,7 +89,7 @@ def segment_files(
         team.decide(lambda: _summarise(journal, outputs))
         unclassified = 0
         if exports.flags:
-            done = sorted(journal.read().values(), key=lambda record: record["name"])
+            done = list(journal.read().values())
             unclassified = exports.write(folder, done, outputs.folders, runner, team)
     if team.leads:
         print(
@@ -198,7 +198,7 @@ def _work(
 
 
 def _summarise(journal: Journal, outputs: Outputs) -> None:
-    records = journal.fold()
+    records = journal.fold().values()
     if outputs.pack:
         write_packs(journal.folder, records)
         journal.remove_empty_folders()

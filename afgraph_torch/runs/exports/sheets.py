@@ -1,8 +1,10 @@
 """A run's records for people: a CSV file and a contact sheet. File names stay text in both."""
 
 import html
+import math
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable
+from itertools import chain, islice
 from pathlib import Path
 from urllib.parse import quote
 
@@ -20,20 +22,20 @@ figcaption { max-width: 320px; overflow-wrap: anywhere } .failed { color: #b0002
 """
 
 
-def write_records(path: Path, records: Sequence[Record]) -> None:
+def write_records(path: Path, records: Iterable[Record]) -> None:
     columns = ("name", "input", "k", "height", "width", "seconds", "error", "version", "range")
     flat = (record | {"k": " ".join(map(str, record.get("k", ())))} for record in records)
-    write_csv(path, [columns, *([record.get(name) for name in columns] for record in flat)])
+    write_csv(path, chain([columns], ([record.get(name) for name in columns] for record in flat)))
 
 
-def write_contact_sheet(folder: Path, records: Sequence[Record]) -> None:
+def write_contact_sheet(folder: Path, records: Collection[Record]) -> None:
     """`index.html`, and further pages where there are many pictures."""
-    starts = range(0, len(records), _PER_PAGE)
-    pages = [f"index-{n + 1}.html" if n else "index.html" for n in range(len(starts))]
+    count, rest = math.ceil(len(records) / _PER_PAGE), iter(records)
+    pages = [f"index-{n + 1}.html" if n else "index.html" for n in range(count)]
     links = "".join(f'<a href="{page}">{n}</a> ' for n, page in enumerate(pages, 1))
     remove_pages(folder)
-    for page, start in zip(pages, starts, strict=True):
-        figures = "\n".join(map(_figure, records[start : start + _PER_PAGE]))
+    for page in pages:
+        figures = "\n".join(map(_figure, islice(rest, _PER_PAGE)))
         text = f"{_HEAD}<nav>{links if len(pages) > 1 else ''}</nav>\n<main>\n{figures}\n</main>\n"
         with atomic(folder / page) as file:
             file.write(text.encode("utf-8", "backslashreplace"))
