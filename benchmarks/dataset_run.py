@@ -38,14 +38,18 @@ def main() -> None:
     model(paths[:4], 10)  # compiles the kernels, if need be
     rate, peak = run_command(paths, count, arguments.preset)
     print(f"command, {count} images: {rate:.2f} a second, peak {peak:.0f} MB", flush=True)
+    if arguments.only != "rate":
+        rate, larger = run_command(paths, 10 * count, arguments.preset)
+        print(
+            f"command, {10 * count} images: {rate:.2f} a second, "
+            f"peak {larger:.0f} MB ({larger / peak - 1:+.0%})"
+        )
     if arguments.only != "memory":
-        images, started = [read_raster(path).pixels for path in paths], time.perf_counter()
+        images = list(islice(cycle(read_raster(path).pixels for path in paths), 3 * count))
+        started = time.perf_counter()
         model(images, 10)
         library = len(images) / (time.perf_counter() - started)
-        print(f"library: {library:.2f} a second; the command reaches {rate / library:.0%}")
-    if arguments.only != "rate":
-        _, larger = run_command(paths, 10 * count, arguments.preset)
-        print(f"command, {10 * count} images: peak {larger:.0f} MB ({larger / peak - 1:+.0%})")
+        print(f"library: {library:.2f} a second; the last run reaches {rate / library:.0%}")
 
 
 if __name__ == "__main__":
