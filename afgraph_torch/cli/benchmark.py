@@ -1,4 +1,4 @@
-"""Compare the CPU with every GPU, in about two minutes."""
+"""Compare the CPU with every GPU, within three minutes."""
 
 import argparse
 from pathlib import Path
