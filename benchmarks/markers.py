@@ -54,15 +54,15 @@ def main() -> None:
     for index in range(0, len(dataset), arguments.every):
         photo, truths = dataset[index]
         image, truth, methods = np.array(photo), truths[0].numpy(), {}
+        markers = clicks(truth)
         for model in models:
             embedding = model.embed(image)
-            embedding.cut()  # which grows the hierarchy, if the preset has one
+            embedding.cut(markers=markers)  # the first markers pay for the solve
             methods[f"`{model.preset}`"] = embedding.cut
         methods["watershed on Lab gradient"] = partial(watershed, image)
         if index % WALKER_EVERY == 0:
             methods["random walker"] = partial(random_walker, image)
             methods["Y"] = lambda markers, x=image: segmentation.felzenszwalb(x, 200, 0.8, 100)
-        markers = clicks(truth)
         for name, method in methods.items():
             started = time.perf_counter()
             labels = method(markers=markers)
