@@ -7,7 +7,7 @@ is simply done again. Ending a run folds the files into one.
 import json
 import os
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, MutableMapping
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -33,8 +33,8 @@ _SUMMARIES = re.compile(r"classes\.(npz|jpg)|coco(_k\d+)?\.json|records\.csv")
 Record = dict[str, Any]
 
 
-class Records(Mapping[str, Record]):
-    """Records by name. They are held as their lines, which take a sixth of a dict's memory."""
+class Records(MutableMapping[str, Record]):
+    """Records by name. They are held as their lines, which take far less memory than dicts."""
 
     def __init__(self, lines: Iterable[tuple[str, bytes]] = ()) -> None:
         self.lines = dict(lines)
@@ -42,6 +42,12 @@ class Records(Mapping[str, Record]):
     def __getitem__(self, name: str) -> Record:
         record: Record = json.loads(self.lines[name])
         return record
+
+    def __setitem__(self, name: str, record: Record) -> None:
+        self.lines[name] = encode(record)
+
+    def __delitem__(self, name: str) -> None:
+        del self.lines[name]
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.lines)
@@ -115,9 +121,7 @@ class Journal:
     def forget(self, names: Collection[str]) -> None:
         """Remove those results and their records, and all that was made from the whole run."""
         records = self.read()
-        for name in names:
-            record = records[name]
-            del records.lines[name]
+        for record in map(records.pop, names):
             self.remove(record["files"])
             if "pack" in record:  # its tar goes too; what else it held is redone
                 cuts = (x.rpartition(".")[0].removesuffix(record["name"]) for x in record["files"])
@@ -164,7 +168,8 @@ class Journal:
             with open(path, "rb") as file:
                 for line in file:
                     with suppress(ValueError, KeyError, TypeError):
-                        lines[json.loads(line)["name"]] = line
+                        # A kill may have cut off the line's end alone.
+                        lines[json.loads(line)["name"]] = line.rstrip() + b"\n"
         return Records(sorted(lines.items()))
 
     def next_number(self) -> int:
@@ -183,7 +188,7 @@ class Journal:
     def _replace(self, records: Records) -> None:
         old = self._files()
         with atomic(self.folder / JOURNAL_FOLDER / f"{self.next_number():09}-all.jsonl") as file:
-            file.writelines(map(encode, records.values()))
+            file.writelines(records.lines.values())
         for path in old:
             path.unlink()
 

@@ -15,7 +15,7 @@ import numpy as np
 from ..io.archives import Member, list_members
 from ..io.label_maps import read_label_maps
 from ..io.writing import atomic
-from .journal import Record, Records, encode, fingerprint
+from .journal import Record, Records, fingerprint
 from .sources import Source
 
 
@@ -142,6 +142,6 @@ class Packer:
         if "pack" in record:
             shard = record["pack"][0]
             self._made = {shard: self._made.get(shard, Records())}  # its records come together
-            self._made[shard].lines[record["name"]] = encode(record)
+            self._made[shard][record["name"]] = record
             if len(self._made[shard]) == self._counts[shard]:
                 write_packs(self._folder, self._made.pop(shard).values())

@@ -190,3 +190,12 @@ def test_help_does_not_import_torch():
     imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
     assert "argparse" in imported
     assert not imported & {"torch", "numba", "numpy"}
+
+
+def test_a_record_that_lost_its_line_end_survives_folding(tmp_path):
+    (tmp_path / "journal").mkdir()
+    journal = Journal(tmp_path)
+    with journal.open(1, 0) as file:
+        file.write(b'{"name": "b"}\n{"name": "a"}')
+    journal.fold()
+    assert list(journal.read()) == ["a", "b"]
