@@ -20,10 +20,8 @@ def timed_command(*flags: object) -> tuple[float, float]:
     """
     process = psutil.Popen([*_COMMAND, *map(str, flags)], stdout=subprocess.PIPE, text=True)
     with process, ThreadPoolExecutor(1) as reader:
-        report, peak = (
-            reader.submit(next, filter(None, map(_REPORT.search, process.stdout)), None),
-            0,
-        )
+        reports = filter(None, map(_REPORT.search, process.stdout))
+        report, peak = reader.submit(next, reports, None), 0
         while not report.done():
             with suppress(psutil.NoSuchProcess):
                 peak = max(peak, process.memory_info().rss)
