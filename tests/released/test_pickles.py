@@ -19,7 +19,7 @@ def unpickled(path):
     return torch.load(io.BytesIO(lzma.decompress(path.read_bytes())), weights_only=False)
 
 
-@pytest.fixture(scope="module", params=["1.0.0", "1.1.0"])
+@pytest.fixture(scope="module", params=["1.0.0", "1.1.0", "1.2.0"])
 def stored(request):
     folder = HERE / request.param
     return unpickled(folder / "pickles.pt.xz") | dict(np.load(folder / "results.npz"))
@@ -48,7 +48,7 @@ def test_transforms_and_data_sets(stored, monkeypatch):
         sample = transform(sample)
     assert agreement(sample["segments"], stored["model paper"]) > 0.95
     assert sample["superpixels"].labels().shape[1:] == (32, 48)
-    monkeypatch.chdir(HERE / "1.1.0")
+    monkeypatch.chdir(HERE / "1.0.0")
     image, truths = stored["dataset"][0]
     assert truths.shape[1:] == image.size[::-1]
 
