@@ -115,6 +115,11 @@ class Options(Restorable):
         if self.oversegmenter == "watershed" and self.adjacency not in LEARNED:
             raise ValueError("the watershed follows a boundary model; use preset='objects'")
 
+    @property
+    def highest_band(self) -> int:
+        """The number of bands that an image must have."""
+        return max(self.bands or (1,))
+
     def _check_scales(self) -> None:
         try:
             radii = tuple(check_number("mean_shift", radius) for radius in self.mean_shift)

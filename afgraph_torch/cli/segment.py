@@ -77,7 +77,7 @@ def run(arguments: argparse.Namespace) -> int:
     from ..runs.exports.choice import Exports
     from ..runs.outputs import Outputs
     from ..runs.segmenting import segment_files
-    from ..runs.sources import find_sources
+    from ..runs.sources import RUN_FILE, find_sources
     from ..runs.team import Team
 
     outputs = Outputs(
@@ -96,12 +96,18 @@ def run(arguments: argparse.Namespace) -> int:
         exports = replace(exports, polygons=arguments.polygons, simplify=simplify)
         found = team.decide(
             lambda: find_sources(
-                arguments.inputs, arguments.list, arguments.output, arguments.masks
+                arguments.inputs, arguments.list, arguments.output, arguments.masks, arguments.pack
             )
         )
-        failures = segment_files(
-            runner, found, arguments.output, outputs, exports, team, arguments.overwrite
-        )
+        # Even an archive with no image left takes its results out of an earlier run.
+        is_update = found.archives and (arguments.output / RUN_FILE).exists()
+        if found.sources or (is_update and not arguments.overwrite):
+            failures = segment_files(
+                runner, found, arguments.output, outputs, exports, team, arguments.overwrite
+            )
+        if not found.sources:
+            named = filter(None, (*arguments.inputs, arguments.list))
+            raise found.nothing_found(", ".join(map(str, named)))
     return 1 if failures else 0
 
 

@@ -92,13 +92,13 @@ def load_picture(
             raster = from_pil(image, upright)
         return _from_raster(raster, mask, options, also)
     if (data := encoded(image)) is not None:
-        return _from_raster(read_raster(data), mask, options, also)
+        return _from_raster(read_raster(data, bands=options.highest_band), mask, options, also)
     if not isinstance(image, str | os.PathLike):
         raise TypeError(
             "expected a path, a PIL image, a NumPy array, a tensor, encoded bytes or a binary "
             f"file, got {type(image).__name__}"
         )
-    raster = read_raster(image)
+    raster = read_raster(image, bands=options.highest_band)
     try:
         return _from_raster(raster, mask, options, also)
     except (TypeError, ValueError) as error:

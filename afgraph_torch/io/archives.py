@@ -6,6 +6,7 @@ import lzma
 import os
 import re
 import stat
+import struct
 import tarfile
 import threading
 import weakref
@@ -15,9 +16,10 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
-MAX_MEMBER_BYTES = 512_000_000
+from .members import MAX_MEMBER_BYTES, ArchiveReader, Member
+from .parquet import Parquet
 
 _SUFFIX = re.compile(r"\.(zip|parquet|tar(\.(gz|bz2|xz|zst))?|tgz|tbz2|txz)$", re.IGNORECASE)
 _DAMAGE = (
@@ -35,33 +37,19 @@ _DECOMPRESSORS: dict[bytes, Any] = {
     b"\xfd7zXZ": lzma.open,
 }
 _LARGEST_HEADER, _LOOK_BACK = 1 << 20, 1 << 26
+_ZIP_UTF8_FLAG, _ZIP_UNICODE_PATH = 0x800, 0x7075
 
 
-class Member(NamedTuple):
-    """A file in an archive. `place` is where the archive has it, and rises through it."""
-
-    archive: str
-    name: str
-    place: int
-    size: int
-
-    def read(self) -> bytes:
-        """Any thread may call it. In a compressed tar or a Parquet file, order is quickest."""
-        if self.size > MAX_MEMBER_BYTES:
-            raise ValueError(
-                f"it unpacks to {self.size:,} bytes, over the limit of {MAX_MEMBER_BYTES:,}; "
-                "unpack it, and name it as a file"
-            )
-        with _OPENING, _named_damage():
-            status = os.stat(self.archive)
-            reader = _reader(self.archive, status.st_size, status.st_mtime_ns, os.getpid())
-            return reader.read(self)
-
-
-class Reader(Protocol):
-    def members(self) -> Iterator[Member]: ...
-
-    def read(self, member: Member) -> bytes: ...
+def read_member(member: Member) -> bytes:
+    """Any thread may call it. In a compressed tar or a Parquet file, order is quickest."""
+    if member.size > MAX_MEMBER_BYTES:
+        raise ValueError(
+            f"it unpacks to {member.size:,} bytes, over the limit of {MAX_MEMBER_BYTES:,}; "
+            "unpack it, and name it as a file"
+        )
+    with _OPENING, _named_damage():
+        status = os.stat(member.archive)
+        return _reader(member.archive, status.st_size, status.st_mtime_ns, os.getpid()).read(member)
 
 
 def archive_stem(name: str) -> str | None:
@@ -69,10 +57,21 @@ def archive_stem(name: str) -> str | None:
     return name[: found.start()] if (found := _SUFFIX.search(name)) else None
 
 
-def list_members(path: str) -> Iterator[Member]:
-    """The plain files, or the rows. Those before any damage come first, and then a ValueError."""
+def is_parquet(path: str) -> bool:
+    return path.lower().endswith(".parquet")
+
+
+def list_members(path: str, notes: list[str] | None = None) -> Iterator[Member]:
+    """The plain files, or the rows. Those before any damage come first, and then a ValueError.
+
+    Args:
+        notes: gets what the user should know of how the archive is read.
+    """
     with _named_damage():
-        yield from _open(path).members()
+        reader = _open(path)
+        if reader.note and notes is not None:
+            notes.append(reader.note)
+        yield from reader.members()
 
 
 @contextmanager
@@ -85,10 +84,8 @@ def _named_damage() -> Iterator[None]:
         raise ValueError(f"the archive is truncated or damaged ({error})") from None
 
 
-def _open(path: str) -> Reader:
-    if path.lower().endswith(".parquet"):
-        from .parquet import Parquet
-
+def _open(path: str) -> ArchiveReader:
+    if is_parquet(path):
         return Parquet(path)
     return _Zip(path) if path.lower().endswith(".zip") else _Tar(path)
 
@@ -97,18 +94,20 @@ _OPENING = threading.Lock()
 
 
 @lru_cache(maxsize=3)
-def _reader(path: str, *_state: int) -> Reader:
+def _reader(path: str, *_state: int) -> ArchiveReader:
     return _open(path)
 
 
 class _Zip:
+    note: str | None = None
+
     def __init__(self, path: str) -> None:
         self._path, self._file = path, zipfile.ZipFile(path)
 
     def members(self) -> Iterator[Member]:
         for place, entry in enumerate(self._file.infolist()):
             if not (entry.is_dir() or stat.S_ISLNK(entry.external_attr >> 16)):
-                yield Member(self._path, entry.filename, place, entry.file_size)
+                yield Member(self._path, _zip_name(entry), place, entry.file_size)
 
     def read(self, member: Member) -> bytes:
         entry = self._file.infolist()[member.place]
@@ -119,8 +118,26 @@ class _Zip:
             return file.read(member.size)
 
 
+def _zip_name(entry: zipfile.ZipInfo) -> str:
+    """macOS and older tools write UTF-8 without the flag for it, or put it in an extra field."""
+    if entry.flag_bits & _ZIP_UTF8_FLAG or entry.filename.isascii():
+        return entry.filename
+    stored, extra = entry.orig_filename.encode("cp437"), entry.extra
+    while len(extra) >= 4:
+        kind, length = struct.unpack("<HH", extra[:4])
+        field, extra = extra[4 : 4 + length], extra[4 + length :]
+        if kind == _ZIP_UNICODE_PATH and int.from_bytes(field[1:5], "little") == zlib.crc32(stored):
+            stored = field[5:]
+    try:
+        return stored.decode()
+    except UnicodeDecodeError:
+        return entry.filename
+
+
 class _Tar:
-    """A compressed one can only go forward, so it keeps what threads have just overtaken."""
+    """A compressed one can only go forward, so it keeps what was just read or overtaken."""
+
+    note: str | None = None
 
     def __init__(self, path: str) -> None:
         with open(path, "rb") as file:
@@ -154,14 +171,19 @@ class _Tar:
                 return passed[member.place - start :][: member.size]
         here = self._file.tell()
         if self._is_packed and 0 < member.place - here <= _LOOK_BACK:
-            self._passed.append((here, self._file.read(member.place - here)))
-            while sum(len(passed) for _, passed in self._passed) > _LOOK_BACK:
-                self._passed.popleft()
+            self._keep(here, self._file.read(member.place - here))
         self._file.seek(member.place)
         data: bytes = self._file.read(member.size)
         if len(data) < member.size:
             raise EOFError("it ends within this member")
+        if self._is_packed:
+            self._keep(member.place, data)
         return data
+
+    def _keep(self, start: int, data: bytes) -> None:
+        self._passed.append((start, data))
+        while len(self._passed) > 1 and sum(len(each) for _, each in self._passed) > _LOOK_BACK:
+            self._passed.popleft()
 
 
 class _Headers:

@@ -22,7 +22,7 @@ _GEO_MARKS = bytes.fromhex("b14bf8bd083d4b43a5ae8cd7d5a6ce03"), b"gml.data"  # G
 
 
 def read_raster(
-    source: str | os.PathLike[str] | bytes, stored: bool = False, name: str = ""
+    source: str | os.PathLike[str] | bytes, stored: bool = False, name: str = "", bands: int = 1
 ) -> Raster:
     """Decode the first frame of a file, by its content and not by its extension.
 
@@ -30,6 +30,8 @@ def read_raster(
         source: a path, or a file's bytes.
         stored: for masks and labels: a palette's indices, and values without their profile.
         name: of the bytes, in errors.
+        bands: the highest band number that is needed. The pages of a plain TIFF stack count as
+            bands if it is above 1.
 
     Raises:
         OSError: if the file cannot be opened.
@@ -43,7 +45,7 @@ def read_raster(
     with io.BytesIO(source) if isinstance(source, bytes) else open(source, "rb") as file, quietly():
         try:
             return without_nan(
-                _decode(PictureFile(file, sidecars), Path(name).suffix.lower(), stored)
+                _decode(PictureFile(file, sidecars), Path(name).suffix.lower(), stored, bands)
             )
         except MemoryError:
             raise
@@ -51,7 +53,7 @@ def read_raster(
             raise ValueError(f"cannot read {name}: {error}") from error
 
 
-def _decode(source: PictureFile, suffix: str, stored: bool) -> Raster:
+def _decode(source: PictureFile, suffix: str, stored: bool, bands: int) -> Raster:
     header = source.file.read(64)
     source.file.seek(0)
     if not header:
@@ -61,7 +63,7 @@ def _decode(source: PictureFile, suffix: str, stored: bool) -> Raster:
             raise ValueError("it is a camera's raw file; develop it, and save it as PNG or TIFF")
         from .tiff import read_tiff
 
-        return read_tiff(source, stored)
+        return read_tiff(source, stored, bands)
     if header.startswith((_JP2, _CODESTREAM)):
         return _read_jpeg2000(source)
     if header[4:8] == b"ftyp" and header[8:12] in _HEIC_BRANDS and b"avi" not in header:

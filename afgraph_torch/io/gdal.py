@@ -54,18 +54,21 @@ def with_masks(
         window = Window(columns.start * across, rows.start * down, width * across, height * down)
         return {"window": window, "out_shape": (of.count, height, width)}
 
+    def keeping(kept: np.ndarray) -> Raster:
+        return replace(raster, kept=kept if raster.kept is None else kept & raster.kept)
+
     flags = dataset.mask_flag_enums
     shared = MaskFlags.per_dataset in flags[0] and MaskFlags.alpha not in flags[0]
     if mask is not None and not (shared and MaskFlags.nodata not in flags[0]):
-        return replace(raster, kept=mask.read(**part(mask)).any(0))
+        return keeping(mask.read(**part(mask)).any(0))
     if shared:
-        return replace(raster, kept=dataset.read_masks(**part(dataset))[0] > 0)
+        return keeping(dataset.read_masks(**part(dataset))[0] > 0)
     marked = [MaskFlags.nodata in each for each in flags]
     if not any(marked):
         return raster
     missing = np.moveaxis(dataset.read_masks(**part(dataset)) == 0, 0, -1) & marked
     if missing.shape != raster.pixels.shape:  # another decoder has painted or joined the bands
-        return replace(raster, kept=~missing.all(-1))
+        return keeping(~missing.all(-1))
     is_a_tone = dataset.nodata == 0 or raster.pixels.itemsize == 1
     return replace(raster, missing=missing, nodata_is_a_tone=is_a_tone)
 

@@ -1,7 +1,9 @@
 """Labels and classes as TIFFs that lie on their picture: in a GIS, and in ImageJ."""
 
 import io
-from collections.abc import Callable, Iterator
+import math
+import zlib
+from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -10,16 +12,16 @@ import numpy as np
 import tifffile
 
 from .decoding import read_raster
-from .labels import MAX_CLASSES, PALETTE, STAMP_KEY, TIFF_MARK
+from .labels import MAX_CLASSES, PALETTE, STAMP_KEY, TIFF_MARK, LabelWindow
 from .quiet import quietly
 from .raster import Origin, PixelSize
 from .tiff_tags import NODATA_TAG, Tag, geo_tags, own_geo_tags, pixel_size, size_options
 from .writing import atomic
 
-Box = tuple[slice, slice]
-
 _TILE = 512
-_LARGEST_PLAIN = 2**32 - 2**28  # bytes before compression; a TIFF's offsets have 32 bits
+_STRIP_ROWS, _STRIPS_A_WINDOW = 16, 16
+_IMAGEJ_MAX_PIXELS = 2**31 - 1  # the length of a Java array
+_ZLIB_LEVEL = 2
 
 
 def write_label_tiff(file: BinaryIO, labels: np.ndarray, origin: Origin) -> None:
@@ -27,51 +29,46 @@ def write_label_tiff(file: BinaryIO, labels: np.ndarray, origin: Origin) -> None
     tifffile.imwrite(file, labels.astype(np.int32), **options)
 
 
-def write_tiled_labels(
-    file: BinaryIO,
-    size: tuple[int, int],
-    window: Callable[[Box], np.ndarray | None],
-    origin: Origin,
+def write_label_tiff_by_windows(
+    file: BinaryIO, size: tuple[int, int], window: LabelWindow, origin: Origin
 ) -> None:
-    """Tile by tile. Tiles that are wholly left out take no room.
-
-    Args:
-        window: the int32 labels of some rows and columns; or None, if all are -1.
-    """
-
-    def tiles() -> Iterator[np.ndarray | None]:
-        for top, left in product(*(range(0, side, _TILE) for side in size)):
-            labels = window(
-                np.s_[top : min(top + _TILE, size[0]), left : min(left + _TILE, size[1])]
-            )
-            # tifffile learns from the first tile that it is given arrays.
-            empty = labels is None or labels.max() < 0
-            yield (
-                labels
-                if not empty
-                else None
-                if top or left
-                else np.full((_TILE, _TILE), -1, np.int32)
-            )
-
+    """In strips if ImageJ could hold the image, since it refuses tiles and BigTIFF."""
+    is_huge = math.prod(size) > _IMAGEJ_MAX_PIXELS
+    layout = {"tile": (_TILE, _TILE)} if is_huge else {"rowsperstrip": _STRIP_ROWS}
     options = _options(geo_tags(origin.georeference), origin.pixel_size, -1)
-    big = 4 * size[0] * size[1] > _LARGEST_PLAIN
-    with tifffile.TiffWriter(file, bigtiff=big) as tiff:
-        tiff.write(
-            tiles(),
-            shape=size,
-            dtype=np.int32,
-            tile=(_TILE, _TILE),
-            compressionargs={"level": 2},
-            maxworkers=1,
-            **options,
-        )
+    with tifffile.TiffWriter(file, bigtiff=is_huge, byteorder="<") as tiff:
+        segments = (_tiles if is_huge else _strips)(size, window)
+        tiff.write(segments, shape=size, dtype=np.int32, **layout, **options)
+
+
+def _strips(size: tuple[int, int], window: LabelWindow) -> Iterator[bytes]:
+    (height, width), step = size, _STRIP_ROWS * _STRIPS_A_WINDOW
+    for top in range(0, height, step):
+        rows = min(step, height - top)
+        labels = window(np.s_[top : top + rows, 0:width])
+        labels = np.broadcast_to(-1, (rows, width)) if labels is None else labels
+        for first in range(0, rows, _STRIP_ROWS):
+            yield _compressed(labels[first : first + _STRIP_ROWS])
+
+
+def _tiles(size: tuple[int, int], window: LabelWindow) -> Iterator[bytes]:
+    """A tile that is wholly masked takes no room."""
+    for top, left in product(*(range(0, side, _TILE) for side in size)):
+        labels = window(np.s_[top : min(top + _TILE, size[0]), left : min(left + _TILE, size[1])])
+        if labels is None or labels.max() < 0:
+            yield b""
+        else:
+            yield _compressed(np.pad(labels, [(0, _TILE - side) for side in labels.shape]))
+
+
+def _compressed(labels: np.ndarray) -> bytes:
+    return zlib.compress(labels.astype("<i4").tobytes(), _ZLIB_LEVEL)
 
 
 def write_class_tiff(path: Path, classes: np.ndarray, stamp: str, labels: bytes) -> None:
     """Indices into the classes' palette, placed as the TIFF of their `labels` is."""
     with tifffile.TiffFile(io.BytesIO(labels)) as tiff:
-        options = _options(own_geo_tags(tiff), pixel_size(tiff), MAX_CLASSES)
+        options = _options(own_geo_tags(tiff), pixel_size(tiff, tiff.pages.first), MAX_CLASSES)
     options |= {"colormap": PALETTE.T.astype(np.uint16) * 257, "software": f"{STAMP_KEY} {stamp}"}
     with atomic(path) as file:
         tifffile.imwrite(file, classes.astype(np.uint8), **options)

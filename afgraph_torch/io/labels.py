@@ -19,6 +19,9 @@ from .writing import atomic
 _VERSION_KEY, _LEFT_OUT_KEY = "afgraph-labels-version", "afgraph-left-out"
 _WHOLE_VERSION, _LEFT_OUT_VERSION = 1, 2  # a PNG that leaves nothing out is still version 1
 
+LabelWindow = Callable[[tuple[slice, slice]], np.ndarray | None]
+"""Gives the int32 labels of some rows and columns; or None, if all are -1."""
+
 _ROWS = 256  # that are written at a time
 
 TIFF_MARK = f"{_VERSION_KEY}={_LEFT_OUT_VERSION}"
@@ -52,15 +55,15 @@ def write_labels(path: Path, labels: np.ndarray, origin: Origin | None = None) -
 def write_labels_by_windows(
     path: Path,
     size: tuple[int, int],
-    window: Callable[[tuple[slice, slice]], np.ndarray | None],
+    window: LabelWindow,
     origin: Origin,
 ) -> None:
-    """As `.tif` or `.npy`, without ever holding them all; see `write_tiled_labels`."""
+    """As `.tif` or `.npy`, without ever holding them all."""
     with atomic(path) as file:
         if path.suffix == ".tif":
-            from .label_tiffs import write_tiled_labels
+            from .label_tiffs import write_label_tiff_by_windows
 
-            return write_tiled_labels(file, size, window, origin)
+            return write_label_tiff_by_windows(file, size, window, origin)
         np.lib.format.write_array_header_1_0(
             file, {"descr": "<i4", "fortran_order": False, "shape": size}
         )

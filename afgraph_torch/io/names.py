@@ -1,14 +1,19 @@
 """Which files are meant as pictures, and short names that keep them apart."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path, PurePath, PurePosixPath
 
-READABLE = frozenset({
-    ".apng", ".avif", ".bmp", ".btf", ".gif", ".gtiff", ".heic", ".heif", ".hif", ".j2c", ".j2k",
-    ".jfif", ".jp2", ".jpe", ".jpeg", ".jpf", ".jpg", ".jpx", ".lsm", ".mpo", ".pbm", ".pgm",
-    ".png", ".pnm", ".ppm", ".stk", ".svs", ".tf8", ".tif", ".tiff", ".webp",
+TIFF_SUFFIXES = frozenset({
+    ".btf", ".gtiff", ".lsm", ".ndpi", ".qptiff", ".scn", ".stk", ".svs", ".tf2", ".tf8", ".tif",
+    ".tiff",
 })  # fmt: skip
+READABLE = TIFF_SUFFIXES | {
+    ".apng", ".avif", ".bmp", ".gif", ".heic", ".heif", ".hif", ".j2c", ".j2k", ".jfif", ".jp2",
+    ".jpe", ".jpeg", ".jpf", ".jpg", ".jpx", ".mpo", ".pbm", ".pgm", ".png", ".pnm", ".ppm",
+    ".webp",
+}  # fmt: skip
 CAMERA_RAW = frozenset({
     ".3fr", ".arw", ".cr2", ".cr3", ".dng", ".nef", ".nrw", ".orf", ".pef", ".raf", ".rw2", ".srw",
 })  # fmt: skip
@@ -47,6 +52,11 @@ def is_meant_as_picture(path: Path) -> bool:
             return file.read(4).startswith(_COMMON_MAGIC)
     except OSError:
         return False
+
+
+def folded(name: str) -> str:
+    """As a file system that ignores case and accents' encodings sees it."""
+    return unicodedata.normalize("NFC", name).casefold()
 
 
 def relative_names(paths: Sequence[PurePath]) -> list[PurePosixPath]:

@@ -9,15 +9,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import tifffile
-from tifffile import PHOTOMETRIC
 
 from .decoding import without_nan
 from .names import TIFF_MAGIC
 from .quiet import quietly
 from .raster import Origin, PixelSize, Raster, check_size
 from .sidecars import PictureFile, find_sidecars
-from .tiff import PLAIN, as_shown, first_frame, has_channels, is_for_gdal, roles_of
+from .tiff import as_shown, colour_model, has_plain_colours, read_window
+from .tiff_layout import open_tiff
 from .tiff_segments import Segments
 from .tiff_tags import pixel_size, text_patches
 
@@ -33,27 +32,31 @@ class Level:
         obstacle: why it cannot be read by windows, if it cannot.
     """
 
-    def __init__(self, source: PictureFile, number: int, stack: ExitStack) -> None:
-        self._tiff = tiff = stack.enter_context(tifffile.TiffFile(source.file))
-        self._page: Any = tiff.pages.first
+    def __init__(self, source: PictureFile, number: int, bands: int, stack: ExitStack) -> None:
+        layout = stack.enter_context(open_tiff(source, bands))
+        self._tiff, self._page, self.sizes = layout.tiff, layout.page, layout.sizes
         self._dataset: Any = None
         self._mask: Any = None
-        is_gdals = is_for_gdal(tiff) or bool(source.sidecars.paths)
-        by_gdal = is_gdals and not has_channels(tiff)
-        georeference = self._open_with_gdal(source, number, stack, by_gdal) if is_gdals else None
-        if by_gdal:
-            unread = 0
-        else:
-            levels, (channels, unread) = tiff.series[0].levels, first_frame(tiff)
-            self.sizes = [(x.keyframe.imagelength, x.keyframe.imagewidth) for x in levels]
-            _check_level(number, self.sizes)
-            self._segments = Segments([levels[number][place] for place in channels])
+        first = layout.tiff.pages.first
+        needs_gdal = layout.has_gdal_metadata or bool(source.sidecars.paths)
+        needs_gdal &= (first.imagelength, first.imagewidth) == layout.sizes[0]
+        by_gdal = needs_gdal and not layout.has_own_format
+        georeference = self._open_with_gdal(source, number, stack, by_gdal) if needs_gdal else None
+        _check_level(number, self.sizes)
+        if not by_gdal:
+            self._segments = Segments(layout.planes(number))
         self.size: Size = self.sizes[number]
         self._number, self._by_gdal = number, by_gdal
         down, across = (whole / own for whole, own in zip(self.sizes[0], self.size, strict=True))
-        if size := pixel_size(tiff):
+        if size := pixel_size(layout.tiff, layout.page, layout.series_number):
             size = PixelSize(size.across / across, size.down / down, size.unit)
-        self.origin = Origin(georeference and georeference.scaled(across, down), size, unread)
+        self.origin = Origin(
+            georeference and georeference.scaled(across, down),
+            size,
+            0 if by_gdal else layout.unread_frames,
+            layout.other_files,
+            (across, down),
+        )
         self._orientation = 1 if georeference else self._page.tags.valueof("Orientation", 1)
         self.obstacle = self._find_obstacle()
 
@@ -78,9 +81,8 @@ class Level:
 
     def _find_obstacle(self) -> str | None:
         page = self._page
-        decodes_to_rgb = page.photometric == PHOTOMETRIC.YCBCR and page.compression != 1
-        if not (self._by_gdal or page.photometric in PLAIN or decodes_to_rgb):
-            return f"its colours are {getattr(page.photometric, 'name', page.photometric)}"
+        if not (self._by_gdal or has_plain_colours(page)):
+            return f"its colours are {colour_model(page)}"
         if self._orientation != 1:
             return "it has an orientation tag"
         rows, columns = self._dataset.block_shapes[0] if self._by_gdal else self._segments.shape
@@ -98,10 +100,7 @@ class Level:
 
                 raster = read_bands(self._dataset, box)
             else:
-                pixels = self._segments.read(box)
-                if pixels.dtype.kind not in "biuf":
-                    raise ValueError(f"its values are {pixels.dtype}; save their magnitude")
-                raster = Raster(pixels, *roles_of(self._page, pixels.shape[2]))
+                raster = read_window(self._segments, self._page, box)
             if self._dataset is not None:
                 from .gdal import with_masks
 
@@ -115,7 +114,9 @@ class Level:
         )
 
     def was_never_written(self, box: Box) -> bool:
-        """Whether the header alone shows that those pixels are all nodata."""
+        """Whether the header alone shows that those pixels are all masked."""
+        if not self._by_gdal:
+            return self._segments.is_empty(box)
         page, dataset = self._page, self._dataset
         if self._number or dataset is None or dataset.nodata is None or not page.is_tiled:
             return False
@@ -124,6 +125,11 @@ class Level:
             for span, side in zip(box, (page.tilelength, page.tilewidth), strict=True)
         )
         return not self._written[:, rows, columns].any()
+
+    @property
+    def has_empty_tiles(self) -> bool:
+        """Whether it masks tiles that were not scanned, which a smaller level may have filled."""
+        return not self._by_gdal and self._segments.has_empty_tiles
 
     @cached_property
     def _written(self) -> np.ndarray:
@@ -136,17 +142,21 @@ class Level:
 
 
 @contextmanager
-def open_level(path: str | os.PathLike[str], number: int = 0) -> Iterator[Level | None]:
-    """None if the file is no TIFF, and level 0 is asked for."""
+def open_level(
+    path: str | os.PathLike[str], number: int = 0, bands: int = 1
+) -> Iterator[Level | None]:
+    """None for level 0 of a file that is no TIFF. For `bands`, see `read_raster`."""
     with ExitStack() as stack:
         file = stack.enter_context(open(path, "rb"))
         is_tiff = file.read(4).startswith(TIFF_MAGIC)
         file.seek(0)
         if number and not is_tiff:
-            raise ValueError("it has no pyramid; --level is for a COG, an OME-TIFF or an SVS")
+            raise ValueError("it has no pyramid; --level is for a COG, an OME-TIFF or a slide")
         with _named_damage(), quietly():
             level = (
-                Level(PictureFile(file, find_sidecars(path)), number, stack) if is_tiff else None
+                Level(PictureFile(file, find_sidecars(path)), number, bands, stack)
+                if is_tiff
+                else None
             )
         yield level
 

@@ -50,11 +50,15 @@ class Origin(NamedTuple):
 
     Attributes:
         unread_frames: how many further frames, pages or slices it has.
+        other_files: the paths of further files that hold some of its channels.
+        downsample: for a level of a pyramid, the width and height of a pixel in those of level 0.
     """
 
     georeference: Georeference | None = None
     pixel_size: PixelSize | None = None
     unread_frames: int = 0
+    other_files: tuple[str, ...] = ()
+    downsample: tuple[float, float] = (1, 1)
 
 
 @dataclass(frozen=True)
@@ -94,11 +98,12 @@ class Raster:
             return pixels[:, ::-1] if orientation in (2, 3, 6, 7) else pixels
 
         kept, missing = (None if x is None else turned(x) for x in (self.kept, self.missing))
-        size = self.origin.pixel_size
-        if size and orientation in (5, 6, 7, 8):
-            size = PixelSize(size.down, size.across, size.unit)
         moved = replace(self, pixels=turned(self.pixels), kept=kept, missing=missing)
-        return moved.noted(pixel_size=size)
+        if orientation not in (5, 6, 7, 8):
+            return moved
+        size = self.origin.pixel_size
+        size = size and PixelSize(size.down, size.across, size.unit)
+        return moved.noted(pixel_size=size, downsample=self.origin.downsample[::-1])
 
     def kept_in(self, bands: Sequence[int]) -> np.ndarray | None:
         """`(H, W)`: the pixels that have data in those bands. None if the file marks no gaps."""

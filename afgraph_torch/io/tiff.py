@@ -1,79 +1,82 @@
 """TIFF in all its kinds: photographs, GDAL's rasters, and ImageJ's and OME's channels."""
 
-import math
 from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
-import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from .pillow import raster_to_srgb, read_common
 from .raster import Raster, check_size, colour_roles, white_of
 from .sidecars import PictureFile
-from .tiff_tags import GDAL_TAGS, pixel_size, text_patches
+from .tiff_layout import TiffLayout, open_tiff
+from .tiff_segments import Segments, holds_ycbcr_jpeg_2000
+from .tiff_tags import pixel_size, text_patches
 
-PLAIN = (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB, PHOTOMETRIC.PALETTE)
+_PLAIN = (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB, PHOTOMETRIC.PALETTE)
 _ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
-_FEW_PAGES = 64  # a mask lies among a raster's overviews, and not behind a film
 
 
-def read_tiff(source: PictureFile, stored: bool = False) -> Raster:
+def read_tiff(source: PictureFile, stored: bool = False, bands: int = 1) -> Raster:
     """The first frame, with all its samples and channels as bands; see `read_raster`."""
-    source.file.seek(0)
-    with tifffile.TiffFile(source.file) as tiff:
-        if not tiff.pages:
-            raise ValueError("the TIFF is truncated or holds no picture")
-        page = tiff.pages.first
+    with open_tiff(source, bands) as layout:
+        page, size = layout.page, pixel_size(layout.tiff, layout.page, layout.series_number)
         _check_page(page, 1)
-        if is_for_gdal(tiff) or source.sidecars.paths:
-            raster = _by_gdal(source, tiff)
-        elif shown := _by_pillow(source.file, page, stored):
-            return shown.noted(pixel_size=pixel_size(tiff), unread_frames=first_frame(tiff)[1])
+        if layout.has_gdal_metadata or source.sidecars.paths:
+            raster = _by_gdal(source, layout, stored)
+        elif _needs_pillow(layout) and (shown := _by_pillow(source.file, page, stored)):
+            return shown.noted(pixel_size=size, unread_frames=layout.unread_frames)
         else:
-            raster = _by_tifffile(tiff)
-        raster = (raster if stored else as_shown(raster, page)).noted(pixel_size=pixel_size(tiff))
+            raster = _by_tifffile(layout, stored)
+        raster = (raster if stored else as_shown(raster, page)).noted(pixel_size=size)
         # GDAL ignores the orientation, and a georeference counts on that.
         placed = raster.origin.georeference is not None
         return raster.upright(None if placed else page.tags.valueof("Orientation"))
 
 
-def is_for_gdal(tiff: Any) -> bool:
-    """Whether the file has a georeference, a mask, nodata, empty tiles or LERC."""
-    page = tiff.pages.first
-    if page.compression == COMPRESSION.LERC or any(code in page.tags for code in GDAL_TAGS):
-        return True
-    if has_channels(tiff):
-        return False
-    later = (tiff.pages.get(number) for number in range(1, min(len(tiff.pages), _FEW_PAGES)))
-    return 0 in page.databytecounts or any(each.is_mask for each in later)
-
-
-def has_channels(tiff: Any) -> bool:
-    """Whether its pages may be one picture's channels, which GDAL would take for frames."""
-    return bool(tiff.is_imagej or tiff.is_ome or tiff.is_lsm)
-
-
-def _by_gdal(source: PictureFile, tiff: Any) -> Raster:
+def _by_gdal(source: PictureFile, layout: TiffLayout, stored: bool) -> Raster:
     from . import gdal
 
-    with gdal.opened(source, "GTiff", text_patches(tiff)) as dataset:
+    with gdal.opened(source, "GTiff", text_patches(layout.tiff)) as dataset:
         gdal.check_dataset(dataset)
-        if has_channels(tiff):
-            raster = _by_tifffile(tiff)
+        if layout.has_own_format:
+            raster = _by_tifffile(layout, stored)
         else:
             unread = max(len(dataset.subdatasets) - 1, 0)
             raster = gdal.read_bands(dataset).noted(unread_frames=unread)
-        return gdal.described(raster, dataset, source)
+        # What GDAL knows of the first page does not hold for a series behind it.
+        is_same_size = dataset.shape == layout.sizes[0]
+        return gdal.described(raster, dataset, source) if is_same_size else raster
 
 
-def _by_tifffile(tiff: Any) -> Raster:
-    page, (channels, unread) = tiff.pages.first, first_frame(tiff)
-    _check_page(page, len(channels))
-    pixels = _read_channels(tiff, channels)
+def _by_tifffile(layout: TiffLayout, stored: bool) -> Raster:
+    page, planes = layout.page, layout.planes()
+    if not has_plain_colours(page):
+        raise ValueError(f"this {colour_model(page)} TIFF cannot be decoded; save it as RGB")
+    for plane in planes:
+        _check_page(plane.page.keyframe, len(planes))
+    whole = np.s_[0 : page.imagelength, 0 : page.imagewidth]
+    raster = read_window(Segments(planes, cache=False), page, whole)
+    raster = replace(raster, kept=None) if stored else raster  # a mask's empty tiles are zeros
+    return raster.noted(unread_frames=layout.unread_frames, other_files=layout.other_files)
+
+
+def read_window(segments: Segments, page: Any, box: tuple[slice, slice]) -> Raster:
+    """The stored values. Empty tiles, such as a scanner leaves around the tissue, are masked."""
+    pixels = segments.read(box)
     if pixels.dtype.kind not in "biuf":
         raise ValueError(f"its values are {pixels.dtype}; save their magnitude")
-    return Raster(pixels, *roles_of(page, pixels.shape[2])).noted(unread_frames=unread)
+    return Raster(pixels, *_roles_of(page, pixels.shape[2]), kept=segments.stored_pixels(box))
+
+
+def has_plain_colours(page: Any) -> bool:
+    """Whether tifffile decodes it to grey, RGB or a palette's indices."""
+    decodes_to_rgb = page.photometric == PHOTOMETRIC.YCBCR and page.compression != COMPRESSION.NONE
+    return bool(page.photometric in _PLAIN or decodes_to_rgb)
+
+
+def colour_model(page: Any) -> str:
+    return str(getattr(page.photometric, "name", page.photometric))
 
 
 def _check_page(page: Any, channels: int) -> None:
@@ -83,57 +86,26 @@ def _check_page(page: Any, channels: int) -> None:
         check_size(page.tilewidth, page.tilelength, page.samplesperpixel * page.tiledepth)
 
 
-def first_frame(tiff: Any) -> tuple[range, int]:
-    """The places in the first series of the first frame's channels; and how many frames follow."""
-    series, page = tiff.series[0], tiff.pages.first
-    sizes = list(zip(series.axes, series.shape, strict=True))
-    frames = math.prod(size for axis, size in sizes if axis not in "CYXS")
-    others = sum(not (x.keyframe.is_reduced or x.keyframe.is_mask) for x in tiff.series[1:])
-    across_pages = "C" in series.axes and series.size > page.size and series.axes[-1] != "C"
-    if not across_pages:
-        return range(1), frames - 1 + others
-    place = series.axes.index("C")
-    stride = math.prod(series.shape[place + 1 :]) // page.size
-    channels = range(0, series.shape[place] * stride, stride) if stride else range(1)
-    return channels, frames - 1 + others
+def _needs_pillow(layout: TiffLayout) -> bool:
+    """Pillow knows CMYK, Lab, YCbCr and the fax codes, but no slide's layout or compression."""
+    page = layout.page
+    is_slide = layout.tiff.is_ndpi or holds_ycbcr_jpeg_2000(page) or 0 in page.databytecounts
+    is_bilevel = page.bitspersample == page.samplesperpixel == 1
+    is_unusual = page.photometric not in _PLAIN or page.compression == COMPRESSION.OJPEG
+    return layout.is_first_page and not is_slide and (is_bilevel or is_unusual)
 
 
 def _by_pillow(file: BinaryIO, page: Any, stored: bool) -> Raster | None:
-    """Pillow knows CMYK, Lab, YCbCr and the fax codes, though not every compression."""
-    bilevel = page.bitspersample == page.samplesperpixel == 1
-    if page.photometric in PLAIN and not (bilevel or page.compression == COMPRESSION.OJPEG):
-        return None
+    """None if Pillow lacks its compression."""
     try:
         raster = read_common(PictureFile(file))
     except (OSError, ValueError):
-        decodes_to_rgb = page.photometric == PHOTOMETRIC.YCBCR and page.compression != 1
-        if page.photometric in PLAIN or decodes_to_rgb:
-            return None
-        kind = getattr(page.photometric, "name", page.photometric)
-        raise ValueError(f"this {kind} TIFF cannot be decoded; save it as RGB") from None
+        return None
     inverted = stored and page.photometric == PHOTOMETRIC.MINISWHITE
     return replace(raster, pixels=~raster.pixels) if inverted else raster
 
 
-def _read_channels(tiff: Any, channels: range) -> np.ndarray:
-    """`(H, W, C)`. Only those pages are decoded."""
-    series, first, planes = tiff.series[0], tiff.pages.first, []
-    for place in channels:
-        if place and series.dataoffset is not None:  # ImageJ lists only one page of a large file
-            tiff.filehandle.seek(series.dataoffset + place * first.nbytes)
-            plane = tiff.filehandle.read_array(tiff.byteorder + first.dtype.char, first.size)
-        elif (page := series[place] if place else first) is None:
-            raise ValueError("some of its channels are in other files, which are missing")
-        else:
-            _check_page(page.keyframe, len(channels))
-            plane = page.asarray(maxworkers=1)
-        apart, _, height, width, together = first.shaped
-        samples = plane.reshape(apart, -1, height, width, together)[:, 0]
-        planes.append(np.moveaxis(samples, 0, -1).reshape(height, width, -1))
-    return planes[0] if len(planes) == 1 else np.concatenate(planes, -1)
-
-
-def roles_of(page: Any, count: int) -> tuple[tuple[int, ...] | None, int | None]:
+def _roles_of(page: Any, count: int) -> tuple[tuple[int, ...] | None, int | None]:
     """An extra sample is transparency only where the file says so."""
     if count != page.samplesperpixel:  # channels, from several pages
         return None, None

@@ -21,11 +21,16 @@ _UNITS = {RESUNIT.INCH: "inch", RESUNIT.CENTIMETER: "cm"}
 _MICRONS = {"m": 1e6, "cm": 1e4, "mm": 1e3, "nm": 1e-3, "pm": 1e-6, "\u00c5": 1e-4}
 
 
-def pixel_size(tiff: Any) -> PixelSize | None:
-    """From OME's or Aperio's description, or else from the resolution, in ImageJ's unit if any."""
-    page = tiff.pages.first
+def pixel_size(tiff: Any, page: Any, series: int = 0) -> PixelSize | None:
+    """From OME's or Aperio's description, or else from the resolution, in ImageJ's unit if any.
+
+    Args:
+        page: the image's own, and `series` its number in the file.
+    """
+    description = tiff.ome_metadata or page.description
+    images = re.split(r"<(?:\w+:)?Pixels\b", description)[1:] or [description]
     try:
-        if sides := _described_microns(page.description):
+        if sides := _described_microns(images[min(series, len(images) - 1)]):
             size = PixelSize(1 / sides[0], 1 / sides[-1], "micron")
         else:
             unit = (tiff.imagej_metadata or {}).get("unit") or _UNITS.get(page.resolutionunit, "")

@@ -1,21 +1,49 @@
 """Going on with the run of an earlier release, which read some kinds of file differently."""
 
+import io
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from tqdm import tqdm
 
 from ..engine.threads import in_order, thread_pool
 from ..images.picture import Picture
+from ..io.archives import read_member
 from ..io.decoding import read_raster
 from ..io.label_maps import read_label_maps
-from ..io.names import TIFF_MAGIC
+from ..io.names import READABLE, TIFF_MAGIC, TIFF_SUFFIXES
+from ..io.quiet import quietly
 from ..io.raster import usual_roles
+from ..io.sidecars import PictureFile
+from ..io.writing import atomic
 from ..presets import Options
 from .journal import Journal, Record, Records, encode
-from .tasks import Task, reading_of
+from .label_files import LabelFile
+from .tasks import READER, Task, reading_of
+
+
+def migrate_pack_keys(tasks: Sequence[Task], records: Records, journal: Journal) -> None:
+    """Release 1.2.0 dropped `./` from a pack's keys, and replaced colons. The labels are sound.
+
+    They are unpacked here, and the run packs them again under their right keys.
+    """
+    changed = []
+    for task in (each for each in tasks if each.key and each.name in records):
+        record = records[task.name]
+        shard, key = record.get("pack", (None, None))
+        if record["input"] == task.path and shard == task.shard and key != task.key:
+            for file in (LabelFile.of(journal.folder, record, name) for name in record["files"]):
+                if file.pack and file.size() is not None:
+                    with atomic(file.path) as target:
+                        target.write(file.content())
+            records[task.name] = record | {"pack": [shard, task.key]}
+            changed.append(task.name)
+    if changed:
+        with journal.open(journal.next_number(), 0) as lines:
+            lines.writelines(records.lines[name] for name in changed)
 
 
 def read_otherwise(
@@ -26,6 +54,10 @@ def read_otherwise(
     def check(task: Task) -> Record | None:
         record = records[task.name]
         try:
+            if _was_misread_tiff(task):
+                return None
+            if record.get("reader") == 2:  # nothing else has changed since 1.2.0
+                return record | {"reader": READER}
             picture = task.read(options)
             same = _has_same_pixels(picture, record, journal) and _has_same_tones(
                 task, picture, record, options
@@ -50,6 +82,24 @@ def read_otherwise(
             file=sys.stderr,
         )
     return changed
+
+
+def _was_misread_tiff(task: Task) -> bool:
+    """Whether it is one of the kinds of slide or multi-file TIFF that 1.2.0 read wrongly."""
+    if Path(task.path).suffix.lower() in READABLE - TIFF_SUFFIXES:
+        return False
+    from ..io.tiff_layout import open_tiff
+    from ..io.tiff_segments import Segments, holds_ycbcr_jpeg_2000
+
+    with io.BytesIO(read_member(task.member)) if task.member else open(task.path, "rb") as file:
+        if not file.read(4).startswith(TIFF_MAGIC):
+            return False
+        with quietly(), open_tiff(PictureFile(file)) as layout:
+            is_sparse = Segments(layout.planes()).has_empty_tiles and not layout.has_gdal_metadata
+            is_elsewhere = (
+                layout.page.offset != layout.tiff.pages.first.offset or layout.other_files
+            )
+            return bool(is_sparse or is_elsewhere or holds_ycbcr_jpeg_2000(layout.page))
 
 
 def _has_same_pixels(picture: Picture, record: Record, journal: Journal) -> bool:

@@ -7,8 +7,10 @@ is simply done again. Ending a run folds the files into one.
 import json
 import os
 import re
+import zlib
 from collections.abc import Collection, Iterable, Iterator, MutableMapping
 from contextlib import AbstractContextManager, suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -29,6 +31,9 @@ _DERIVED = {
     "--polygons": (("polygons", "geojson"),),
 }
 _SUMMARIES = re.compile(r"classes\.(npz|jpg)|coco(_k\d+)?\.json|records\.csv")
+
+_ADDABLE = ("overlays", "contact_sheet")  # settings that may differ from run to run
+_CHECKSUM_BLOCKS, _CHECKSUM_BLOCK_BYTES = 16, 16_384
 
 Record = dict[str, Any]
 
@@ -114,23 +119,33 @@ class Journal:
         changes = [
             f"{name}={before.get(name)!r}, not {value!r}"
             for name, value in settings.items()
-            if before.get(name) != value
+            if before.get(name) != value and name not in _ADDABLE
         ]
         return f"was made with {'; '.join(changes)}" if changes else None
 
     def forget(self, names: Collection[str]) -> None:
-        """Remove those results and their records, and all that was made from the whole run."""
-        records = self.read()
+        """Remove those results and their records; and their packs, unless others lie there too."""
+        records, packs = self.read(), set()
         for record in map(records.pop, names):
             self.remove(record["files"])
-            if "pack" in record:  # its tar goes too; what else it held is redone
-                cuts = (x.rpartition(".")[0].removesuffix(record["name"]) for x in record["files"])
-                self._unlink(
-                    f"{cut}{record['pack'][0]}.tar" for cut in cuts if cut.startswith("labels/")
-                )
+            packs.update(_packs_of(record))
+        for record in records.values() if packs else ():
+            packs.difference_update(_packs_of(record))
+        self._unlink(packs)
+        self._replace(records)
+
+    def remove_summaries(self) -> None:
+        """All that was made from the whole run."""
         self.remove(x.name for x in self.folder.iterdir() if _SUMMARIES.fullmatch(x.name))
-        if self.settings().get("contact_sheet"):  # or else such a page is not ours
-            remove_pages(self.folder)
+
+    def keep_only(self, kinds: Collection[str]) -> None:
+        """Remove the recorded files that are not in one of those folders, such as `labels`."""
+        records = self.read()
+        for name, record in records.items():
+            kept = {x: size for x, size in record["files"].items() if x.split("/")[0] in kinds}
+            if len(kept) < len(record["files"]):
+                self._unlink(record["files"].keys() - kept.keys())
+                records[name] = record | {"files": kept}
         self._replace(records)
 
     def remove_derived(self, files: Iterable[str], keeping: Collection[str] = ()) -> None:
@@ -193,6 +208,17 @@ class Journal:
             path.unlink()
 
 
+def pack_of(record: Record, label_file: str) -> str:
+    """The tar that holds one of a packed record's label files. Both are under the run's folder."""
+    cut = label_file.rpartition(".")[0].removesuffix(record["name"])
+    return f"{cut}{record['pack'][0]}.tar"
+
+
+def _packs_of(record: Record) -> list[str]:
+    files = record["files"] if "pack" in record else ()
+    return [pack_of(record, name) for name in files if name.startswith("labels/")]
+
+
 def remove_pages(folder: Path) -> None:
     for path in folder.glob("index*.html"):
         if re.fullmatch(r"index(-\d+)?", path.stem):
@@ -210,3 +236,20 @@ def fingerprint(path: str | Path) -> list[int] | None:
     except OSError:
         return None
     return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+
+
+def checksum(path: str) -> list[int] | None:
+    """Its size, and a checksum of blocks from all over it. A moved or copied file keeps both."""
+    state = fingerprint(path)
+    return state and _checksum(path, *state)
+
+
+@lru_cache(maxsize=16)  # for an archive's members
+def _checksum(path: str, size: int, *_times: int) -> list[int] | None:
+    step, total = max(size // _CHECKSUM_BLOCKS, _CHECKSUM_BLOCK_BYTES), 0
+    with suppress(OSError), open(path, "rb", buffering=0) as file:
+        for start in range(0, size, step):
+            file.seek(start)
+            total = zlib.crc32(file.read(_CHECKSUM_BLOCK_BYTES), total)
+        return [size, total]
+    return None

@@ -1,22 +1,26 @@
 """A run's label files, which lie loose or in the tar of their archive."""
 
 import io
+import re
 import tarfile
 import zlib
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import lru_cache
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ..io.archives import Member, list_members
+from ..io.archives import is_parquet, list_members
 from ..io.label_maps import read_label_maps
+from ..io.members import Member
 from ..io.writing import atomic
-from .journal import Record, Records, fingerprint
+from .journal import Record, Records, fingerprint, pack_of
 from .sources import Source
+
+_WEBDATASET_KEY = re.compile(r"((?:.*/)?[^.]+)\.[^/]*", re.DOTALL)
 
 
 class LabelFile(NamedTuple):
@@ -34,9 +38,8 @@ class LabelFile(NamedTuple):
         """`name` is among the record's files."""
         if "pack" not in record or not name.startswith("labels/"):
             return cls(folder / name)
-        (shard, key), (stem, _, suffix) = record["pack"], name.rpartition(".")
-        tar = folder / f"{stem.removesuffix(record['name'])}{shard}.tar"
-        return cls(folder / name, (tar, f"{key}.{suffix}"))
+        inside = f"{record['pack'][1]}.{name.rpartition('.')[2]}"
+        return cls(folder / name, (folder / pack_of(record, name), inside))
 
     @classmethod
     def of_cut(cls, folder: Path, record: Record, cut: str) -> "LabelFile":
@@ -63,7 +66,11 @@ class LabelFile(NamedTuple):
         return fingerprint(self.path) if self.pack is None else [zlib.crc32(self.content())]
 
     def content(self) -> bytes:
-        return member.read() if (member := self._packed()) else self.path.read_bytes()
+        if (member := self._packed()) is None:
+            return self.path.read_bytes()
+        with open(member.archive, "rb") as file:  # a pack is not compressed
+            file.seek(member.place)
+            return file.read(member.size)
 
     def read(self) -> np.ndarray:
         data = self.content() if self.pack else None
@@ -86,35 +93,45 @@ def _index(tar: Path, _state: str) -> dict[str, Member]:
     return found
 
 
-def pack_keys(sources: Iterable[Source]) -> dict[str, tuple[str, str]]:
-    """By path, each member's shard and `KEY.labels`; a key's second picture has `KEY.labels2`.
-
-    As in WebDataset, a key ends at the first dot of the file's name.
-    """
-    keys, seen = {}, Counter[tuple[str, str]]()
+def pack_keys(sources: Iterable[Source]) -> dict[str, str]:
+    """By path, each member's `KEY.labels`; a key's second image has `KEY.labels2`."""
+    names, seen = {}, Counter[tuple[str, str]]()
     for source in sources:
-        if source.shard is not None:
-            name = PurePosixPath(source.relative.removeprefix(f"{source.shard}/"))
-            key = source.shard, str(name.with_name(name.name.partition(".")[0]))
+        if source.member is not None:
+            key = source.member.archive, _sample_key(source.member)
             seen[key] += 1
-            keys[source.path] = key[0], f"{key[1]}.labels{seen[key] if seen[key] > 1 else ''}"
-    return keys
+            names[source.path] = f"{key[1]}.labels{seen[key] if seen[key] > 1 else ''}"
+    return names
 
 
-def write_packs(folder: Path, records: Iterable[Record]) -> None:
+def _sample_key(member: Member) -> str:
+    """As in WebDataset: the member's name just as it is stored, up to its file name's first dot."""
+    if is_parquet(member.archive):
+        return str(member.place)
+    found = _WEBDATASET_KEY.fullmatch(member.name)
+    return found[1] if found else member.name.rpartition(".")[0]
+
+
+def write_packs(folder: Path, records: Iterable[Record], cuts: Sequence[str]) -> None:
     """Bring the tars of those records up to date, and remove their loose files.
 
     Args:
         records: all of each archive that is among them.
+        cuts: the folder under `labels/` of each k.
     """
     tars: dict[Path, list[tuple[int, str, str]]] = defaultdict(list)
     for record in (x for x in records if "pack" in x):
+        for cut in cuts:  # even for a failed image, so that a tar with nothing left is removed
+            tars.setdefault(folder / f"labels/{cut}{record['pack'][0]}.tar", [])
         for loose in record["files"]:
             file = LabelFile.of(folder, record, loose)
             if file.pack is not None and file.size() is not None:
                 tars[file.pack[0]].append((record["member"][2], file.pack[1], loose))
     for path, entries in tars.items():
-        _write_pack(folder, path, {name: loose for _, name, loose in sorted(entries)})
+        if entries:
+            _write_pack(folder, path, {name: loose for _, name, loose in sorted(entries)})
+        else:
+            path.unlink(missing_ok=True)
 
 
 def _write_pack(folder: Path, path: Path, files: dict[str, str]) -> None:
@@ -134,8 +151,8 @@ def _write_pack(folder: Path, path: Path, files: dict[str, str]) -> None:
 class Packer:
     """Packs an archive's labels as soon as one process has made them all, so few ever lie loose."""
 
-    def __init__(self, folder: Path, sources: Iterable[Source]) -> None:
-        self._folder, self._counts = folder, Counter(source.shard for source in sources)
+    def __init__(self, folder: Path, shard_sizes: Mapping[str, int], cuts: Sequence[str]) -> None:
+        self._folder, self._counts, self._cuts = folder, shard_sizes, cuts
         self._made: dict[str, Records] = {}
 
     def add(self, record: Record) -> None:
@@ -144,4 +161,4 @@ class Packer:
             self._made = {shard: self._made.get(shard, Records())}  # its records come together
             self._made[shard][record["name"]] = record
             if len(self._made[shard]) == self._counts[shard]:
-                write_packs(self._folder, self._made.pop(shard).values())
+                write_packs(self._folder, self._made.pop(shard).values(), self._cuts)

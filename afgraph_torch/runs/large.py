@@ -1,8 +1,8 @@
 """Files that are not read whole: by windows for `objects`, or by a level of their pyramid."""
 
 import math
-from collections.abc import Callable
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +16,7 @@ from ..images.holes import filled
 from ..images.layers import layers_of_raster
 from ..images.picture import Picture, stack_of
 from ..io import raster
-from ..io.labels import write_labels, write_labels_by_windows
+from ..io.labels import LabelWindow, write_labels, write_labels_by_windows
 from ..io.names import CAMERA_RAW
 from ..io.pyramids import Level, open_level
 from ..io.raster import Origin
@@ -41,8 +41,6 @@ MAX_WINDOWED_PIXELS = 8_000_000_000
 
 _LEVEL_ROOM = 4  # a level that stands in has this many times the working pixels, for finer edges
 
-Window = Callable[[Box], np.ndarray | None]
-
 
 class NotWhole(Exception):
     """The stream's answer for a file that `segment_large` is to do."""
@@ -62,7 +60,7 @@ def check_large(task: Task, options: Options, outputs: Outputs, exports: list[st
         return
     with ExitStack() as stack:
         try:
-            level = stack.enter_context(open_level(task.path, task.level))
+            level = stack.enter_context(open_level(task.path, task.level, options.highest_band))
         except ValueError:
             return  # the usual reader knows more kinds, and names the cause
         if level is None:
@@ -72,7 +70,7 @@ def check_large(task: Task, options: Options, outputs: Outputs, exports: list[st
     if not can and pixels <= raster.MAX_PIXELS:
         return
     flags = outputs.needing_pixels + ["--masks"] * (task.mask is not None)
-    flags += exports if pixels > raster.MAX_PIXELS else []
+    flags += outputs.overlay_flags + exports if pixels > raster.MAX_PIXELS else []
     problems = [
         *[f"it is over the limit of {MAX_WINDOWED_PIXELS:,} pixels; cut it, or use --level"]
         * (pixels > MAX_WINDOWED_PIXELS),
@@ -98,9 +96,9 @@ def check_large(task: Task, options: Options, outputs: Outputs, exports: list[st
 
 def segment_large(runner: Runner, task: Task, folder: Path, outputs: Outputs) -> Record:
     """Write its labels, and return what its record says of them."""
-    with open_level(task.path, task.level) as level:
+    with open_level(task.path, task.level, runner.model.options.highest_band) as level:
         assert level is not None
-        paths = [folder / path for path in outputs.files(task.name).values()]
+        paths = [folder / path for path in outputs.label_files(task.name)]
         number = _stand_in(level, runner.model.options)
         if number is None:
             (found,) = runner.resuming(
@@ -165,7 +163,9 @@ def _by_level(
             raise job.error or ValueError()
         return job.work.picture, job.result
 
-    ((picture, result),) = runner.run([smaller], Task.read, outputs.cut, finish)
+    ((picture, result),) = runner.run(
+        [smaller], Task.read, replace(outputs, overlays=()).cut, finish
+    )
     rows, columns = map(nearest_positions, level.size, picture.size)
     counts = []
     for path, table in zip(paths, result.labels, strict=True):
@@ -177,7 +177,7 @@ def _by_level(
             if level.was_never_written(box):
                 return None
             enlarged = labels[rows[box[0]]][:, columns[box[1]]]
-            if picture.mask is None:
+            if picture.mask is None and not level.has_empty_tiles:
                 return enlarged
             kept = stack_of(layers_of_raster(level.read(box), options), [None], options)[0].kept
             return enlarged if kept is None else np.where(kept[0, 0].numpy(), enlarged, -1)
@@ -186,7 +186,7 @@ def _by_level(
     return {"k": counts, "read_at_level": smaller.level} | reading_of(picture.ranges, level.origin)
 
 
-def _write(path: Path, size: tuple[int, int], window: Window, origin: Origin) -> None:
+def _write(path: Path, size: tuple[int, int], window: LabelWindow, origin: Origin) -> None:
     if path.suffix == ".png":
         labels = window(np.s_[0 : size[0], 0 : size[1]])
         return write_labels(path, np.full(size, -1) if labels is None else labels)

@@ -1,12 +1,13 @@
 """Keeping two runs out of one folder, without ever keeping out the restart of a killed one."""
 
+import errno
 import json
 import os
 import socket
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import BinaryIO
@@ -19,18 +20,19 @@ _PATIENCE = 8  # beats that another machine may miss
 
 @contextmanager
 def locked(path: Path, refusal: str) -> Iterator[None]:
-    """By the system's lock, which dies with its process. Where there is none, by a heartbeat."""
-    with open(path, "ab") as file, ExitStack() as stack:
-        taken = _is_taken(file)
-        if taken is None and not (taken := _is_alive(pulse := path.with_suffix(".pulse"))):
-            stack.enter_context(_beating(pulse))
-        if taken:
+    """By the system's lock, which dies with its process; and by a heartbeat.
+
+    On a network drive, one machine may have no locks, or locks that the others do not see.
+    """
+    with open(path, "ab") as file:
+        if _is_taken(file) or _is_alive(pulse := path.with_suffix(".pulse")):
             raise ValueError(refusal)
-        yield
+        with _beating(pulse):
+            yield
 
 
-def _is_taken(file: BinaryIO) -> bool | None:
-    """Lock the file until it is closed, unless another process has. None if there are no locks.
+def _is_taken(file: BinaryIO) -> bool:
+    """Lock the file until it is closed, unless another process has, or there are no locks.
 
     A library's stand-in for such a lock is a file that outlives a killed run.
     """
@@ -38,10 +40,10 @@ def _is_taken(file: BinaryIO) -> bool | None:
         import fcntl
 
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return True
-    except (ImportError, OSError):
-        return None
+    except ImportError:
+        return False
+    except OSError as error:
+        return error.errno in (errno.EAGAIN, errno.EWOULDBLOCK, errno.EACCES)  # the last on SMB
     return False
 
 

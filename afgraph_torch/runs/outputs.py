@@ -1,5 +1,6 @@
 """What a run writes for each picture, and where."""
 
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 from pathlib import Path
@@ -60,14 +61,18 @@ class Outputs:
 
     @property
     def needing_pixels(self) -> list[str]:
-        """The flags in use that need a whole picture in memory."""
-        flags = {
-            "--overlay": self.overlays,
-            "--contact-sheet": self.contact_sheet,
-            "--connected": self.connected,
-            "--min-size": self.min_size,
-        }
+        """The flags in use whose labels need a whole image in memory."""
+        flags = {"--connected": self.connected, "--min-size": self.min_size}
         return [flag for flag, value in flags.items() if value]
+
+    @property
+    def overlay_flags(self) -> list[str]:
+        return ["--overlay"] * bool(self.overlays) + ["--contact-sheet"] * self.contact_sheet
+
+    @property
+    def kinds(self) -> set[str]:
+        """The folders that each image gets a file in."""
+        return {"labels", *self.overlays, *["thumbnails"] * self.contact_sheet}
 
     @property
     def folders(self) -> list[str]:
@@ -78,35 +83,51 @@ class Outputs:
         """Paths under the output folder, by kind and by place among the cuts."""
         files = {}
         for place, folder in enumerate(self.folders):
-            files["labels", place] = f"labels/{folder}{name}.{self.format}"
-            for kind in set(self.overlays) - {"ucm"}:
-                files[kind, place] = f"{kind}/{folder}{name}.png"
-            if self.contact_sheet:
-                files["thumbnails", place] = f"thumbnails/{folder}{name}.jpg"
+            for kind in sorted(self.kinds - {"ucm"}):
+                suffix = {"labels": self.format, "thumbnails": "jpg"}.get(kind, "png")
+                files[kind, place] = f"{kind}/{folder}{name}.{suffix}"
         if "ucm" in self.overlays:
             files["ucm", 0] = f"ucm/{name}.png"
         return files
+
+    def label_files(self, name: str) -> list[str]:
+        return [path for (kind, _), path in self.files(name).items() if kind == "labels"]
 
     def write(self, folder: Path, name: str, picture: Picture, result: Result) -> list[int]:
         """Write all of one picture's files, and return how many segments each cut has."""
         cuts = [np.append(labels, np.int32(-1))[result.cells] for labels in result.labels]
         if self.connected or self.min_size:
             cuts = [clean(each, picture.rgb, self.connected, self.min_size or 0) for each in cuts]
-        pixels = overlays.to_pixels(picture) if self.overlays or self.contact_sheet else np.empty(0)
-        for (kind, place), path in self.files(name).items():
-            if kind == "labels":
-                write_labels(folder / path, cuts[place], picture.origin)
-            elif result.strength is not None and kind == "ucm":
-                write_picture(folder / path, overlays.strength_map(result.strength))
-            else:
-                write_picture(folder / path, _DRAW[kind](pixels, cuts[place]))
+        for path, labels in zip(self.label_files(name), cuts, strict=True):
+            write_labels(folder / path, labels, picture.origin)
+        if result.strength is not None:
+            write_ucm(folder / self.files(name)["ucm", 0], result.strength)
+        self.write_overlays(folder, name, picture, cuts, self.kinds)
         return [int(labels.max()) + 1 for labels in cuts]
+
+    def write_overlays(
+        self,
+        folder: Path,
+        name: str,
+        picture: Picture,
+        cuts: Sequence[np.ndarray],
+        kinds: Collection[str],
+    ) -> None:
+        """Those of `kinds` that are drawn from the image and its label maps."""
+        files = [(key, x) for key, x in self.files(name).items() if key[0] in _DRAW.keys() & kinds]
+        pixels = overlays.to_pixels(picture) if files else np.empty(0)
+        for (kind, place), path in files:
+            write_picture(folder / path, _DRAW[kind](pixels, cuts[place]))
+
+
+def write_ucm(path: Path, strength: np.ndarray) -> None:
+    write_picture(path, overlays.strength_map(strength))
 
 
 def _thumbnail(pixels: np.ndarray, labels: np.ndarray) -> Image.Image:
     small = Image.fromarray(pixels)
     small.thumbnail(_THUMBNAIL)
-    reduced = Image.fromarray(labels).resize(small.size, Image.Resampling.NEAREST)
+    reduced = Image.fromarray(labels.astype(np.int32)).resize(small.size, Image.Resampling.NEAREST)
     return overlays.boundaries(np.asarray(small), np.asarray(reduced))
 
 

@@ -5,9 +5,9 @@ import hashlib
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,14 +21,16 @@ from ..images.picture import Picture
 from ..presets import Options
 from ..samples import Sample
 from .exports.choice import Exports
+from .exports.overlays import add_overlays, lacking_overlays
 from .exports.sheets import write_contact_sheet, write_records
-from .journal import RESULT_FOLDERS, Journal, Record, encode
+from .journal import RESULT_FOLDERS, Journal, Record, encode, remove_pages
 from .label_files import Packer, write_packs
 from .large import NotWhole, check_large, segment_large
+from .naming import result_names
 from .outputs import Outputs, Result
-from .planning import pending_tasks
+from .planning import Pending, plan_run
 from .shards import share_of
-from .sources import Found, result_names
+from .sources import Found
 from .streaming import Runner, failure_message
 from .tasks import Task, reading_of
 from .team import Team
@@ -48,30 +50,22 @@ def segment_files(
 ) -> int:
     """Segment the sources that `folder` has no current results for. Returns how many failed."""
     journal, options, started = Journal(folder), runner.model.options, time.perf_counter()
+    if found.sources and outputs.pack and not any(source.member for source in found.sources):
+        raise ValueError("--pack is for the pictures of archives, and no input is one")
     with ExitStack() as stack:
 
-        def plan() -> tuple[list[Task], int]:
+        def plan() -> tuple[Pending, int]:
             _refuse_inputs_among_results(found, folder)
-            if outputs.pack and not any(source.member for source in found.sources):
-                raise ValueError("--pack is for the pictures of archives, and no input is one")
             stack.enter_context(journal.locked())
-            settings = _settings(options) | asdict(outputs) | {"masks": found.masks is not None}
-            # A run from before there were ranges takes on this one; its results are checked.
-            earlier = _settings(Options(value_range=options.value_range)) | {
-                "masks": False,
-                "level": 0,
-                "pack": False,
-            }
-            journal.begin(settings, earlier, overwrite, _files_of_run(journal, found))
-            if overwrite:
-                _drop_the_rest(journal, found, exports)
-            tasks = pending_tasks(found.sources, found.masks, journal, options, outputs)
-            return tasks, journal.next_number()
+            _begin(journal, found, options, outputs, exports, overwrite)
+            return plan_run(found, journal, options, outputs), journal.next_number()
 
-        (tasks, number), failures = team.decide(plan), 0
-        noted: list[Record] = []
+        (pending, number), failures = team.decide(plan), 0
+        tasks, noted = pending.tasks, list[Record]()
+        for note in found.notes if team.leads else ():
+            print(f"afgraph: {note}", file=sys.stderr)
         mine = share_of(tasks, team.rank, team.size)
-        packer = Packer(folder, found.sources)
+        packer = Packer(folder, pending.shard_sizes, outputs.folders)
         with journal.open(number, team.rank) as file:
             records = _work(runner, mine, journal, outputs, exports)
             for record in team.progress(records, len(tasks)):
@@ -86,11 +80,11 @@ def segment_files(
         for message in found.failures if team.leads else ():
             print(f"afgraph: failed: {message}", file=sys.stderr)
         noted = [record for part in team.gather(noted) for record in part]
+        unfinished = _add_overlays(runner, journal, outputs, team) if outputs.overlay_flags else 0
         team.decide(lambda: _summarise(journal, outputs))
-        unclassified = 0
         if exports.flags:
             done = list(journal.read().values())
-            unclassified = exports.write(folder, done, outputs.folders, runner, team)
+            unfinished += exports.write(folder, done, outputs.folders, runner, team)
     if team.leads:
         print(
             f"{len(tasks) - failures} segmented, {len(found.sources) - len(tasks)} already done, "
@@ -99,32 +93,93 @@ def segment_files(
         )
         _mention(found.skipped, "skipped, as not being pictures")
         partly_read = [record["input"] for record in noted if "unread_frames" in record]
-        _mention(partly_read, "with further frames or slices, of which only the first was read")
+        _mention(partly_read, "with further frames or slices, of which only one was read")
         empty = [record["input"] for record in noted if not any(record["k"])]
         _mention(empty, "with every pixel left out by a mask, nodata or transparency")
-        for flag in exports.left_stale(folder) if tasks else ():
+        stale = _stale_overlays(journal, outputs) + exports.left_stale(folder)
+        for flag in stale if tasks or pending.removed else ():
             print(f"The results of {flag} are now out of date; run again with that flag")
-    return failures + len(found.failures) + unclassified
+    return failures + len(found.failures) + unfinished
 
 
-def _files_of_run(journal: Journal, found: Found) -> Iterator[str]:
-    """Those that the folder's run would write for these sources."""
-    settings = journal.settings()
-    with suppress(KeyError, TypeError):
-        earlier = Outputs(
-            **{each.name: settings[each.name] for each in fields(Outputs) if each.name in settings}
-        )
+def _begin(
+    journal: Journal,
+    found: Found,
+    options: Options,
+    outputs: Outputs,
+    exports: Exports,
+    overwrite: bool,
+) -> None:
+    """Go on with the folder's run, or replace it."""
+    earlier = _outputs_of_run(journal)
+    recorded = outputs
+    if earlier and not overwrite:  # so that `--overwrite` will know all that the folder may hold
+        overlays = tuple(sorted({*earlier.overlays, *outputs.overlays}))
+        sheet = earlier.contact_sheet or outputs.contact_sheet
+        recorded = replace(outputs, overlays=overlays, contact_sheet=sheet)
+    settings = _settings(options) | asdict(recorded) | {"masks": found.masks is not None}
+    # A run from before there were ranges takes on this one; its results are checked.
+    defaults = _settings(Options(value_range=options.value_range))
+    defaults |= {"masks": False, "level": 0, "pack": False}
+    journal.begin(settings, defaults, overwrite, _files_for(earlier, found))
+    if overwrite:
+        if earlier and earlier.contact_sheet:  # or else such a page is not ours
+            remove_pages(journal.folder)
+        journal.remove_summaries()
+        _drop_the_rest(journal, found, outputs, exports)
+
+
+def _outputs_of_run(journal: Journal) -> Outputs | None:
+    settings, names = journal.settings(), [each.name for each in fields(Outputs)]
+    with suppress(TypeError):
+        return Outputs(**{name: settings[name] for name in names if name in settings})
+    return None
+
+
+def _files_for(outputs: Outputs | None, found: Found) -> Iterator[str]:
+    """Those that a run with these outputs would write for the sources."""
+    if outputs is not None:
         for name in result_names(found.sources, {}):
-            yield from earlier.files(name).values()
+            yield from outputs.files(name).values()
 
 
-def _drop_the_rest(journal: Journal, found: Found, exports: Exports) -> None:
+def _drop_the_rest(journal: Journal, found: Found, outputs: Outputs, exports: Exports) -> None:
     """Leave only what this command would make in a new folder, or could go on from."""
     records, named = journal.read(), {source.path for source in found.sources}
     journal.forget([name for name, record in records.items() if record["input"] not in named])
+    journal.keep_only(outputs.kinds)
     files = [name for record in records.values() for name in record["files"]]
     journal.remove_derived(files, keeping=exports.flags)
     journal.remove_empty_folders()
+
+
+def _add_overlays(runner: Runner, journal: Journal, outputs: Outputs, team: Team) -> int:
+    """Draw those that the folder's labels lack. Returns how many images failed."""
+    records, number = team.decide(
+        lambda: (
+            lacking_overlays(journal.folder, journal.read().values(), outputs),
+            journal.next_number(),
+        )
+    )
+    failures = 0
+    with journal.open(number, team.rank) as file:
+        outcomes = add_overlays(journal.folder, records, outputs, runner, team)
+        for outcome in team.progress(outcomes, len(records)) if records else ():
+            if isinstance(outcome, str):
+                failures += 1
+                tqdm.write(f"afgraph: no overlays: {outcome}", sys.stderr)
+            else:
+                file.write(encode(outcome))
+    return sum(team.gather(failures))
+
+
+def _stale_overlays(journal: Journal, outputs: Outputs) -> list[str]:
+    """The flags whose overlays are in the folder, but that were not given this time."""
+    missing = (_outputs_of_run(journal) or outputs).kinds - outputs.kinds
+    return [
+        "--contact-sheet" if kind == "thumbnails" else f"--overlay {kind}"
+        for kind in sorted(missing)
+    ]
 
 
 def _mention(paths: Sequence[str], what: str) -> None:
@@ -156,7 +211,7 @@ def _work(
     inputs: dict[Task, Record] = {}
 
     def read(task: Task, options: Options) -> Picture:
-        inputs[task] = task.inputs()  # before the files are read
+        inputs[task] = task.inputs() | task.identity()  # before the files are read
         check_large(task, options, outputs, exports.needing_whole_maps)
         return task.read(options)
 
@@ -168,8 +223,10 @@ def _work(
         size = {"height": picture.size[0], "width": picture.size[1]}
         return {"k": counts} | size | reading_of(picture.ranges, picture.origin)
 
-    def recorded(task: Task, step: Callable[[], Record], seconds: float) -> Record:
-        files, started = outputs.files(task.name).values(), time.perf_counter()
+    def recorded(
+        task: Task, step: Callable[[], Record], files: Collection[str], seconds: float
+    ) -> Record:
+        started = time.perf_counter()
         record: Record = inputs.pop(task) | {"files": {}, "error": None, "version": __version__}
         try:
             record |= step()
@@ -189,19 +246,21 @@ def _work(
         if isinstance(job.error, NotWhole):
             task: Task = job.item
             return task
-        return recorded(job.item, partial(write, job), job.seconds)
+        files = outputs.files(job.item.name).values()
+        return recorded(job.item, partial(write, job), files, job.seconds)
 
     for each in runner.run(tasks, read, outputs.cut, finish, outputs.needs_hierarchy):
         if isinstance(each, Task):  # on this thread, which may feed the device
-            each = recorded(each, partial(segment_large, runner, each, journal.folder, outputs), 0)
+            step = partial(segment_large, runner, each, journal.folder, outputs)
+            each = recorded(each, step, outputs.label_files(each.name), 0)
         yield each
 
 
 def _summarise(journal: Journal, outputs: Outputs) -> None:
     records = journal.fold().values()
     if outputs.pack:
-        write_packs(journal.folder, records)
-        journal.remove_empty_folders()
+        write_packs(journal.folder, records, outputs.folders)
+    journal.remove_empty_folders()
     write_records(journal.folder / "records.csv", records)
     if outputs.contact_sheet:
         write_contact_sheet(journal.folder, records)

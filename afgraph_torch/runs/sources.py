@@ -5,13 +5,14 @@ import os
 import sys
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import zip_longest
 from pathlib import Path, PurePath, PurePosixPath
 from typing import NamedTuple
 
-from ..io.archives import Member, archive_stem
-from ..io.names import SYSTEM_FOLDERS, is_meant_as_picture, relative_names
+from ..io.archives import archive_stem
+from ..io.members import Member
+from ..io.names import SYSTEM_FOLDERS, folded, is_meant_as_picture, relative_names
 from .shards import pictures_in
 
 RUN_FILE = "run.json"
@@ -49,21 +50,44 @@ class Found(NamedTuple):
 
     Attributes:
         failures: the archives that could not be read to their ends, each with the cause.
+        archives: for each archive's path, whether it was read to its end.
+        notes: what the user should know of how the archives are read.
     """
 
     sources: list[Source]
     skipped: list[str]
-    masks: Path | None = None
-    failures: Sequence[str] = ()
+    masks: Path | None
+    failures: Sequence[str]
+    archives: Mapping[str, bool]
+    notes: Sequence[str]
+
+    def nothing_found(self, places: str) -> ValueError:
+        """The error for a run without any image."""
+        if self.failures:
+            return ValueError("; ".join(self.failures))
+        skipped = self.skipped
+        others = f", only {len(skipped)} other files such as {skipped[0]}" if skipped else ""
+        if packed := next(filter(archive_stem, skipped), None):
+            suffix = packed[len(archive_stem(packed) or "") :]
+            pattern = os.path.join(os.path.dirname(packed), f"*{suffix}")
+            others += f". Archives are read when they are named, as {pattern}, or are in a --list"
+        return ValueError(f"found no pictures in {places}{others}")
 
 
 def find_sources(
-    inputs: Sequence[Path], list_file: Path | None, output: Path, masks: Path | None = None
+    inputs: Sequence[Path],
+    list_file: Path | None,
+    output: Path,
+    masks: Path | None = None,
+    pack: bool = False,
 ) -> Found:
     """Every picture among `inputs` and the list's entries, once each.
 
     A named file is taken whatever its extension; if it is missing, it fails in its turn. So does
     a picture in a folder whose format cannot be read.
+
+    Args:
+        pack: whether the labels are to be packed, for which every WebDataset sample counts.
     """
     if masks is not None and not masks.is_dir():
         raise ValueError(f"--masks must name a folder, and {masks} is none")
@@ -79,18 +103,7 @@ def find_sources(
         for path in _walk(given, output, masks, skipped) if given.is_dir() else [given]:
             relative = name.joinpath(*path.relative_to(given).parts)
             found.setdefault(str(path), relative.as_posix() if relative.name else path.name)
-    members, failures = _members(archives, skipped)
-    if not (found or members):
-        if failures:
-            raise ValueError("; ".join(failures))
-        places = ", ".join(str(each) for each in (*inputs, list_file) if each)
-        others = f", only {len(skipped)} other files such as {skipped[0]}" if skipped else ""
-        if packed := next(filter(archive_stem, skipped), None):
-            pattern = os.path.join(
-                os.path.dirname(packed), f"*{packed[len(archive_stem(packed) or '') :]}"
-            )
-            others += f". Archives are read when they are named, as {pattern}, or are in a --list"
-        raise ValueError(f"found no pictures in {places}{others}")
+    packed = _members(archives, skipped, pack)
     skipped = [path for path in dict.fromkeys(skipped) if path not in found]
     counts = Counter(found.values())
     qualified = relative_names(list(map(PurePath, found))) if len(inputs) + len(entries) > 1 else []
@@ -98,45 +111,26 @@ def find_sources(
         Source(path, relative, str(name) if name else None, counts[relative] > 1)
         for (path, relative), name in zip_longest(found.items(), qualified)
     ]
-    return Found(sources + members, [x for x in skipped if x not in archives], masks, failures)
+    skipped = [path for path in skipped if path not in archives]
+    return packed._replace(sources=sources + packed.sources, skipped=skipped, masks=masks)
 
 
-def _members(archives: dict[str, str], skipped: list[str]) -> tuple[list[Source], list[str]]:
-    """The pictures of archives, given each one's relative name; and what went wrong."""
+def _members(archives: dict[str, str], skipped: list[str], pack: bool) -> Found:
+    """The images of archives, given each one's relative name."""
     stems = [archive_stem(name) or name for name in archives.values()]
-    counts, in_full = Counter(map(_folded, stems)), relative_names(list(map(PurePath, archives)))
-    sources, failures = [], []
+    counts, in_full = Counter(map(folded, stems)), relative_names(list(map(PurePath, archives)))
+    sources, failures, notes, complete = [], [], list[str](), dict.fromkeys(archives, True)
     for path, stem, full in zip(archives, stems, in_full, strict=True):
-        shard = stem if counts[_folded(stem)] == 1 else full.as_posix()
+        shard = stem if counts[folded(stem)] == 1 else full.as_posix()
         try:
-            for member, name, unique in pictures_in(path, skipped):
+            for member, name, unique in pictures_in(path, skipped, notes, hidden_folders=pack):
                 sources.append(
                     Source(f"{path}/{unique}", f"{shard}/{name}", member=member, shard=shard)
                 )
         except (ValueError, OSError) as error:
             failures.append(f"{path}: {error}")
-    return sources, failures
-
-
-def result_names(sources: Sequence[Source], taken: dict[str, str]) -> list[str]:
-    """`a/b` for `a/b.jpg`; `a/b.jpg` if that would clash; then `a/b.jpg~2`.
-
-    Args:
-        taken: the names of earlier runs, by path. They are kept, and never given to another file.
-    """
-    stems = [str(PurePosixPath(source.relative).with_suffix("")) for source in sources]
-    wanted, used, names = Counter(map(_folded, stems)), set(map(_folded, taken.values())), []
-    for source, stem in zip(sources, stems, strict=True):
-        name = taken.get(source.path)
-        if name is None:
-            clashes = wanted[_folded(stem)] > 1 or _folded(stem) in used
-            name, number = source.relative if clashes else stem, 1
-            while _folded(name) in used or (clashes and _folded(name) in wanted):
-                number += 1
-                name = f"{source.relative}~{number}"
-            used.add(_folded(name))
-        names.append(name)
-    return names
+            complete[path] = False
+    return Found(sources, skipped, None, failures, complete, list(dict.fromkeys(notes)))
 
 
 def read_list(path: Path) -> list[Path]:
@@ -175,11 +169,6 @@ def _decoded(path: Path) -> str:
 
 def _absolute(path: Path) -> Path:
     return Path(os.path.abspath(path))
-
-
-def _folded(name: str) -> str:
-    """As a file system that ignores case and accents' encodings sees it."""
-    return unicodedata.normalize("NFC", name).casefold()
 
 
 def _walk(folder: Path, output: Path, masks: Path | None, skipped: list[str]) -> Iterator[Path]:

@@ -99,11 +99,7 @@ def test_a_raster_by_windows_in_one_range_with_nodata(kind, monkeypatch):
     assert agreement(labels, expected) > 0.99
     if kind == "tif":
         with rasterio.open("out/labels/a.tif") as file:
-            assert (file.transform, file.nodata, file.profile["tiled"]) == (
-                PLACE["transform"],
-                -1,
-                True,
-            )
+            assert (file.transform, file.nodata) == (PLACE["transform"], -1)
             assert np.array_equal(file.read(1), labels)
 
 

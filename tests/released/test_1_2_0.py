@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import tarfile
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,8 @@ from afgraph_torch.presets import PRESETS
 from afgraph_torch.runs.journal import fingerprint
 from afgraph_torch.superpixels import watershed
 
-from ..pictures import agreement
+from ..io import slides
+from ..pictures import agreement, photo
 from .test_pickles import unpickled
 
 STORED = Path(__file__).with_name("1.2.0")
@@ -81,6 +83,8 @@ def test_pickled_networks_and_state_dicts():
 def test_a_packed_run_resumes_with_its_classes_and_polygons(capsys):
     assert main(f"{RESUME} --classes packed_run/classes.npz --polygons --coco".split()) == 0
     assert "0 segmented, 3 already done" in capsys.readouterr().out
+    with tarfile.open("packed_run/labels/shard.tar") as tar:
+        assert tar.getnames() == ["./b/coins.labels.png", "a:1.labels.png", "tissue.labels.png"]
     tops = STORED / "packed_run", Path("packed_run")
     old, new = (json.loads((top / "coco.json").read_text()) for top in tops)
     assert (new["images"], new["annotations"]) == (old["images"], old["annotations"])
@@ -97,3 +101,15 @@ def test_a_cache_of_the_watershed_is_used(monkeypatch):
     command = "segment images/coins.png -o new --preset objects --cache cache --format npy"
     assert main(command.split()) == 0
     assert agreement(np.load("new/labels/coins.npy"), LABELS["objects coins automatic"]) > 0.98
+
+
+def test_a_slide_that_was_misread_is_redone_and_another_is_not(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    slides.svs("a.svs", photo(), ycbcr=True)
+    slides.svs("b.svs", photo())
+    command = ["segment", "a.svs", "b.svs", "-o", "out", "--preset", "parallel"]
+    assert main(command) == 0
+    (journal,) = Path("out/journal").glob("*.jsonl")
+    journal.write_text(journal.read_text().replace('"reader": 3', '"reader": 2'))
+    assert main(command) == 0
+    assert "1 segmented, 1 already done" in capsys.readouterr().out

@@ -199,3 +199,26 @@ def test_a_record_that_lost_its_line_end_survives_folding(tmp_path):
         file.write(b'{"name": "b"}\n{"name": "a"}')
     journal.fold()
     assert list(journal.read()) == ["a", "b"]
+
+
+def test_overlays_are_added_to_a_finished_run(folder, capsys):
+    flags = ["-k", "3,5", "--min-size", "30"]
+    overlays = ["--overlay", "boundaries,mean,ucm", "--contact-sheet"]
+    assert segment(*flags, *overlays, output="fresh") == segment(*flags) == 0
+    written = (folder / "out/labels/k3/a.png").stat().st_mtime_ns
+    capsys.readouterr()
+    assert segment(*flags, *overlays) == 0
+    assert "0 segmented, 2 already done" in capsys.readouterr().out
+    assert (folder / "out/labels/k3/a.png").stat().st_mtime_ns == written
+    for pattern in ("*.png", "*.jpg", "*.html"):
+        for path in (folder / "fresh").rglob(pattern):
+            assert (
+                folder / "out" / path.relative_to(folder / "fresh")
+            ).read_bytes() == path.read_bytes()
+
+    Image.fromarray(photo()).save("in/a.png")
+    assert segment(*flags) == 0
+    assert "--overlay mean are now out of date" in capsys.readouterr().out
+    assert [path.name for path in (folder / "out/mean/k3").rglob("*.png")] == ["b.png"]
+    assert segment(*flags, "--overwrite") == 0
+    assert sorted(os.listdir("out")) == ["journal", "labels", "records.csv", "run.json"]

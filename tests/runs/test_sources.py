@@ -2,7 +2,8 @@ from pathlib import PureWindowsPath
 
 import pytest
 
-from afgraph_torch.runs.sources import Source, find_sources, read_list, relative_names, result_names
+from afgraph_torch.runs.naming import result_names
+from afgraph_torch.runs.sources import Source, find_sources, read_list, relative_names
 
 
 def touch(root, *names):

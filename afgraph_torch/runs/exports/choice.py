@@ -11,6 +11,7 @@ from ...io import raster
 from ...io.labels import MAX_CLASSES
 from ...model import engine_for
 from ..journal import CLASSES_FILE, Record
+from ..shards import in_archive_order, share_of
 from ..streaming import Runner
 from ..team import Team
 from .class_maps import Classifier, Cut
@@ -89,7 +90,8 @@ class Exports:
                 with_classes=self.classes is not None,
                 simplify=self.simplify,
             )
-            own = list(filter(None, engine_for(runner.model).map(write, team.share(every))))
+            share = share_of(in_archive_order(every), team.rank, team.size)
+            own = list(filter(None, engine_for(runner.model).map(write, share)))
             failures += [f"no polygons: {each}" for part in team.gather(own) for each in part]
         for message in failures if team.leads else ():
             print(f"afgraph: {message}", file=sys.stderr)

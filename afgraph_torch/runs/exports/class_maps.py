@@ -22,16 +22,16 @@ from ...classes.model import SegmentClasses, classify, fit_classes, kind_of, net
 from ...engine.jobs import Job, Plan
 from ...engine.threads import Map
 from ...images.working import find_window
-from ...io.archives import Member
 from ...io.label_tiffs import class_tiff_stamp, write_class_tiff
 from ...io.labels import STAMP_KEY, write_classes
+from ...io.members import Member
 from ...io.npz import read_archive, write_archive
 from ...io.quiet import quietly
 from ...model import AFGraph, engine_for
 from ...tones.shared import Census, SharedTones, take_census
 from ..journal import CENSUSES, CLASSES_FILE, CLASSES_SHEET, DESCRIPTIONS, Record
 from ..label_files import LabelFile
-from ..shards import share_of
+from ..shards import in_archive_order, share_of
 from ..streaming import Runner, failure_message
 from ..tasks import Task
 from ..team import Team
@@ -41,11 +41,19 @@ _VERSION = 1
 
 
 class Cut(NamedTuple):
-    """One label file of a run. `name` is its path under `labels/`, without the suffix."""
+    """One label file of a run.
+
+    Attributes:
+        name: its path under `labels/`, without the suffix.
+        georeferenced: whether its image is; None if the record does not say.
+        downsample: as in `Origin`, or None.
+    """
 
     task: Task
     name: str
     labels: LabelFile
+    georeferenced: bool | None
+    downsample: Sequence[float] | None
 
     @property
     def member(self) -> Member | None:
@@ -53,7 +61,8 @@ class Cut(NamedTuple):
 
     @classmethod
     def of(cls, record: Record, cut: str, folder: Path) -> "Cut":
-        return cls(Task.of(record), f"{cut}{record['name']}", LabelFile.of_cut(folder, record, cut))
+        name, labels = f"{cut}{record['name']}", LabelFile.of_cut(folder, record, cut)
+        return cls(Task.of(record), name, labels, *map(record.get, ("georeferenced", "downsample")))
 
 
 @dataclass
@@ -67,9 +76,7 @@ class Classifier:
 
     def run(self, classes: SegmentClasses, cuts: Sequence[Cut]) -> list[str]:
         """Fit `classes` unless they are fitted, and apply them. Returns the failures' messages."""
-        cuts = sorted(
-            cuts, key=lambda cut: (cut.member.archive, cut.member.place) if cut.member else ("", 0)
-        )
+        cuts = in_archive_order(cuts)
         self.tones = tones_of(classes) if len(classes.centres) else self._find_tones(cuts)
         todo = [
             cut

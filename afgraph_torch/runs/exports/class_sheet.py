@@ -1,6 +1,7 @@
 """One picture with a row of samples for each class."""
 
 import heapq
+from collections import defaultdict
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from ...io.labels import PALETTE
 from ...io.writing import write_picture
 from ...presets import Options
 from ..label_files import LabelFile
+from ..shards import in_archive_order
 from ..tasks import Task
 
 _SAMPLES, _SIDE, _GAP = 8, 112, 4
@@ -42,6 +44,7 @@ class Sheet:
         step, columns = _SIDE + _GAP, 1 + max(map(len, self._best))
         sheet = Image.new("RGB", (step * columns, step * len(self._best)), "white")
         draw, font = ImageDraw.Draw(sheet), ImageFont.load_default(40)
+        tiles = defaultdict(list)
         for kind, samples in enumerate(self._best):
             top, middle = step * kind, _SIDE // 2
             draw.rectangle((0, top, _SIDE - 1, top + _SIDE - 1), tuple(PALETTE[kind].tolist()))
@@ -55,9 +58,12 @@ class Sheet:
                 stroke_fill="black",
             )
             for column, (_, labels, label, task) in enumerate(sorted(samples, reverse=True), 1):
-                with suppress(OSError, ValueError):  # the picture has gone since
-                    inside = labels.read() == label
-                    sheet.paste(_tile(to_pixels(task.read(options)), inside), (step * column, top))
+                tiles[task].append((labels, label, (step * column, top)))
+        for task in in_archive_order(tiles):
+            with suppress(OSError, ValueError):  # the image has gone since
+                pixels = to_pixels(task.read(options))
+                for labels, label, corner in tiles[task]:
+                    sheet.paste(_tile(pixels, labels.read() == label), corner)
         write_picture(path, sheet)
 
 

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import rasterio
 import shapely
-from rasterio import warp
-from rasterio.transform import GCPTransformer
-from shapely.geometry import mapping, shape
+from shapely.geometry import mapping
 
+from ...io.archives import read_member
 from ...io.decoding import read_raster
 from ...io.gdal import opened
 from ...io.label_maps import read_label_maps
+from ...io.labels import PALETTE
 from ...io.pyramids import open_level
 from ...io.quiet import quietly
 from ...io.raster import Georeference
@@ -25,12 +25,10 @@ from ...io.writing import atomic
 from ..journal import fingerprint
 from ..streaming import failure_message
 from .class_maps import Cut
+from .globe import on_the_globe
 from .outlines import polygons_of
 
-FORMAT_VERSION = 1
-
-_LONGITUDE_LATITUDE = "OGC:CRS84"
-_DECIMALS = 10  # of a degree: a hundredth of a millimetre
+FORMAT_VERSION = 2  # 2 counts pixels at level 0 of a pyramid, and adds QuPath's properties
 
 
 def write_polygons(folder: Path, cut: Cut, with_classes: bool, simplify: float) -> str | None:
@@ -46,8 +44,10 @@ def write_polygons(folder: Path, cut: Cut, with_classes: bool, simplify: float) 
         "afgraph": {"format_version": FORMAT_VERSION, "made_from": stamp},
     }
     start, end = f'{json.dumps(head)[:-1]}, "features": ['.encode(), b"]}\n"
+    found = b""
     with suppress(OSError), open(path, "rb") as file:
-        if file.read(len(start)) == start and file.seek(-len(end), 2) and file.read() == end:
+        found = file.read(len(start))
+        if found == start and file.seek(-len(end), 2) and file.read() == end:
             return None
     try:
         with atomic(path) as file, quietly():
@@ -60,7 +60,8 @@ def write_polygons(folder: Path, cut: Cut, with_classes: bool, simplify: float) 
                 )
             file.write(end)
     except (ValueError, OSError, rasterio.errors.RasterioError) as error:
-        path.unlink(missing_ok=True)
+        if stamp.encode() not in found:  # an earlier format's file of these labels is kept
+            path.unlink(missing_ok=True)
         return failure_message(cut.task.path, error)
     return None
 
@@ -83,19 +84,48 @@ def _features(cut: Cut, classes: Path | None, simplify: float) -> Iterator[dict[
         kinds = np.zeros(labels[-1] + 2, int)
         kinds[cut.labels.read()] = read_label_maps(classes)[0]
     if labels and georeference is not None:
-        polygons = _on_the_globe(polygons, georeference)
+        polygons = on_the_globe(polygons, georeference)
+    elif labels:
+        downsample = _downsample(cut)
+        polygons = shapely.transform(polygons, lambda points: points * downsample)
     for label, area, polygon in zip(labels, areas, shapely.orient_polygons(polygons), strict=True):
-        properties = {"label": label, "area": round(area)}
+        properties: dict[str, Any] = {"label": label, "area": round(area)}
         if kinds is not None:
             properties["class"] = int(kinds[label])
+        if georeference is None:
+            properties |= _for_qupath(label, area * downsample.prod(), properties.get("class"))
         yield {"type": "Feature", "properties": properties, "geometry": mapping(polygon)}
+
+
+def _for_qupath(label: int, area: float, number: int | None) -> dict[str, Any]:
+    """The properties that QuPath imports. `number` is the segment's class, if it has one."""
+    classification: dict[str, Any] = {"name": "segment"}
+    if number is not None:
+        classification = {"name": f"class {number}", "color": PALETTE[number].tolist()}
+    measurements = {"Label": label, "Area px^2": round(float(area), 2)}
+    return {
+        "objectType": "detection",
+        "classification": classification,
+        "measurements": measurements,
+    }
+
+
+def _downsample(cut: Cut) -> np.ndarray:
+    """The width and height of a pixel of the labels, in pixels of level 0."""
+    if cut.downsample or not cut.task.level:
+        return np.array(cut.downsample or (1.0, 1.0))
+    with open_level(cut.task.path, cut.task.level) as level:  # 1.2.0 did not record it
+        return np.array(level.origin.downsample if level else (1.0, 1.0))
 
 
 def _georeference(cut: Cut) -> Georeference | None:
     """A TIFF of labels has it, and otherwise the input. It counts only if it leads to the globe."""
     task, labels = cut.task, cut.labels.path
+    if cut.georeferenced is False:
+        return None
     if task.member:
-        found = read_raster(task.member.read(), name=task.path).origin.georeference
+        task.check_unchanged()
+        found = read_raster(read_member(task.member), name=task.path).origin.georeference
     else:
         path, number = (labels, 0) if labels.suffix == ".tif" else (task.path, task.level)
         with open_level(path, number) as level:
@@ -103,33 +133,3 @@ def _georeference(cut: Cut) -> Georeference | None:
     if found is None or not found.crs or not (found.transform or found.gcps):
         return None
     return found if found.crs.is_geographic or found.crs.is_projected else None
-
-
-def _on_the_globe(polygons: np.ndarray, georeference: Georeference) -> np.ndarray:
-    def to_map(points: np.ndarray) -> np.ndarray:
-        if georeference.transform:
-            return np.column_stack(georeference.transform * tuple(points.T))
-        with GCPTransformer(georeference.gcps) as transformer:
-            return np.column_stack(transformer.xy(points[:, 1], points[:, 0], offset="ul"))
-
-    def to_globe(points: np.ndarray) -> np.ndarray:
-        try:
-            found = np.column_stack(
-                warp.transform(georeference.crs, _LONGITUDE_LATITUDE, *points.T)
-            )
-        except Exception as error:  # PROJ's errors have no public base class
-            raise ValueError(f"its CRS does not lead to longitude and latitude: {error}") from None
-        if not np.isfinite(found).all():
-            raise ValueError("part of it lies outside its CRS, and has no longitude and latitude")
-        return found.round(_DECIMALS)
-
-    placed = shapely.transform(polygons, to_map)
-    found = shapely.transform(placed, to_globe)
-    west, _, east, _ = shapely.bounds(found).T
-    for place in np.flatnonzero(east - west > 180):  # RFC 7946 wants it cut at the antimeridian
-        found[place] = shape(
-            warp.transform_geom(georeference.crs, _LONGITUDE_LATITUDE, mapping(placed[place]))
-        )
-    broken = ~shapely.is_valid(found)
-    found[broken] = shapely.make_valid(found[broken], method="structure", keep_collapsed=False)
-    return np.asarray(found)
