@@ -3,6 +3,7 @@
 import argparse
 import ast
 import importlib.util
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -90,20 +91,60 @@ def add_dataset_arguments(
     data.add_argument(
         "--images", type=Path, metavar="DIR", help="for COCO; default: beside the file"
     )
+    meaning = parser.add_argument_group(
+        "ground truth; without these, the command says what it chose"
+    )
+    for flag, role in (
+        ("--void", "is not labelled, such as 255"),
+        ("--background", "stands for 0"),
+    ):
+        meaning.add_argument(
+            flag, type=_mask_value, metavar="VALUE", help=f"the masks' value or R,G,B that {role}"
+        )
+    for flag, choices, question in (
+        ("--binary-masks", ("split", "whole"), "is each connected area an object?"),
+        ("--mask-files", ("objects", "annotators"), "what an image's several masks are"),
+        ("--crowds", ("objects", "void"), "what COCO's annotations with iscrowd are"),
+        ("--coordinates", ("upright", "stored"), "COCO's, for images with an EXIF orientation"),
+    ):
+        meaning.add_argument(flag, choices=choices, help=question)
     parser.set_defaults(default_split=split)
 
 
-def open_dataset(arguments: argparse.Namespace) -> Any:
+def _mask_value(text: str) -> tuple[int, ...]:
+    parts = [part.strip() for part in text.split(",")]
+    if len(parts) not in (1, 3) or not all(part.isdecimal() for part in parts):
+        raise argparse.ArgumentTypeError(f"expected a whole number or R,G,B, got {text!r}")
+    return tuple(map(int, parts))
+
+
+def open_datasets(
+    arguments: argparse.Namespace, further: Sequence[Path] = (), for_objects: bool = False
+) -> list[Any]:
+    """DATA, if it is given, and then `further` ones. Each flag applies wherever it can."""
+    from ..datasets.annotations import Conventions
+    from ..datasets.coco import CocoInstances
+    from ..datasets.folder import LabelledFolder
     from ..datasets.opening import open_dataset
 
-    return open_dataset(
-        arguments.root,
-        arguments.dataset,
-        arguments.split,
-        arguments.masks,
-        arguments.default_split,
-        arguments.images,
-    )
+    kinds = {
+        LabelledFolder: ("a folder of masks", "void", "background", "binary_masks", "mask_files"),
+        CocoInstances: ("a COCO JSON file", "crowds", "coordinates", "images"),
+    }
+    answers = {name: getattr(arguments, name) for _, *names in kinds.values() for name in names}
+    shared = {
+        "default_split": arguments.default_split,
+        "images": answers.pop("images"),
+        "conventions": Conventions(**answers, for_objects=for_objects),
+    }
+    own = arguments.dataset, arguments.split, arguments.masks
+    datasets = [open_dataset(arguments.root, *own, **shared)] if arguments.root else []
+    datasets += [open_dataset(root, **shared) for root in further]
+    for kind, (description, *names) in kinds.items():
+        given = [name.replace("_", "-") for name in names if getattr(arguments, name) is not None]
+        if given and not any(isinstance(each, kind) for each in datasets):
+            raise ValueError(f"--{given[0]} goes with {description}, and none is named")
+    return datasets
 
 
 def require_demo_extra(purpose: str, *modules: str) -> None:

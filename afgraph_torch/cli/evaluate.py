@@ -1,6 +1,7 @@
 """Score a preset, or another tool's label maps, against a data set's ground truth."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 from .arguments import (
@@ -8,7 +9,7 @@ from .arguments import (
     add_model_arguments,
     count,
     model_options,
-    open_dataset,
+    open_datasets,
 )
 
 
@@ -44,6 +45,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     options = model_options(arguments)
 
+    from ..datasets.survey import Survey
+    from ..engine.devices import CPU
+    from ..engine.stream import Engine
     from ..evaluation import reports
     from ..evaluation.protocols import Extras
     from ..evaluation.scoring import score_labels, score_model
@@ -52,11 +56,17 @@ def run(arguments: argparse.Namespace) -> int:
 
     for path in filter(None, (arguments.csv, arguments.json)):
         check_writable(path)
-    dataset = open_dataset(arguments)
     objects = arguments.objects or ("background" if arguments.root.is_file() else None)
+    (dataset,) = open_datasets(arguments, for_objects=objects is not None)
     extras = Extras(objects, arguments.least_area, arguments.boundaries)
     with Team.join() as team:
-        indices = range(0, len(dataset), arguments.every)
+        chosen = range(0, len(dataset), arguments.every)
+        count = partial(Survey.of_image, dataset, least_area=arguments.least_area if objects else 1)
+        own = Survey.total(Engine(CPU, arguments.workers).map(count, team.share(chosen)))
+        survey = Survey.total(team.gather(own))
+        counted = survey.report(dataset)
+        # A blank map would score perfectly on an image whose annotations were all skipped.
+        indices = [index for index in chosen if index not in survey.unusable]
         if arguments.labels is None:
             runner = team.runner(arguments.preset, arguments.device, options, arguments.cache)
             mine = score_model(runner, dataset, team.share(indices), arguments.max_k, extras)
@@ -74,8 +84,9 @@ def run(arguments: argparse.Namespace) -> int:
                 else {"preset": arguments.preset, **options}
             )
             print(reports.table(sweeps, failures, arguments.per_image))
+            print(f"ground truth: {counted}")
             if arguments.csv:
                 reports.write_table(arguments.csv, sweeps)
             if arguments.json:
-                reports.write_json(arguments.json, sweeps, failures, method)
+                reports.write_json(arguments.json, sweeps, failures, method, survey)
     return 1 if failures else 0

@@ -2,11 +2,12 @@
 
 import argparse
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ..presets import LEARNED, Options, resolve
-from .arguments import add_dataset_arguments, count, open_dataset
+from .arguments import add_dataset_arguments, count, open_datasets
 
 _STEPS = {"contour": 3000, "deep": 4000, "objects": 4000}
 _TUNING_STEPS = 400
@@ -79,6 +80,20 @@ def _check(arguments: argparse.Namespace) -> None:
         raise ValueError("nothing to fit on; name a data set's folder")
 
 
+def _surveyed(arguments: argparse.Namespace, engine: Any) -> list[Any]:
+    """The data sets, each of which is read through once, to say what it holds."""
+    from ..datasets.survey import Survey
+
+    further = [root for kind in _KINDS for root in getattr(arguments, kind)]
+    datasets = open_datasets(arguments, further, for_objects=arguments.preset == "objects")
+    for root, dataset in zip(filter(None, [arguments.root, *further]), datasets, strict=True):
+        survey = Survey.total(engine.map(partial(Survey.of_image, dataset), range(len(dataset))))
+        if survey.failures:
+            raise ValueError(survey.failures[0])
+        print(f"{root}: {survey.report(dataset)}")
+    return datasets
+
+
 def _fit_boundaries(arguments: argparse.Namespace, options: Options, engine: Any) -> Any:
     from ..contour.choice import blank_model
     from ..contour.model import BoundaryModel
@@ -87,7 +102,7 @@ def _fit_boundaries(arguments: argparse.Namespace, options: Options, engine: Any
 
     if arguments.preset == "contour":  # its judges are fitted without the affinity graph
         options = replace(options, graph=None)
-    net, examples = blank_model(options), Examples(open_dataset(arguments), options)
+    net, examples = blank_model(options), Examples(_surveyed(arguments, engine)[0], options)
     assert isinstance(net, BoundaryModel)
     steps, mirror = arguments.steps or _STEPS[arguments.preset], not arguments.no_mirror
     checkpoint = _checkpoint(arguments, steps=steps, mirror=mirror, data=examples.digest())
@@ -99,17 +114,18 @@ def _fit_boundaries(arguments: argparse.Namespace, options: Options, engine: Any
 def _fit_objects(arguments: argparse.Namespace, options: Options, engine: Any) -> Any:
     from ..contour.choice import blank_model, fitted_model
     from ..contour.object_model import ObjectModel
-    from ..datasets.opening import open_dataset as open_folder
     from ..fitting.object_model import ObjectFit
     from ..fitting.scenes import LabelledSet, Mixture
 
     tuning = not arguments.afresh and (arguments.weights or not arguments.backbone)
     net = fitted_model(options) if tuning else blank_model(options)
     assert isinstance(net, ObjectModel)
-    sets = [LabelledSet(open_dataset(arguments), "complete", options)] if arguments.root else []
-    for kind in _KINDS:
-        folders = (open_folder(each, default_split="train") for each in getattr(arguments, kind))
-        sets += [LabelledSet(each, kind, options) for each in folders]
+    kinds = ["complete"] * bool(arguments.root)
+    kinds += [kind for kind in _KINDS for _ in getattr(arguments, kind)]
+    sets = [
+        LabelledSet(*each, options)
+        for each in zip(_surveyed(arguments, engine), kinds, strict=True)
+    ]
     steps = arguments.steps or (_TUNING_STEPS if tuning else _STEPS["objects"])
     data = [[each.kind, each.digest()] for each in sets]
     checkpoint = _checkpoint(arguments, steps=steps, start=tuning, data=data)

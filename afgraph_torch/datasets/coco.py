@@ -1,20 +1,38 @@
-"""A COCO JSON file as ground truth."""
+"""A COCO JSON file as ground truth: COCO's own, or as CVAT and Label Studio export it."""
 
 import json
-from collections import defaultdict
+import re
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
-from ..io.quiet import quietly
+from ..io.decoding import stored_size_and_orientation
+from ..io.raster import Raster
+from .annotations import HIDDEN, GroundTruth, Shape, paint_objects
+from .coco_images import ImageFolder, usual_folder
+from .coco_masks import (
+    box_corners,
+    decode_runs,
+    fill_polygons,
+    is_run_length,
+    polygons_in,
+    run_length_size,
+    whole_number,
+)
 from .folder import SegmentationDataset
+
+Annotation = dict[str, Any]
+
+_CROWD = "marked as a crowd; --crowds objects reads them"
+_NO_MASK = "a box or points, with no mask"
+_OVERSHOOT = 2  # pixels by which a polygon may leave its image
 
 
 class CocoInstances(SegmentationDataset):
-    """Instances from 1, with the smaller on top; 0 for the rest, and -1 for a crowd.
+    """Instances from 1, with the smaller on top; 0 for the rest; -1 for a crowd or a lone box.
 
     Args:
         images: their folder, if it is not beside the file or where COCO's archives put it.
@@ -27,77 +45,116 @@ class CocoInstances(SegmentationDataset):
         try:
             content = json.loads(path.read_bytes())
             self._entries = sorted(content["images"], key=lambda entry: str(entry["file_name"]))
-            self._keys = [(each["id"], (each["height"], each["width"])) for each in self._entries]
+            listed = {_key(entry["id"]) for entry in self._entries}
             for annotation in content["annotations"]:
-                self._annotations[annotation["image_id"]].append(annotation)
+                self._annotations[_key(annotation["image_id"])].append(annotation)
+            with_masks = (x for x in content["annotations"] if x.get("segmentation"))
+            self._all_are_crowds = all(map(_is_marked_as_crowd, with_masks))
         except (ValueError, KeyError, TypeError) as error:
             raise ValueError(
                 f"{path} is not a COCO JSON file: {type(error).__name__} {error}"
             ) from None
-        split, top = path.stem.rpartition("_")[2], path.absolute().parent
-        usual = [
-            top,
-            top / "images",
-            top / "data",
-            top.parent / split,
-            top.parent / "images" / split,
-            top.parent / "images",
-        ]
-        holding = (x for x in usual for each in self._entries[:1] if (x / _name(each)).is_file())
-        super().__init__(images or next(holding, top))
+        orphans = sum(len(own) for key, own in self._annotations.items() if key not in listed)
+        self._skipped = {"their image is not listed": orphans}
+        self._file_names = [str(entry["file_name"]) for entry in self._entries]
+        self._folder = (
+            usual_folder(path, self._file_names) if images is None else ImageFolder(images, True)
+        )
+        super().__init__(self._folder.root)
 
     def _find(self, root: Path) -> Iterable[tuple[str, Path, list[Path]]]:
-        for name in map(_name, self._entries):
-            if not (root / name).is_file():
-                raise FileNotFoundError(f"{root / name} is missing. {self._expected}")
-            yield name.with_suffix("").as_posix(), root / name, [self._path]
+        named_as: dict[Path, str] = {}
+        for file_name in self._file_names:
+            if (image := self._folder.find(file_name)) is None:
+                raise FileNotFoundError(f"{file_name} is missing from {root}. {self._expected}")
+            if named_as.setdefault(image, file_name) != file_name:
+                raise ValueError(f"{named_as[image]} and {file_name} would both be {image}")
+            is_inside = image.is_relative_to(root) and ".." not in image.relative_to(root).parts
+            name = image.relative_to(root) if is_inside else Path(image.name)
+            yield name.with_suffix("").as_posix(), image, [self._path]
 
-    def ground_truths(self, index: int) -> torch.Tensor:
-        image_id, size = self._keys[index]
-        annotations, labels = self._annotations[image_id], np.zeros(size, np.int64)
+    def _read_ground_truth(self, index: int) -> GroundTruth:
+        entry = self._entries[index]
+        annotations = self._annotations[_key(entry["id"])]
         try:
-            masks = [_mask(each["segmentation"], size) for each in annotations]
+            size, orientation = self._coordinate_frame(index, annotations)
+            truth = self._draw(annotations, size)
         except (ValueError, KeyError, TypeError, IndexError) as error:
+            cause = error if isinstance(error, ValueError) else repr(error)
             raise ValueError(
-                f"a segmentation of {self.names[index]} in {self._path} cannot be read: {error!r}"
+                f"the annotations of {self.names[index]} in {self._path} cannot be read: {cause}"
             ) from None
-        crowds = [bool(each.get("iscrowd")) for each in annotations]
-        for number in sorted(range(len(masks)), key=lambda n: (not crowds[n], -masks[n].sum())):
-            labels[masks[number]] = -1 if crowds[number] else number + 1
-        return torch.from_numpy(labels)[None]
+        truth.maps = [Raster(truth.maps[0]).upright(orientation).pixels]
+        return truth
+
+    def _coordinate_frame(self, index: int, annotations: list[Annotation]) -> tuple[Shape, int]:
+        """The size that the annotations were drawn on, and the EXIF orientation still to apply."""
+        entry, choice = self._entries[index], self._conventions.coordinates
+        stored, orientation = stored_size_and_orientation(self.images[index])
+        upright = (stored[1], stored[0]) if orientation > 4 else stored
+        stated = upright
+        if entry.get("height") and entry.get("width"):
+            stated = whole_number(entry["height"]), whole_number(entry["width"])
+        if stated not in (stored, upright):
+            raise ValueError(f"they are for {stated[1]} x {stated[0]} pixels, not the image's size")
+        if choice is None and stated != upright and annotations:
+            fitting = [x for x in (upright, stored) if all(_fits(y, x) for y in annotations)]
+            if len(fitting) != 1:
+                raise ValueError(
+                    "the image has an EXIF orientation, and its size is given as it is stored; "
+                    "say how it was shown for annotating, by --coordinates upright or stored"
+                )
+            choice = "upright" if fitting[0] == upright else "stored"
+        return (stored, orientation) if choice == "stored" else (upright, 1)
+
+    def _draw(self, annotations: list[Annotation], size: Shape) -> GroundTruth:
+        truth = GroundTruth([labels := np.zeros(size, np.int64)], Counter())
+        objects = {}
+        for number, annotation in enumerate(annotations, 1):
+            segmentation: Any = annotation.get("segmentation")
+            if is_run_length(segmentation):
+                mask = decode_runs(segmentation, size)
+            elif rings := polygons_in(segmentation):
+                mask = fill_polygons(rings, size)
+            else:  # some object is there, but its outline is not known
+                labels[fill_polygons(box_corners(annotation), size)] = -1
+                truth.skipped[_NO_MASK] += 1
+                continue
+            if self._is_crowd(annotation, truth.notes):
+                labels[mask] = -1
+                truth.skipped[_CROWD] += 1
+            else:
+                objects[number] = np.flatnonzero(mask)
+        truth.skipped[HIDDEN] += paint_objects(labels, objects)
+        return truth
+
+    def _is_crowd(self, annotation: Annotation, notes: set[str]) -> bool:
+        """CVAT marks every brushed mask as a crowd. Its annotations have `attributes.occluded`."""
+        if not _is_marked_as_crowd(annotation) or self._conventions.crowds == "objects":
+            return False
+        is_from_cvat = "occluded" in (annotation.get("attributes") or ())
+        if self._conventions.crowds is None and (is_from_cvat or self._all_are_crowds):
+            notes.add(
+                "masks marked as crowds are read as objects, since CVAT marks every brushed mask "
+                "so (--crowds void if they are crowds)"
+            )
+            return False
+        return True
 
 
-def _name(entry: dict[str, Any]) -> Path:
-    return Path(str(entry["file_name"]).replace("\\", "/"))
+def _key(identifier: Any) -> str:
+    """The same for 7, 7.0 and "7"."""
+    return re.sub(r"^(-?\d+)\.0*$", r"\1", str(identifier).strip())
 
 
-def _mask(segmentation: Any, size: tuple[int, int]) -> np.ndarray:
-    """From polygons, or from runs down the columns."""
-    if isinstance(segmentation, dict):
-        counts = segmentation["counts"]
-        counts = _unpacked(counts) if isinstance(counts, str) else counts
-        if sum(counts) != size[0] * size[1]:
-            raise ValueError("its runs do not cover the image")
-        return (np.arange(len(counts)) % 2 > 0).repeat(counts).reshape(size, order="F")
-    from rasterio.features import rasterize
-
-    rings = [np.reshape(each, (-1, 2)).tolist() for each in segmentation if len(each) >= 6]
-    if not rings:
-        raise ValueError("it has no polygon; boxes alone cannot be scored")
-    shapes = [{"type": "Polygon", "coordinates": [[*ring, ring[0]]]} for ring in rings]
-    with quietly():
-        return np.asarray(rasterize(shapes, size, dtype="uint8") > 0)
+def _is_marked_as_crowd(annotation: Annotation) -> bool:
+    return _key(annotation.get("iscrowd") or 0).lower() not in ("0", "false")
 
 
-def _unpacked(text: str) -> list[int]:
-    """Each count is in signed groups of five bits; from the fourth, less the one before last."""
-    counts: list[int] = []
-    value = shift = 0
-    for code in text.encode():
-        code -= 48
-        value, shift = value | (code & 31) << shift, shift + 5
-        if not code & 32:
-            value -= (code >> 4 & 1) << shift
-            counts.append(value + (counts[-2] if len(counts) > 2 else 0))
-            value = shift = 0
-    return counts
+def _fits(annotation: Annotation, size: Shape) -> bool:
+    """Whether it can have been drawn on an image of that size."""
+    segmentation: Any = annotation.get("segmentation")
+    if is_run_length(segmentation):
+        return run_length_size(segmentation, size) == size
+    rings = polygons_in(segmentation) or box_corners(annotation)
+    return all((ring.max(0) <= np.add(size[::-1], _OVERSHOOT)).all() for ring in rings)

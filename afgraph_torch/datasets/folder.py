@@ -1,9 +1,11 @@
 """What all the data sets share, and the plain folder of images and masks."""
 
+import glob
 import os
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -12,12 +14,15 @@ from PIL import Image
 from torchvision import tv_tensors
 from torchvision.datasets import VisionDataset
 
+from ..engine.threads import lazy
 from ..images.overlays import to_pixels
 from ..images.picture import load_picture
 from ..io.decoding import read_raster
 from ..io.label_maps import LABEL_SUFFIXES, read_label_maps
 from ..io.names import is_picture_name, relative_names
 from ..io.raster import usual_roles
+from .annotations import Conventions, GroundTruth
+from .mask_files import are_binary, read_masks
 
 Root = str | os.PathLike[str]
 Transform = Callable[..., Any] | None
@@ -37,6 +42,8 @@ class SegmentationDataset(VisionDataset):
 
     _expected = ""
     _black_is_void = False
+    _conventions = Conventions()
+    _skipped: Mapping[str, int] = MappingProxyType({})  # objects that belong to no image
 
     def __init__(self, root: Root, **transforms: Transform) -> None:
         super().__init__(os.fspath(root), **transforms)
@@ -85,14 +92,14 @@ class SegmentationDataset(VisionDataset):
         Returns:
             `(A, H, W)` int64: a map an annotator, with -1 for void.
         """
-        maps = [
-            labels
-            for path in self._truths[index]
-            for labels in read_label_maps(path, black_is_void=self._black_is_void)
-        ]
+        maps = self._read_ground_truth(index).maps
         if len({labels.shape for labels in maps}) != 1:
             raise ValueError(f"the masks of {self.images[index]} differ in size")
         return torch.from_numpy(np.stack(maps))
+
+    def _read_ground_truth(self, index: int) -> GroundTruth:
+        files = (read_label_maps(x, black_is_void=self._black_is_void) for x in self._truths[index])
+        return GroundTruth([labels for maps in files for labels in maps])
 
 
 def _kept_apart(names: list[str], images: list[Path]) -> list[str]:
@@ -103,8 +110,17 @@ def _kept_apart(names: list[str], images: list[Path]) -> list[str]:
     return [x if counts[x] == 1 else path.as_posix() for x, path in zip(names, paths, strict=True)]
 
 
+def has_a_folder_for_each_image(root: Path) -> bool:
+    """As in the 2018 Data Science Bowl. A folder of splits, each with many images, is not so."""
+    folders = [] if (root / "masks").is_dir() else list(root.glob("*/images"))
+    return bool(folders) and all(any(x.glob(f"{glob.escape(x.parent.name)}.*")) for x in folders)
+
+
 class LabelledFolder(SegmentationDataset):
-    """`images/a/b.jpg` with `masks/a/b.png`, or with a mask an annotator in `masks/a/b/`.
+    """`images/a/b.jpg` with `masks/a/b.png`, or with several masks in `masks/a/b/`.
+
+    Several binary masks that hardly overlap show one object each. Any others are each an
+    annotator's. The 2018 Data Science Bowl's `NAME/images/` and `NAME/masks/` are read too.
 
     An item is a PIL image and an `(A, H, W)` int64 `Mask`: a map an annotator, -1 for void.
 
@@ -115,10 +131,15 @@ class LabelledFolder(SegmentationDataset):
 
     _expected = (
         "Expected images/NAME.jpg with masks/NAME.png (or .npy), "
-        "or with one mask an annotator in masks/NAME/."
+        "or with a mask for each annotator or each object in masks/NAME/."
     )
 
     def _find(self, root: Path) -> Iterable[tuple[str, Path, list[Path]]]:
+        if has_a_folder_for_each_image(root):
+            for image in sorted(filter(is_picture_name, root.glob("*/images/*"))):
+                masks = sorted(image.parents[1].glob("masks/[!.]*"))
+                yield image.stem, image, [x for x in masks if x.suffix.lower() in LABEL_SUFFIXES]
+            return
         alone, grouped = defaultdict(list), defaultdict(list)
         for path in sorted((root / "masks").rglob("[!.]*")):
             if path.suffix.lower() in LABEL_SUFFIXES:
@@ -129,3 +150,10 @@ class LabelledFolder(SegmentationDataset):
             stem = root / "masks" / name
             own = stem.with_name(image.name)  # for one of several images with that stem
             yield name.as_posix(), image, alone[own] or grouped[own] or alone[stem] or grouped[stem]
+
+    def _read_ground_truth(self, index: int) -> GroundTruth:
+        return read_masks(self._truths[index], self._conventions, lambda: self._is_binary)
+
+    @lazy
+    def _is_binary(self) -> bool:
+        return all(are_binary(paths, self._conventions) for paths in self._truths)

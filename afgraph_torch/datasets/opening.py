@@ -2,9 +2,10 @@
 
 from pathlib import Path
 
+from .annotations import Conventions
 from .benchmarks import BSD300, BSDS500, MSRC
 from .coco import CocoInstances
-from .folder import LabelledFolder, SegmentationDataset
+from .folder import LabelledFolder, SegmentationDataset, has_a_folder_for_each_image
 
 _MARKERS = {
     "folder": ("masks",),
@@ -21,14 +22,27 @@ def open_dataset(
     masks: str | None = None,
     default_split: str = "val",
     images: Path | None = None,
+    conventions: Conventions = SegmentationDataset._conventions,
 ) -> SegmentationDataset:
-    """Open `root` as `kind`, or as whatever its folders show it to be. A file is COCO's JSON."""
-    if root.is_file():
-        return CocoInstances(root, images)
-    if images is not None:
-        raise ValueError(f"--images goes with a COCO JSON file, and {root} is none")
+    """Open `root` as `kind`, or as whatever its folders show it to be. A file is COCO's JSON.
+
+    Args:
+        images: the folder of a COCO file's images.
+    """
+    dataset = (
+        CocoInstances(root, images)
+        if root.is_file()
+        else _open_folder(root, kind, split, masks, default_split)
+    )
+    dataset._conventions = conventions
+    return dataset
+
+
+def _open_folder(
+    root: Path, kind: str | None, split: str | None, masks: str | None, default_split: str
+) -> SegmentationDataset:
     found = (name for name, marks in _MARKERS.items() if any((root / m).is_dir() for m in marks))
-    kind = kind or next(found, None)
+    kind = kind or next(found, "folder" if has_a_folder_for_each_image(root) else None)
     if kind is None:
         problem = "holds no known data set" if root.is_dir() else "is not a folder"
         layouts = (

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
+from ..datasets.survey import Survey
 from ..io.writing import atomic, write_csv
 from .protocols import METRICS, Scores, Sweep, summarise
 
@@ -64,12 +65,17 @@ def write_table(path: Path, sweeps: dict[str, Sweep]) -> None:
 
 
 def write_json(
-    path: Path, sweeps: dict[str, Sweep], failures: list[str], method: dict[str, Any]
+    path: Path,
+    sweeps: dict[str, Sweep],
+    failures: list[str],
+    method: dict[str, Any],
+    survey: Survey,
 ) -> None:
     report = {
         "format_version": FORMAT_VERSION,
         "version": __version__,
         "method": method,
+        "ground_truth": {"objects": survey.objects, "skipped": survey.skipped},
         "overall": summarise(list(sweeps.values())),
         "images": {name: sweep._asdict() for name, sweep in sweeps.items()},
         "failures": failures,

@@ -4,12 +4,13 @@ import glob
 import re
 from collections.abc import Iterator, Sequence
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from ..datasets.folder import SegmentationDataset
 from ..engine.jobs import Job
 from ..images.picture import Picture, load_picture
 from ..io.label_maps import LABEL_SUFFIXES, read_label_maps
+from ..io.names import relative_names
 from ..presets import Options
 from ..runs.streaming import Runner, failure_message
 from ..samples import Sample
@@ -47,9 +48,16 @@ def score_labels(
     """Score the label maps that another tool, or `afgraph segment`, left in `folder`."""
     if not folder.is_dir():
         raise ValueError(f"{folder} is not a folder of label maps")
+    # `afgraph segment` names its results below the images' own folder, and a COCO file may not.
+    below_common_folder = relative_names([PurePosixPath("/", name) for name in dataset.names])
     for index in indices:
         try:
-            paths = _label_files(folder, dataset.names[index])
+            name, shorter = dataset.names[index], below_common_folder[index].as_posix()
+            paths = _label_files(folder, name) or _label_files(folder, shorter)
+            if not paths:
+                raise ValueError(
+                    f"found no labels for it in {folder}; expected {name}.png, .tif, .npy or .mat"
+                )
             maps = [labels for path in paths for labels in read_label_maps(path)]
             yield index, sweep_maps(maps, dataset.ground_truths(index), extras)
         except ValueError as error:
@@ -73,4 +81,4 @@ def _label_files(folder: Path, name: str) -> list[Path]:
             return sorted(
                 paths, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(12), str(path))
             )
-    raise ValueError(f"found no labels for it in {folder}; expected {name}.png, .tif, .npy or .mat")
+    return []

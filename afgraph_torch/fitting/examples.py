@@ -1,12 +1,14 @@
 """Labelled pictures at the working size, read when needed and kept while there is room."""
 
 import hashlib
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from ..datasets.annotations import Conventions
 from ..datasets.folder import SegmentationDataset
 from ..images.picture import load_picture
 from ..images.working import find_window, working_copies
@@ -45,9 +47,11 @@ class Examples:
     def digest(self) -> str:
         """Of the files' names and sizes, which tells a stopped fit whether it may go on."""
         files = zip(self._dataset.names, self._dataset.images, self._dataset._truths, strict=True)
-        facts = [
+        facts: list[object] = [
             (name, [x.stat().st_size for x in (image, *truths)]) for name, image, truths in files
         ]
+        conventions = replace(self._dataset._conventions, for_objects=False)
+        facts += [conventions] if conventions != Conventions() else []
         return hashlib.sha256(repr(facts).encode()).hexdigest()
 
     def _read(self, index: int) -> Example:
@@ -58,7 +62,10 @@ class Examples:
         window = find_window(picture, self._options.working_pixels)
         (rgb,) = working_copies([picture.rgb], [window])
         if truths.max() >= 2**15:  # such as colours
-            truths = truths.unique(return_inverse=True)[1].where(truths >= 0, -1)
+            objects = truths[truths > 0].unique()
+            truths = (torch.searchsorted(objects, truths) + 1).where(
+                truths > 0, truths.clamp(min=-1)
+            )
         truths = truths if picture.mask is None else truths.where(picture.mask, -1)
         truths = truths[:, *window.box]
         if rgb.shape[1:] != truths.shape[1:]:

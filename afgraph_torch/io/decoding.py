@@ -3,11 +3,13 @@
 import io
 import os
 import struct
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
+from PIL import ExifTags, Image
 
 from .names import CAMERA_RAW, TIFF_MAGIC
 from .pillow import from_pil, read_common
@@ -51,6 +53,20 @@ def read_raster(
             raise
         except Exception as error:  # the decoders share no base class for damaged data
             raise ValueError(f"cannot read {name}: {error}") from error
+
+
+def stored_size_and_orientation(path: Path) -> tuple[tuple[int, int], int]:
+    """A photograph's height and width before its EXIF orientation, and that orientation.
+
+    Other kinds of file are decoded, and count as stored upright.
+    """
+    with suppress(OSError, Image.DecompressionBombError), quietly():
+        formats = () if find_sidecars(path).paths else ("JPEG", "PNG", "WEBP")
+        with Image.open(path, formats=formats) as image:
+            orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
+            return (image.height, image.width), orientation if orientation in range(1, 9) else 1
+    height, width = read_raster(path).pixels.shape[:2]
+    return (height, width), 1
 
 
 def _decode(source: PictureFile, suffix: str, stored: bool, bands: int) -> Raster:

@@ -13,11 +13,16 @@ LABEL_SUFFIXES = (".png", ".npy", ".mat", ".seg", ".bmp", ".tif", ".tiff", ".pgm
 
 
 def read_label_maps(
-    path: Path, *, black_is_void: bool = False, data: bytes | None = None
+    path: Path,
+    *,
+    black_is_void: bool = False,
+    transparent_is_zero: bool = False,
+    data: bytes | None = None,
 ) -> list[np.ndarray]:
     """Every `(H, W)` int64 label map in a file. In a colour picture each colour is a label.
 
     Args:
+        transparent_is_zero: whether a transparent pixel is background, whatever its colour.
         data: its bytes, if it is a picture or an array that is not on disk under that name.
     """
     source = path if data is None else io.BytesIO(data)
@@ -31,7 +36,7 @@ def read_label_maps(
             array = np.load(source, allow_pickle=False)
             maps = list(array) if array.ndim == 3 else [array]
         else:
-            maps = [_read_picture(source, suffix, black_is_void)]
+            maps = [_read_picture(source, suffix, black_is_void, transparent_is_zero)]
         if any(labels.ndim != 2 or (labels != np.floor(labels)).any() for labels in maps):
             raise ValueError("expected whole numbers of shape (H, W)")
     except Exception as error:  # the decoders share no base class for damaged data
@@ -67,7 +72,9 @@ def _read_seg(path: Path) -> np.ndarray:
     return labels
 
 
-def _read_picture(source: Path | io.BytesIO, suffix: str, black_is_void: bool) -> np.ndarray:
+def _read_picture(
+    source: Path | io.BytesIO, suffix: str, black_is_void: bool, transparent_is_zero: bool
+) -> np.ndarray:
     if suffix in (".tif", ".tiff") and not black_is_void:
         from .label_tiffs import labels_of_tiff
 
@@ -77,4 +84,9 @@ def _read_picture(source: Path | io.BytesIO, suffix: str, black_is_void: bool) -
         if len(image.getbands()) == 1 and not black_is_void:
             return labels_of_grey(image)
         colours = np.asarray(image.convert("RGB")) @ np.array([65536, 256, 1])
+        alpha = np.asarray(image.getchannel("A")) if "A" in image.getbands() else None
+    if transparent_is_zero and alpha is not None and alpha.min() == 0 < alpha.max():
+        opaque = alpha > alpha.max() // 2
+        # On a transparent ground, a shape that is drawn in black alone is an object.
+        return np.asarray(np.where(opaque, colours, 0) if colours[opaque].any() else 255 * opaque)
     return np.where(colours == 0, -1, colours) if black_is_void else colours

@@ -1,0 +1,61 @@
+"""How annotations are to be read where they are ambiguous, and what came of reading them."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+Shape = tuple[int, int]
+
+HIDDEN = "no visible pixel"  # a reason to skip an object
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """The user's answers. None leaves a question to the files, and the result says what they chose.
+
+    Attributes:
+        void: the value in mask files that is not scored: one number, or red, green and blue.
+        background: likewise, the value that stands for 0.
+        binary_masks: "split" makes an object of each connected area; "whole" makes one of all.
+        mask_files: whether an image's several masks are its "objects" or its "annotators".
+        crowds: whether COCO's `iscrowd` annotations are "objects" or "void".
+        coordinates: whether COCO's are those of the "upright" image, or as it is "stored".
+        for_objects: whether single objects matter, and not only which pixels lie together.
+    """
+
+    void: Sequence[int] | None = None
+    background: Sequence[int] | None = None
+    binary_masks: str | None = None
+    mask_files: str | None = None
+    crowds: str | None = None
+    coordinates: str | None = None
+    for_objects: bool = False
+
+
+@dataclass
+class GroundTruth:
+    """One image's annotations.
+
+    Attributes:
+        maps: `(H, W)` int64 for each annotator, with -1 for void.
+        skipped: how many objects are not in the maps, by the reason.
+        notes: the choices that were made for the user.
+    """
+
+    maps: list[np.ndarray]
+    skipped: Counter[str] = field(default_factory=Counter)
+    notes: set[str] = field(default_factory=set)
+
+
+def paint_objects(labels: np.ndarray, objects: dict[int, np.ndarray]) -> int:
+    """Draw objects on `labels`, the smaller on top. Returns how many have no visible pixel.
+
+    Args:
+        objects: for each label, the flat positions of its pixels.
+    """
+    flat = labels.reshape(-1)
+    for label in sorted(objects, key=lambda label: -len(objects[label])):
+        flat[objects[label]] = label
+    return sum(not (flat[pixels] == label).any() for label, pixels in objects.items())
