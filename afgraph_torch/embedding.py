@@ -147,7 +147,9 @@ class Embedding(_Solved[Result]):
             held = [as_tensor(each).long().unique().cpu() for each in marks]
             values = torch.cat(held or [torch.zeros(0)]).unique()
             values = values[values > 0] if (values > 0).any() else torch.ones(1, dtype=torch.int64)
-            return self._each(lambda part: MarkedCut(part, marks).soft(values, temperature))
+            for part in self._parts:
+                part.check_room_for_memberships(len(values))
+            return self._each(lambda part: MarkedCut(part, marks, True).soft(values, temperature))
         self._fuse()
         counts = {part: part.counts(n_segments, detail) for part in self._parts}
         most = n_segments or max(map(max, counts.values()), default=1)
@@ -271,7 +273,7 @@ def _check_scores(
             raise ValueError(
                 f"scores must be real and (C, h, w) an image, got shape {tuple(maps.shape)}"
             )
-        check_channels_first("scores", maps.shape, size)
+        check_channels_first("scores", maps, size)
     if len({len(each) for each in scores}) > 1:
         raise ValueError("every image needs scores with the same number of channels")
     if not (given := [each for each in weights if each is not None]):

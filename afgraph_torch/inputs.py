@@ -19,7 +19,7 @@ from .engine.threads import Map
 from .engine.transfers import move_all
 from .images.arrays import as_tensor, check_channels_first
 from .images.items import image_in
-from .images.layout import Layout
+from .images.layout import Layout, by_position
 from .images.masks import as_mask
 from .images.picture import (
     Also,
@@ -68,6 +68,7 @@ class Inputs:
         markers: Any = None,
         also: Also | None = None,
     ) -> None:
+        images = by_position(images)
         self.options, self.layout = options, Layout.of(images)
         if (
             self.layout is Layout.SINGLE
@@ -236,7 +237,7 @@ class Inputs:
             if maps.ndim != 3 or maps.numel() == 0:
                 shape = tuple(maps.shape)
                 raise ValueError(f"features must be (C, h, w) an image, got shape {shape}")
-            check_channels_first("features", maps.shape, picture.size)
+            check_channels_first("features", maps, picture.size)
         return maps if maps.dtype == torch.float64 else maps.float()
 
     @contextmanager

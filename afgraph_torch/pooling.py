@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .engine.devices import refuse_unreliable
 from .engine.precision import full_precision
 from .engine.transfers import upload
 from .hints import Array
@@ -35,7 +36,7 @@ def pool_regions(features: Array, labels: Array, n_segments: int | None = None) 
         [[2.0], [8.0]]
     """
     features, labels, batched = _as_batches("features", features, 3, labels)
-    check_channels_first("features", features.shape[1:], labels.shape[-2:])
+    check_channels_first("features", features, labels.shape[-2:])
     dtype = features.dtype if features.is_floating_point() else torch.float32
     features = features.to(torch.promote_types(dtype, torch.float32))
     if labels.is_floating_point():
@@ -111,6 +112,7 @@ def _as_batches(name: str, data: Array, ndim: int, labels: Array) -> tuple[Tenso
             f"{tuple(labels.shape)}; pass ([B, ]{'C, h, w' if ndim == 3 else 'k, C'}) with "
             "integer ([B, ]H, W) labels or float ([B, ]k, H, W) memberships"
         )
+    refuse_unreliable(data.device)
     labels = (labels if soft else labels.long()).to(data.device)
     return (data, labels, True) if batched else (data[None], labels[None], False)
 

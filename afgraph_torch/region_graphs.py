@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .engine.devices import refuse_unreliable
 from .engine.transfers import move_all
 from .hints import Maps
 from .images.arrays import as_tensor, check_channels_first
@@ -58,7 +59,7 @@ def region_graph(labels: Maps, features: Maps | None = None) -> RegionGraph:
     maps = _each("labels", labels, 2, "(H, W)")
     if any(each.is_floating_point() for each in maps):
         raise ValueError("labels must be integers; take the argmax of soft memberships")
-    device = maps[0].device
+    refuse_unreliable(device := maps[0].device)
     grid = Grid([(len(each), each.shape[1]) for each in maps], device)
     values, ranks = end_to_end([x.long() for x in move_all(maps, device)]).unique(
         return_inverse=True
@@ -95,7 +96,7 @@ def _pooled(features: Maps, grid: Grid, slots: Tensor, areas: Tensor) -> Tensor:
             f"pass features for each of the {len(grid.sizes)} images, with one number of channels"
         )
     for each, size in zip(maps, grid.sizes, strict=True):
-        check_channels_first("features", each.shape, size)
+        check_channels_first("features", each, size)
     dtype = maps[0].dtype if maps[0].is_floating_point() else torch.float32
     wide = torch.promote_types(dtype, torch.float32)
     return map_means([each.to(wide) for each in maps], grid.sizes, slots, areas, dtype)[1:]

@@ -18,7 +18,7 @@ from .engine.jobs import Plan
 from .engine.stream import Engine
 from .engine.threads import Map
 from .images.items import image_in, own_copy
-from .images.layout import Layout
+from .images.layout import Layout, by_position
 from .inputs import Entry, Inputs
 from .partition.solution import Solution
 from .samples import Sample
@@ -36,6 +36,7 @@ class Source:
     failure: Exception | None = None
 
     def __post_init__(self) -> None:
+        self.items = by_position(self.items)
         is_one = isinstance(self.items, str | bytes | Mapping) or getattr(self.items, "ndim", 4) < 3
         if is_one or not (hasattr(self.items, "__iter__") or Layout.of(self.items) is Layout.LIST):
             raise TypeError(

@@ -110,3 +110,25 @@ def test_a_bad_item_keeps_its_place():
     assert next(stream).shape == (32, 48)
     with pytest.raises(ValueError, match="not a picture"):
         next(stream)
+
+
+@pytest.mark.parametrize("kind", ["pandas", "numpy", "pyarrow"])
+def test_a_column_of_a_table_is_read_by_position(kind):
+    pandas, pyarrow = map(pytest.importorskip, ("pandas", "pyarrow"))
+    sizes = [(20, 30), (24, 24), (30, 20)]
+    table = pandas.DataFrame({"image": [png(shapes(*x)[0]) for x in sizes]}, index=[7, 0, 1])
+    column = {"pandas": lambda x: x, "numpy": np.asarray, "pyarrow": pyarrow.array}[kind](
+        table.image
+    )
+    model = af.AFGraph("parallel")
+    assert (
+        [x.shape for x in model.stream(column, 2)] == [x.shape for x in model(column, 2)] == sizes
+    )
+    with pytest.raises(TypeError, match="pass its column"):
+        model.stream(table)
+
+
+@pytest.mark.parametrize("stack", [np.zeros((10, 40, 50)), torch.zeros(10, 40, 50)])
+def test_a_stack_of_grey_frames_is_told_to_be_a_list(stack):
+    with pytest.raises(ValueError, match=r"list\(stack\)"):
+        af.segment(stack)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import torch
+from torch.torch_version import TorchVersion
 
 from .threads import lazy
 
@@ -56,11 +57,21 @@ class Abilities:
 _abilities: dict[torch.device, Abilities] = {}
 
 
+def refuse_unreliable(device: torch.device | str | int) -> None:
+    """Before torch 2.14, Apple's GPUs compute some int64 operations in int32, without an error."""
+    if str(device).startswith("mps") and TorchVersion(torch.__version__) < "2.14":
+        raise DeviceError(
+            f"device 'mps' gives wrong labels with torch {torch.__version__}; "
+            "use 'cpu', or upgrade to torch 2.14 or later"
+        )
+
+
 def check_device(device: torch.device | str | int) -> torch.device:
     """The device, with its index, if it runs a kernel.
 
     Being listed is not enough: torch lists cards that its build has no kernels for.
     """
+    refuse_unreliable(device)
     try:
         ones = torch.ones(2, 2, device=device)
         works = ones.is_meta or ones.is_cpu or (ones @ ones).sum().item() == 8

@@ -14,7 +14,7 @@ from typing import Any, Generic
 
 import torch
 
-from .devices import CPU, DeviceError, first_sentence, is_fault, is_out_of_memory
+from .devices import CPU, DeviceError, first_sentence, is_fault, is_out_of_memory, refuse_unreliable
 from .jobs import Job, Plan, Result, Solved, Work
 from .memory import free_bytes, with_tidy_heap
 from .precision import flags_matter, full_precision
@@ -43,6 +43,7 @@ class Engine:
         batch_size: int | None = None,
         spills: bool = False,
     ) -> None:
+        refuse_unreliable(device)
         self.device, self.batch_size, self.spills = device, batch_size, spills
         self.workers = workers or torch.get_num_threads()
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 _FEW_BANDS = 16
+_SMALLEST_TELLING_SIDE = 7  # smaller maps have nearly any aspect ratio, by rounding
 
 
 def as_tensor(array: Any) -> Tensor:
@@ -43,14 +44,18 @@ def count_channels(shape: tuple[int, ...], is_array: bool, any_count: bool) -> i
     if usual:
         return shape[2 if is_array else 0]
     if not (any_count and len(shape) == 3):
-        raise ValueError(f"{expected}, got shape {shape}; {fix}, or name its channels with bands=")
+        frames = " If it is a stack of grey frames, pass list(stack)" * (len(shape) == 3)
+        raise ValueError(
+            f"{expected}, got shape {shape}; {fix}, or name its channels with bands=.{frames}"
+        )
     count, middle, side = shape[::-1] if is_array else shape
     if _is_thin(side, middle, count) or _FEW_BANDS < count == middle < side:
         kind = "an array" if is_array else "a tensor"
         line = "np.moveaxis(image, 0, -1)" if is_array else "image.permute(2, 0, 1)"
         raise ValueError(
             f"as {kind}, shape {shape} has {count} bands, so its axes seem swapped; pass {line}. "
-            "If they are not, pad the picture and leave the padding out with mask="
+            "If they are not, pad the picture and leave the padding out with mask=. "
+            "If it is a stack of grey frames, pass list(stack)"
         )
     return count
 
@@ -59,17 +64,33 @@ def _is_thin(side: int, *others: int) -> bool:
     return side < min(others) and (side <= _FEW_BANDS or 2 * side <= min(others))
 
 
-def check_channels_first(name: str, shape: Sequence[int], size: Sequence[int]) -> None:
-    """Refuse `(h, w, C)` maps for a picture of `size`. As `(C, h, w)` they would pass unnoticed."""
+def check_channels_first(name: str, maps: Tensor, size: Sequence[int]) -> None:
+    """Refuse `(h, w, C)` maps for an image of `size`. As `(C, h, w)` they would pass unnoticed."""
+    shape = maps.shape[-3:]
 
     def misfit(height: int, width: int) -> float:
         return abs(math.log(height * size[1] / (width * size[0])))
 
+    def is_plausible(height: int, width: int) -> bool:
+        """A network keeps the image's aspect ratio, up to rounding, or works on a square."""
+        return height == width or misfit(height, width) <= 1 / min(height, width)
+
     if tuple(shape[1:]) == tuple(size) or 0 in (*shape, *size):
         return
     fits_better = shape[1] > 1 and misfit(*shape[1:]) > misfit(*shape[:2]) + math.log(2)
+    if min(shape[:2]) >= _SMALLEST_TELLING_SIDE and is_plausible(*shape[:2]):
+        # The shapes alone may allow both, but probabilities show which axis is the classes'.
+        first, last = _sums_to_one(maps)
+        fits_better |= not first and (last or not is_plausible(*shape[1:]))
     if fits_better or tuple(shape[:2]) == tuple(size):
         raise ValueError(
             f"{name} of shape {tuple(shape)} seem to have their channels last, for a picture of "
-            f"{tuple(size)}; pass np.moveaxis({name}, -1, -3), or {name}.movedim(-1, -3) in torch"
+            f"{tuple(size)}; pass np.moveaxis({name}, -1, -3), or {name}.movedim(-1, -3) in torch. "
+            "If they have not, resize them to the image's aspect ratio"
         )
+
+
+def _sums_to_one(maps: Tensor) -> list[bool]:
+    """Whether `(..., a, b, c)` maps do so along `a`, and along `c`."""
+    errors = [(maps.detach().float().sum(axis) - 1).abs().amax() for axis in (-3, -1)]
+    return list((torch.stack(errors) < 0.02).tolist())

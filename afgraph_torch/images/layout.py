@@ -9,6 +9,22 @@ import torch
 from torch import Tensor
 
 
+def by_position(values: Any) -> Any:
+    """A table's column as a list; anything else as it is.
+
+    pandas looks items up by their label, and Arrow wraps each of them.
+    """
+    if hasattr(values, "iloc") and values.ndim != 1:
+        raise TypeError("got a whole table; pass its column of images, such as table['image']")
+    if hasattr(values, "iloc") or (isinstance(values, np.ndarray) and _is_column(values)):
+        return values.tolist()
+    return values.to_pylist() if hasattr(values, "to_pylist") else values
+
+
+def _is_column(array: np.ndarray) -> bool:
+    return array.ndim == 1 and array.dtype.kind in "OUS"
+
+
 class Layout(Enum):
     """The form that a call's images came in."""
 
@@ -39,6 +55,7 @@ class Layout(Enum):
         """One `ndim`-dimensional value an image, out of an argument that accompanies them."""
         if values is None:
             return [None] * count
+        values = by_position(values)
         batched = isinstance(values, list | tuple) or (
             isinstance(values, Tensor | np.ndarray) and values.ndim > ndim
         )

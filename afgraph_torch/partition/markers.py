@@ -3,6 +3,8 @@
 A cell goes to the marker that is nearest in the spectral embedding and, if there is a hierarchy,
 in that too. A marker far from all others reaches further, since it likely lies in a large segment.
 A cell that several markers lie in is split among them, as are the cells that are nearest to it.
+
+That takes a table of cells by markers. Where it would be too large, the markers flood the graph.
 """
 
 from collections.abc import Sequence
@@ -15,17 +17,20 @@ from torch import Tensor
 from ..engine.transfers import download, move_all
 from ..images.arrays import as_tensor
 from ..linalg.batches import padded, take_rows, unit_rows
-from ..linalg.forests import pick, reduced
+from ..linalg.forests import pick, reduced, tally
 from ..linalg.grouping import end_to_end
 from .agglomeration import joining_heights
+from .flooding import flood_markers
 from .hierarchy import diffusion_points
 from .labelling import paint
 from .solution import Solution
-from .splitting import split_area
+from .splitting import has_claim, split_shared_areas
+from .tcut import MAX_NODES
 
 _HIERARCHY_WEIGHT = 0.5
 _ISOLATION_POWER = 0.15
 _SEEDS_AT_ONCE = 512
+_MAX_TABLE = 4_000_000  # an image's cells times its markers
 _FAR = 1e4
 _MARGIN, _TIE = 1e-3, 1e-6
 
@@ -61,12 +66,10 @@ class MarkedCut:
 
     Args:
         markers: for every image of the call; the batch picks its own.
-
-    Attributes:
-        values: `(L,)` the markers' distinct values, rising.
+        for_soft: whether `soft` is to be called, which needs the table at any size.
     """
 
-    def __init__(self, solution: Solution, markers: Sequence[Any]) -> None:
+    def __init__(self, solution: Solution, markers: Sequence[Any], for_soft: bool = False) -> None:
         self._solution, cells = solution, solution.cells
         own = list(map(_checked, (markers[place] for place in solution.places), cells.shapes))
         self._marks = [
@@ -75,20 +78,54 @@ class MarkedCut:
                 move_all(own, cells.device), cells.pixels, cells.pictures, strict=True
             )
         ]
-        flat = end_to_end(self._marks)
-        marked = (flat > 0).nonzero()[:, 0]
-        self.values, kinds = pick(flat, marked).unique(return_inverse=True)
+        marked, kinds, counts = self._rank_markers(self._marks)
+        self._check_counts(counts)
+        is_solvable = max(cells.n_nodes) <= MAX_NODES
+        flooded = [
+            place
+            for place, (count, n_cells) in enumerate(zip(counts, cells.n_cells, strict=True))
+            if count and (count * n_cells > _MAX_TABLE or not is_solvable)
+        ]
+        if flooded and not for_soft:
+            rest = [x * (place not in flooded) for place, x in enumerate(self._marks)]
+            marked, kinds, _ = self._rank_markers(rest)
+        self._splits: dict[int, Tensor] = {}  # the label maps that are finer than cells
+        self._costs = cells.areas[:, None].to(cells.dtype)
         if len(marked):
             self._costs, rivals = self._find_costs(self._find_seeds(marked, kinds))
-        else:
-            self._check_counts([0] * len(own))
-            self.values, self._costs = flat.new_ones(1), cells.areas[:, None].to(cells.dtype)
-            rivals = torch.zeros_like(self._costs, dtype=torch.bool)
-        self._splits = self._split(rivals) if rivals.any() else {}
+            self._splits = self._split(rivals) if rivals.any() else {}
+        self._splits |= self._flood(flooded)
+
+    def _rank_markers(self, marks: Sequence[Tensor]) -> tuple[Tensor, Tensor, list[int]]:
+        """Set `_values`, `(B, L)`: each image's distinct markers, rising, padded with zeros.
+
+        Returns:
+            The places of the marked pixels; their markers' ranks; and how many each image has.
+        """
+        cells, flat = self._solution.cells, end_to_end(marks)
+        marked = (flat > 0).nonzero()[:, 0]
+        if not len(marked):
+            self._values = flat.new_ones(len(marks), 1)
+            return marked, marked, [0] * len(marks)
+        values, kinds = pick(flat, marked).unique(return_inverse=True)
+        images = cells.slots_at(marked).long() // (cells.areas.shape[1] + 1)
+        pairs, ranks = (images * len(values) + kinds).unique(return_inverse=True)
+        counts = tally(pairs // len(values), len(marks))
+        self._values = padded(pick(values, pairs % len(values)), sizes := counts.tolist())
+        return marked, ranks - pick(counts.cumsum(0) - counts, images), sizes
+
+    def _flood(self, places: Sequence[int]) -> dict[int, Tensor]:
+        cells = self._solution.cells
+        orders = self._solution.borders_by_strength() if places else []
+        found = {}
+        for place in places:
+            pixels, marks = download(cells.pixels[place], self._marks[place])
+            found[place] = cells.upload(flood_markers(pixels, marks, orders[place]))
+        return found
 
     def labels(self) -> list[Tensor]:
         """One `(H, W)` map of the markers' values a picture, which autograd may use."""
-        winners = pick(self.values, self._costs.argmin(1))
+        winners = self._values.gather(1, self._costs.argmin(1))
         with torch.inference_mode(False):
             maps = paint(winners, self._solution.cells, -1)
             maps = [self._splits.get(place, each) for place, each in enumerate(maps)]
@@ -104,10 +141,12 @@ class MarkedCut:
         # The lift keeps the hard label's share the largest, through ties and rounding.
         shares = (logits + _MARGIN * own).masked_fill(costs >= _FAR, -torch.inf).softmax(1)
         table = shares.new_zeros(len(shares), len(values), shares.shape[2])
-        rows = torch.searchsorted(values, self.values).clamp(max=len(values) - 1)
-        maps = list(paint(table.index_copy(1, rows, shares), cells, 0))
+        rows = torch.searchsorted(values, self._values).clamp(max=len(values) - 1)
+        maps = list(
+            paint(table.scatter_add(1, rows[..., None].expand_as(shares), shares), cells, 0)
+        )
         winners, channels = (
-            list(paint(pick(self.values, costs.argmin(1)), cells, -1)),
+            list(paint(self._values.gather(1, costs.argmin(1)), cells, -1)),
             values[:, None, None],
         )
         for place, split in self._splits.items():  # the cell's share goes to the pixel's marker
@@ -135,26 +174,23 @@ class MarkedCut:
         Args:
             rivals: `(B, L, C)`: the markers that share each cell, if they are several.
         """
-        from scipy.ndimage import find_objects
-
         cells, found = self._solution.cells, {}
-        shared, values, winners = download(rivals, self.values, self._costs.argmin(1))
+        shared, values, winners = download(rivals, self._values, self._costs.argmin(1))
         for place in np.flatnonzero(shared.any((1, 2))).tolist():
             pixels, marks = download(cells.pixels[place], self._marks[place])
-            labels = np.append(values[winners[place]], -1)[pixels]
+            labels = np.append(values[place][winners[place]], -1)[pixels]
             sets, owners = np.unique(shared[place].T, axis=0, return_inverse=True)
-            areas = np.append(owners + 1, 0)[pixels]
-            for number, box in enumerate(find_objects(areas)):
-                if box is not None and sets[number].any():
-                    inside = areas[box] == number + 1
-                    own = marks[box] * (inside & np.isin(marks[box], values[sets[number]]))
-                    if own.any():
-                        labels[box][inside] = split_area(inside, own)
+            areas = np.append(np.where(shared[place].any(0), owners + 1, 0), 0)[pixels]
+            claiming, inside = np.zeros_like(marks), (marks > 0) & (areas > 0)
+            own = values[place][values[place] > 0]
+            claims = sets[areas[inside] - 1, own.searchsorted(marks[inside])]
+            claiming[inside] = marks[inside] * claims
+            split_shared_areas(labels, areas, claiming)
             found[place] = cells.upload(labels)
         return found
 
     def _find_seeds(self, marked: Tensor, kinds: Tensor) -> _Seeds:
-        cells, n_kinds = self._solution.cells, max(len(self.values), 1)
+        cells, n_kinds = self._solution.cells, self._values.shape[1]
         n_slots, shapes = cells.areas.shape[1] + 1, np.array(cells.shapes)
         slots = cells.slots_at(marked).long()
         keys, rows, pixels = (slots * n_kinds + kinds).unique(
@@ -162,7 +198,6 @@ class MarkedCut:
         )
         owners = keys // n_kinds // n_slots
         counts = reduced(torch.ones_like(owners), owners, len(shapes), "sum").tolist()
-        self._check_counts(counts)
         areas = shapes.prod(1)
         first, width = pick(
             cells.upload([np.cumsum(areas) - areas, shapes[:, 1]]).T, slots // n_slots
@@ -180,7 +215,7 @@ class MarkedCut:
 
     def _find_costs(self, seeds: _Seeds) -> tuple[Tensor, Tensor]:
         """`(B, L, C)` costs, at least `_FAR` where a marker has no say; and the cells' rivals."""
-        solution, n_kinds = self._solution, len(self.values)
+        solution, n_kinds = self._solution, self._values.shape[1]
         spectrum = solution.tcut.spectrum(solution.usual_need.vectors)
         points = unit_rows(diffusion_points(*spectrum, solution.cells.areas))
         likeness = points.new_full((len(points), n_kinds + 1, points.shape[1]), -_FAR)
@@ -224,7 +259,7 @@ def _rivals(votes: Tensor, likeness: Tensor, winners: Tensor) -> Tensor:
     They lie in it, or in the marked cell that is likest to it. A stroke that only strays into
     another marker's cell has no claim.
     """
-    claims = (3 * votes >= votes.amax(1, True)) | (2 * votes >= votes.sum(2, keepdim=True))
+    claims = has_claim(votes, votes.amax(1, True), votes.sum(2, keepdim=True))
     inside = claims & (votes > 0)
     sharing = (inside & (inside.sum(1, keepdim=True) > 1)).any(2, keepdim=True)
     tied = sharing & ((likeness - likeness.gather(1, winners)).abs() < _TIE)

@@ -28,6 +28,7 @@ _SPREAD, _CRISP_SPREAD = 1.2, 0.005  # lambda at strength 1
 _OWN_SHARE, _CRISP_OWN_SHARE = 0.15, 0.85
 _FINE, _COARSE = 17, 32  # pixels to one score
 _LEAST_TRUST = 1e-6  # so that an island without weight keeps its own scores
+_MAX_OUTPUTS = 2**31 - 1  # of one channels-last `interpolate` on CUDA, in older torch
 
 
 def refined(
@@ -141,10 +142,18 @@ def _touches(kept: Tensor, size: tuple[int, int]) -> Tensor:
 def _bilinear(maps: Tensor, size: tuple[int, int]) -> Tensor:
     """`(B, C, h, w)` to `(B * H * W, C)`. A pixel's channels lie together, for the next steps."""
     if maps.shape[2:] != size:
-        maps = interpolate(
-            maps.contiguous(memory_format=torch.channels_last), size, mode="bilinear"
-        )
+        maps = _interpolated(maps, size)
     return maps.permute(0, 2, 3, 1).flatten(0, 2)
+
+
+def _interpolated(maps: Tensor, size: tuple[int, int]) -> Tensor:
+    """In halves of the batch, and then of the channels, where one call would be too large."""
+    batch, channels = maps.shape[:2]
+    if batch * channels * math.prod(size) < _MAX_OUTPUTS or batch == channels == 1:
+        maps = maps.contiguous(memory_format=torch.channels_last)
+        return interpolate(maps, size, mode="bilinear")
+    axis = 0 if batch > 1 else 1
+    return torch.cat([_interpolated(half, size) for half in maps.chunk(2, axis)], axis)
 
 
 def _on_cells(

@@ -12,6 +12,7 @@ from ..cells.batch import CellBatch
 from ..engine.jobs import Chore
 from ..engine.memory import free_bytes
 from ..engine.threads import is_worker, lazy, thread_pool
+from ..engine.transfers import download
 from ..graphs.scene import Evidence
 from ..linalg.batches import unit_rows
 from ..presets import Options
@@ -107,6 +108,20 @@ class Solution(Restorable):
         strengths = np.concatenate([tree.border_strengths(each.pairs) for tree, each in pairs])
         return boundary_maps(self.cells.upload(strengths), self.cells)
 
+    def borders_by_strength(self) -> list[np.ndarray]:
+        """Each image's `(E, 2)` touching cells, the likeliest to be one segment first.
+
+        The hierarchy decides if it needs no eigenvectors; its ties go by the boundary probability.
+        """
+        cells = self.cells
+        tables = download(cells.borders[:, :2].contiguous(), cells.border_means(self.apart))
+        pairs, probabilities = map(cells.split_borders, tables)
+        keys = [[each] for each in probabilities]
+        if self.evidence.grouper is not None:
+            for own, tree, touching in zip(keys, self.trees, pairs, strict=True):
+                own.append(tree.border_strengths(touching))
+        return [touching[np.lexsort(own)] for touching, own in zip(pairs, keys, strict=True)]
+
     @torch.no_grad()
     def counts(self, n_segments: int | None, detail: float | None = None) -> list[int]:
         """Each picture's k: the given or the automatic one, and no more than its cells."""
@@ -149,16 +164,19 @@ class Solution(Restorable):
 
     def soft(self, counts: Sequence[int], channels: int, temperature: float) -> Sequence[Tensor]:
         """One `(channels, H, W)` map of memberships a picture."""
-        needed = 4 * channels * sum(math.prod(shape) for shape in self.cells.shapes)
-        if needed > max(free_bytes(self.cells.device), _ALWAYS_ALLOWED):
-            raise ValueError(
-                f"memberships in {channels:,} segments would take {needed / 1e9:.0f} GB; "
-                "pass a smaller n_segments for a coarser level, or use the hard cut"
-            )
+        self.check_room_for_memberships(channels)
         points, labels = self._soft_points(counts), self.cell_labels(counts)
         return paint(
             memberships(points, self.cells.areas, labels, channels, temperature), self.cells, 0
         )
+
+    def check_room_for_memberships(self, channels: int) -> None:
+        needed = 4 * channels * sum(math.prod(shape) for shape in self.cells.shapes)
+        if needed > max(free_bytes(self.cells.device), _ALWAYS_ALLOWED):
+            raise ValueError(
+                f"memberships in {channels:,} segments would take {needed / 1e9:.0f} GB; "
+                "pass a smaller n_segments or fewer markers, or use the hard cut"
+            )
 
     def _soft_points(self, counts: Sequence[int]) -> Tensor:
         if self.options.partition == "hierarchy":

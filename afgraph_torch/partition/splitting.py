@@ -1,12 +1,31 @@
 """Sharing an area out among the markers in it."""
 
+from typing import TypeVar
+
 import numpy as np
+from torch import Tensor
+
+Counts = TypeVar("Counts", Tensor, np.ndarray)
 
 _CANDIDATES = 8  # marked pixels that each pixel considers
 _AT_ONCE = 1 << 19
 
 
-def split_area(inside: np.ndarray, marks: np.ndarray) -> np.ndarray:
+def has_claim(votes: Counts, most_in_cell: Counts, marker_total: Counts) -> Counts:
+    """Whether a marker with so many pixels in a cell shares it, and has not just strayed there."""
+    return (3 * votes >= most_in_cell) | (2 * votes >= marker_total)
+
+
+def split_shared_areas(labels: np.ndarray, areas: np.ndarray, markers: np.ndarray) -> None:
+    """Relabel, in place, each area that is numbered from 1 by the markers that lie in it."""
+    from scipy.ndimage import find_objects
+
+    for number, box in enumerate(find_objects(areas), 1):
+        if box is not None and (markers[box][inside := areas[box] == number] > 0).any():
+            labels[box][inside] = _split_area(inside, markers[box])
+
+
+def _split_area(inside: np.ndarray, marks: np.ndarray) -> np.ndarray:
     """Give each pixel of an area the value of a marker in it.
 
     A marker reaches as much further as it lies deep in the area. So two things that touch part at

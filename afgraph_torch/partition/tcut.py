@@ -13,7 +13,7 @@ from ..linalg.sparse import SparseMatrix, product_plus
 FEW_VECTORS = 20
 N_VECTORS = 40
 
-_MOST_NODES = 60_000
+MAX_NODES = 60_000
 _TOLERANCES = {FEW_VECTORS: 1e-4, N_VECTORS: 3e-4}  # of the last vector; the first reach far less
 # A sparse product costs much the same at any width, and a wider block needs fewer of them.
 _WIDTHS = {FEW_VECTORS: 48, N_VECTORS: 64}
@@ -113,10 +113,10 @@ class TransferCut:
 
     def _solve(self, need: Need, start: Search | None = None) -> Eigenpairs:
         cells = self._cells
-        if max(cells.n_nodes) > _MOST_NODES:
+        if max(cells.n_nodes) > MAX_NODES:
             raise ValueError(
                 f"this call needs eigenvectors, and a graph of {max(cells.n_nodes):,} nodes is "
-                f"over their limit of {_MOST_NODES:,}; crop the picture, or set working_pixels"
+                f"over their limit of {MAX_NODES:,}; crop the picture, or set working_pixels"
             )
         pairs = top_eigenpairs(
             self.apply,

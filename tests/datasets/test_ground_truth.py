@@ -164,7 +164,6 @@ def test_a_void_value(form, evaluate):
         mask.putpalette([0, 0, 0, 128, 0, 0, 0, 128, 0, 128, 128, 0, *[0] * 753, 224, 224, 192])
     mask = mask.convert("RGB") if form.endswith(("RGB", "colours")) else mask
     mask.save(place(Path("masks/a.png")))
-    )
     _, score, said = evaluate(". --objects background")
     assert (score == 1, "--void 255" in said) == ("VOC" in form, "VOC" not in form)
     for void in ["255", "224,224,192"][: 1 + (form == "VOC's colours")]:

@@ -72,7 +72,7 @@ def test_a_photograph_with_a_mask_shows_no_seams():
 
 
 def test_spectral_calls_and_gradients_say_what_is_too_large(monkeypatch):
-    monkeypatch.setattr(tcut, "_MOST_NODES", 5)
+    monkeypatch.setattr(tcut, "MAX_NODES", 5)
     with pytest.raises(ValueError, match="needs eigenvectors.*working_pixels"):
         af.AFGraph("objects").embed(PIXELS).soft()
     with pytest.raises(ValueError, match="gradients through"):

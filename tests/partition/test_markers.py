@@ -3,9 +3,10 @@ import pytest
 import torch
 
 import afgraph_torch as af
+from afgraph_torch.partition import markers as markers_module
 from afgraph_torch.partition import tcut
 
-from ..pictures import blocks, photo, shapes, tensor
+from ..pictures import blocks, discs, photo, shapes, tensor
 
 PIXELS, TRUTH = shapes()
 VALUES = np.array([7, 3, 200, 1000])
@@ -103,3 +104,29 @@ def test_negative_markers_leave_pixels_out():
         assert (labels.numpy() == np.where(markers < 0, -1, VALUES[TRUTH])).mean() > 0.98
         assert np.array_equal(labels == -1, markers < 0)
     assert np.array_equal(embedding.soft(markers=markers).any(0), markers >= 0)
+
+
+@pytest.mark.parametrize("limit", ["_MAX_TABLE", "MAX_NODES"])
+def test_a_marker_in_each_of_too_many_objects_for_a_table(limit, device, monkeypatch):
+    pixels, truth = discs(120, 160, 20, 6)
+    markers = np.zeros_like(truth)
+    markers[10::20, 10::20], markers[0, 0] = 1000 * truth[10::20, 10::20], 7
+    monkeypatch.setattr(markers_module, limit, 10)
+    monkeypatch.setattr(tcut, "top_eigenpairs", None)
+    labels = af.segment(pixels, markers=markers, preset="objects", device=device).cpu().numpy()
+    assert (labels == np.where(truth, 1000 * truth, 7)).mean() > 0.97
+
+
+def test_flooding_splits_shared_cells_and_reaches_islands_beside_an_ordinary_cut(monkeypatch):
+    many, mask = np.zeros_like(TRUTH), np.tile(np.arange(64) != 58, (48, 1))
+    many[4::8, 4:56:8] = np.arange(1, 43).reshape(6, 7)
+    superpixels = af.Superpixels.from_labels([np.where(mask, blocks(48, 64, 16), -1)] * 2)
+    embedding = af.AFGraph("parallel").embed([PIXELS] * 2, superpixels)
+    expected = embedding.cut(markers=[CLICKS, many])[0]
+    monkeypatch.setattr(markers_module, "_MAX_TABLE", 100)
+    ordinary, flooded = embedding.cut(markers=[CLICKS, many])
+    assert ordinary.equal(expected)
+    assert np.array_equal(flooded >= 1, mask)
+    assert np.bincount(flooded[mask])[1:].min() > 40
+    values, soft = np.union1d(VALUES, many[many > 0]), embedding.soft(markers=[CLICKS, many])[1]
+    assert np.array_equal(values[soft.argmax(0)][mask], flooded[mask])

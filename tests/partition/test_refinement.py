@@ -6,6 +6,7 @@ from torch.nn.functional import adaptive_avg_pool2d, interpolate, one_hot
 import afgraph_torch as af
 from afgraph_torch import algorithm
 from afgraph_torch.linalg import diffusion
+from afgraph_torch.partition import refinement
 from afgraph_torch.presets import PRESETS
 
 from ..pictures import blocks, photo, shapes, tensor
@@ -125,3 +126,42 @@ def test_clicks_spread(preset):
 def test_errors(scores, options, cause):
     with pytest.raises(ValueError, match=cause):
         af.AFGraph("fast").embed(PIXELS[::4, ::4]).refine(scores, **options)
+
+
+@pytest.mark.parametrize(
+    ("size", "shape", "softmax", "is_refused"),
+    [
+        ((56, 56), (28, 28, 21), None, True),
+        ((42, 56), (28, 28, 21), None, True),
+        ((42, 56), (21, 28, 19), None, True),
+        ((56, 42), (28, 28, 21), 2, True),
+        ((56, 56), (28, 28, 28), 2, True),
+        ((56, 42), (28, 28, 21), None, False),
+        ((42, 56), (21, 28, 28), None, False),
+        ((56, 56), (28, 28, 21), 0, False),
+    ],
+)
+def test_scores_with_their_classes_last_are_refused(size, shape, softmax, is_refused, generator):
+    embedding = af.AFGraph("parallel").embed(torch.zeros(size))
+    scores = torch.randn(shape, generator=generator)
+    scores = scores if softmax is None else scores.softmax(softmax)
+    if is_refused:
+        with pytest.raises(ValueError, match="moveaxis"):
+            embedding.refine(scores)
+    else:
+        assert embedding.refine(scores).shape == (shape[0], *size)
+
+
+def test_no_enlargement_passes_cudas_limit(generator, monkeypatch):
+    embedding = af.AFGraph("parallel").embed(torch.rand(3, 3, 24, 32, generator=generator))
+    scores, sizes, real = torch.rand(3, 5, 6, 8, generator=generator), [], refinement.interpolate
+    expected = embedding.refine(scores)
+
+    def counted(*arguments, **options):
+        sizes.append((enlarged := real(*arguments, **options)).numel())
+        return enlarged
+
+    monkeypatch.setattr(refinement, "_MAX_OUTPUTS", 2000)
+    monkeypatch.setattr(refinement, "interpolate", counted)
+    torch.testing.assert_close(embedding.refine(scores), expected)
+    assert 0 < max(sizes) < 2000
