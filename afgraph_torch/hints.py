@@ -55,7 +55,7 @@ class Overrides(TypedDict, total=False):
     affinity_scale: float
     prune_adjacency: bool
     weights: str | os.PathLike[str] | None
-    backbone: nn.Module | str | None
+    backbone: nn.Module | str | os.PathLike[str] | None
     selector: presets.SelectorName | Selector
     graph: presets.GraphName | Graph
     neighbours: int

@@ -120,6 +120,15 @@ class Options(Restorable):
         """The number of bands that an image must have."""
         return max(self.bands or (1,))
 
+    @property
+    def has_own_backbone(self) -> bool:
+        """Whether `backbone` is another network, and not a folder of the built-in one's weights."""
+        given = self.backbone
+        is_path = isinstance(given, os.PathLike) or (
+            isinstance(given, str) and os.path.exists(given)
+        )
+        return given is not None and not is_path
+
     def _check_scales(self) -> None:
         try:
             radii = tuple(check_number("mean_shift", radius) for radius in self.mean_shift)

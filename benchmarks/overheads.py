@@ -19,6 +19,7 @@ import afgraph_torch as af
 from afgraph_torch.contour.backbone import make_backbone
 from afgraph_torch.engine.devices import CPU
 from afgraph_torch.io.names import is_picture_name
+from afgraph_torch.presets import Options
 from afgraph_torch.timing.pictures import load_images, stacked
 from afgraph_torch.timing.stopwatch import seconds
 
@@ -54,7 +55,7 @@ def features(folder: Path) -> str:
     """The five maps of `deep`'s backbone have 384 channels in all."""
     images = load_images(folder, 16)
     with torch.no_grad():
-        maps = make_backbone(None)(stacked(images) / 255)
+        maps = make_backbone(Options())(stacked(images) / 255)
     maps = torch.cat([interpolate(each, maps[3].shape[2:], mode="area") for each in maps], 1)
     model = af.AFGraph(device="cpu")
     superpixels, tables = model.oversegment(images), []

@@ -61,15 +61,17 @@ def sample_segments(descriptions: Iterable[Description]) -> Segments:
     return Segments(features[:_MAX_SEGMENTS], weights, weights * roots)
 
 
-def find_centres(segments: Segments, count: int, seed: int, by_direction: bool) -> Tensor:
+def find_centres(
+    segments: Segments, weights: Tensor, count: int, seed: int, by_direction: bool
+) -> Tensor:
     """The classes' centres, by falling area; fewer than `count` only if the segments are.
 
     Args:
+        weights: `(n,)` how much each segment counts.
         by_direction: whether the features are of unit length. Such classes are found by a
-            spectral cut, which keeps a broad one whole. Others are found by k-means on areas.
+            spectral cut, which keeps a broad one whole. Others are found by k-means.
     """
-    points, weights, areas = segments
-    weights = weights if by_direction else areas
+    points, _, areas = segments
     spread_out = _spectral_points(points, weights, count) if by_direction else points
     labels = thorough_kmeans(spread_out, weights, count, seed)
     centres, mass = _means(points, weights, labels, count)

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate, pad
+from torch.nn.functional import interpolate
 
 from ..contour.decoder import Decoder, Lateral
 from ..engine.devices import CPU
@@ -16,9 +17,10 @@ from ..images.canvas import Canvas, share_canvases
 from ..images.picture import Picture, rgb_on
 from ..images.working import Window, working_copies
 from ..pooling import segment_means
-from ..tones.colour import rgb_to_lab
+from .appearance import colour_and_texture, mean_appearance
 
-COLOUR, BACKBONE, OWN = "colour and texture", "backbone", "own"  # the kinds of features
+# The kinds of features, as class files name them.
+COLOUR, BACKBONE, APPEARANCE, OWN = "colour and texture", "backbone", "local appearance", "own"
 
 _SURROUND = 8  # blocks along a picture's longer side, against which local contrast is measured
 _BACKBONE_PIXELS, _MOST_ENLARGED = 330_000, 2.5
@@ -56,19 +58,28 @@ class Description(NamedTuple):
 
 @torch.no_grad()
 def describe_segments(
-    batch: Sequence[Segmented], device: torch.device, net: Decoder | None
+    batch: Sequence[Segmented], device: torch.device, kind: str, net: Decoder | None
 ) -> list[Description]:
-    """By the user's features; else by `net`'s backbone; else by colour and texture. On the host."""
+    """By that kind of features, of which two need `net`'s backbone. The result is on the host."""
     counts = [max(int(each.labels.max()) + 1, 1) for each in batch]
     labels = move_all([each.labels for each in batch], device)
-    maps = move_all([each.features for each in batch if each.features is not None], device)
-    if not maps:
+    if kind == OWN:
+        maps = move_all([each.features for each in batch if each.features is not None], device)
+        pooled = segment_means([each.float() for each in maps], labels, counts)
+    else:
         windows = [each.window for each in batch]
         pictures = (each.picture for each in batch)
         shown = [x if x.extra is None else replace(x, values=x.extra) for x in pictures]
-        copies = working_copies(rgb_on(device, shown), windows)
-        maps, labels = _maps(copies, net), [x[w.box] for x, w in zip(labels, windows, strict=True)]
-    means, areas = move_all(segment_means([each.float() for each in maps], labels, counts), CPU)
+        copies = [each.float() for each in working_copies(rgb_on(device, shown), windows)]
+        labels = [x[window.box] for x, window in zip(labels, windows, strict=True)]
+        if kind == APPEARANCE and net is not None:
+            rows, sizes = zip(
+                *map(partial(mean_appearance, net=net), copies, labels, counts), strict=True
+            )
+            pooled = torch.cat(rows), torch.cat(sizes)
+        else:
+            pooled = segment_means(_maps(copies, net), labels, counts)
+    means, areas = move_all(pooled, CPU)
     if not means.isfinite().all():
         raise ValueError("features hold NaN or infinite values; replace them, or label them -1")
     pairs = zip(means.split(counts), areas.split(counts), strict=True)
@@ -78,23 +89,11 @@ def describe_segments(
 def _maps(copies: Sequence[Tensor], net: Decoder | None) -> list[Tensor]:
     maps: dict[int, Tensor] = {}
     for places in share_canvases([(x.shape[1], x.shape[2]) for x in copies], may_pad=False):
-        rgb = torch.stack([copies[place] for place in places]).float()
-        found = _colour_and_texture(rgb) if net is None else _deep(rgb, net)
+        rgb = torch.stack([copies[place] for place in places])
+        surround = max(rgb.shape[2:]) // _SURROUND + 1
+        found = colour_and_texture(rgb, surround) if net is None else _deep(rgb, net)
         maps.update(zip(places, found, strict=True))
     return [maps[place] for place in range(len(copies))]
-
-
-def _colour_and_texture(rgb: Tensor) -> Tensor:
-    """Lab; lightness against its surroundings, which uneven light leaves alone; and roughness.
-
-    The units are fixed, so that a channel which holds only noise stays small.
-    """
-    lab = rgb_to_lab(rgb)
-    light = lab[:, :1]
-    block = [min(max(rgb.shape[2:]) // _SURROUND + 1, side) for side in rgb.shape[2:]]
-    around = interpolate(avg_pool2d(light, block, ceil_mode=True), rgb.shape[2:], mode="bilinear")
-    steps = pad(light.diff(dim=2), (0, 0, 0, 1)).abs() + pad(light.diff(dim=3), (0, 1)).abs()
-    return torch.cat([light / 25, lab[:, 1:] / 10, (light - around) / 20, (steps + 2).log()], 1)
 
 
 def _deep(rgb: Tensor, net: Decoder) -> Tensor:

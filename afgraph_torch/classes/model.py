@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from ..algorithm import solve
 from ..contour.decoder import Decoder
+from ..contour.object_net import ObjectNet
 from ..embedding import checked_cut
 from ..engine.devices import CPU
 from ..engine.jobs import Plan
@@ -30,9 +31,17 @@ from ..released import Restorable
 from ..samples import Sample
 from ..tones.shared import SharedTones, take_census
 from .clustering import find_centres, nearest, sample_segments
-from .descriptions import BACKBONE, COLOUR, OWN, Description, Segmented, describe_segments
+from .descriptions import (
+    APPEARANCE,
+    BACKBONE,
+    COLOUR,
+    OWN,
+    Description,
+    Segmented,
+    describe_segments,
+)
 
-FORMAT_VERSION = 2  # 2 adds the tones
+FORMAT_VERSION = 3  # 2 adds the tones, and 3 the kind of features that `objects` uses
 
 _FEW_FEATURES = 8  # more are compared by direction alone
 
@@ -40,7 +49,7 @@ _FEW_FEATURES = 8  # more are compared by direction alone
 class SegmentClasses(Restorable, nn.Module):
     """Classes that mean the same in every picture, found by clustering segments.
 
-    A segment is described by your own `features`; else by the backbone, with `preset="deep"`;
+    A segment is described by your own `features`; else by the backbone, with "deep" and "objects";
     else by its colour and texture. Classes are numbered by falling area. All pictures are
     described in one range and one blend of bands, which `fit` finds.
 
@@ -105,8 +114,9 @@ class SegmentClasses(Restorable, nn.Module):
             censuses = engine_for(self.segmenter).map(lambda x: surveyed.read(x)[0].extra, surveyed)
             tones = SharedTones.of(censuses, self.segmenter.options.value_range)
         inputs = self._inputs(images, features, mask, tones.show)
-        described = (description for _, description in self._described(inputs, labels))
-        return fit_classes(self, described, self._kind(features), tones)
+        kind = OWN if features is not None else kind_of(self.segmenter)
+        described = (description for _, description in self._described(inputs, labels, kind))
+        return fit_classes(self, described, kind, tones)
 
     @overload
     def forward(  # type: ignore[overload-overlap]
@@ -144,8 +154,9 @@ class SegmentClasses(Restorable, nn.Module):
             `(H, W)` int64, with -1 for a pixel of no segment; `(B, H, W)` or a list for several.
         """
         inputs, maps = self._inputs(images, features, mask, tones_of(self).show), []
-        for segments, description in self._described(inputs, labels):
-            _, found = classify(self, description, self._kind(features))
+        kind = fitted_kind(self, features is not None)
+        for segments, description in self._described(inputs, labels, kind):
+            _, found = classify(self, description)
             table = pad(found, (0, 1), value=-1).to(inputs.device)
             maps.append(table[segments.to(inputs.device).long().clamp(min=-1)])
         return inputs.layout.arrange(maps)
@@ -167,7 +178,9 @@ class SegmentClasses(Restorable, nn.Module):
                 settings[name] = value
         arrays = {name: each.cpu().numpy() for name, each in self.named_buffers(recurse=False)}
         text = json.dumps(settings, default=os.fspath)
-        write_archive(path, FORMAT_VERSION, {"settings": text, **arrays})
+        # Earlier releases can still read a file that needs nothing of version 3.
+        version = FORMAT_VERSION if _as_text(self.kind) == APPEARANCE else 2
+        write_archive(path, version, {"settings": text, **arrays})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], **options: Any) -> "SegmentClasses":
@@ -199,14 +212,13 @@ class SegmentClasses(Restorable, nn.Module):
                 setattr(self, name, buffer.new_empty(state[prefix + name].shape))
         super()._load_from_state_dict(state, prefix, *rest)
 
-    def _kind(self, features: Any) -> str:
-        return OWN if features is not None else kind_of(self.segmenter)
-
     def _inputs(self, images: Any, features: Any, mask: Any, also: Also) -> Inputs:
         model = self.segmenter
         return Inputs(model.options, device_of(model), images, mask, features, also=also)
 
-    def _described(self, inputs: Inputs, labels: Any) -> Iterator[tuple[Tensor, Description]]:
+    def _described(
+        self, inputs: Inputs, labels: Any, kind: str
+    ) -> Iterator[tuple[Tensor, Description]]:
         """Each image's segments, and what they look like."""
         model, net = self.segmenter, net_of(self.segmenter)
         given = inputs.layout.spread("labels", labels, len(inputs), 2)
@@ -226,7 +238,7 @@ class SegmentClasses(Restorable, nn.Module):
             return [Segmented(x.picture, x.window, found, x.features) for x, found in maps]
 
         def collect(batch: Sequence[Segmented]) -> list[tuple[Tensor, Description]]:
-            descriptions = describe_segments(batch, inputs.device, net)
+            descriptions = describe_segments(batch, inputs.device, kind, net)
             return list(zip((each.labels for each in batch), descriptions, strict=True))
 
         engine = engine_for(model, inputs.device)
@@ -244,8 +256,9 @@ def net_of(model: AFGraph) -> Decoder | None:
 
 
 def kind_of(model: AFGraph) -> str:
-    """The features that describe its segments, where the user gives none."""
-    return COLOUR if net_of(model) is None else BACKBONE
+    """The features that a new fit describes its segments by, where the user gives none."""
+    net = net_of(model)
+    return COLOUR if net is None else APPEARANCE if isinstance(net, ObjectNet) else BACKBONE
 
 
 @torch.no_grad()
@@ -256,15 +269,23 @@ def fit_classes(
     segments, seed = sample_segments(described), classes.segmenter.options.seed
     with full_precision(CPU):
         origin = segments.areas @ segments.features / segments.areas.sum()
-        segments = segments._replace(features=_points(segments.features, origin))
-        centres = find_centres(segments, classes.n_classes, seed, len(origin) > _FEW_FEATURES)
+        by_direction = _is_by_direction(kind, origin)
+        weights = segments.weights if by_direction else segments.areas
+        if kind == APPEARANCE:  # area to the power 3/4, so that small objects get classes too
+            weights = (segments.weights * segments.areas).sqrt()
+        segments = segments._replace(features=_points(segments.features, origin, kind))
+        centres = find_centres(segments, weights, classes.n_classes, seed, by_direction)
     texts = {"kind": _as_bytes(kind), "tones": _as_bytes(tones.encoded())}
     classes.load_state_dict({"origin": origin, "centres": centres, **texts}, strict=False)
     return classes
 
 
 def tones_of(classes: SegmentClasses) -> SharedTones:
-    return SharedTones.decoded(bytes(classes.tones.tolist()).decode())
+    return SharedTones.decoded(_as_text(classes.tones))
+
+
+def _as_text(buffer: Tensor) -> str:
+    return bytes(buffer.tolist()).decode()
 
 
 def _as_bytes(text: str) -> Tensor:
@@ -272,29 +293,36 @@ def _as_bytes(text: str) -> Tensor:
     return torch.tensor(list(text.encode()), dtype=torch.uint8)
 
 
-def classify(classes: SegmentClasses, description: Description, kind: str) -> tuple[Tensor, Tensor]:
+def classify(classes: SegmentClasses, description: Description) -> tuple[Tensor, Tensor]:
     """Each segment's squared distance to its class, and that class."""
-    check_kind(classes, kind)
     origin, centres = move_all([classes.origin, classes.centres], CPU)
     if (count := description.features.shape[1]) != len(origin):
         raise ValueError(f"the classes were fitted on {len(origin)} features, not {count}")
     with full_precision(CPU):
-        return nearest(_points(description.features, origin.float()), centres.float())
+        points = _points(description.features, origin.float(), _as_text(classes.kind))
+        return nearest(points, centres.float())
 
 
-def check_kind(classes: SegmentClasses, kind: str) -> None:
-    fitted = bytes(classes.kind.tolist()).decode()
+def fitted_kind(classes: SegmentClasses, has_features: bool = False) -> str:
+    """The features that the classes were fitted on, if the call can provide those."""
+    fitted, kind = _as_text(classes.kind), OWN if has_features else kind_of(classes.segmenter)
     if not fitted:
         raise ValueError("the classes are not fitted yet; call fit() or SegmentClasses.load()")
-    if fitted != kind:
+    if fitted != kind and (fitted, kind) != (BACKBONE, APPEARANCE):  # `objects` up to 1.2.0
         raise ValueError(
             f"the classes were fitted on {fitted} features, not {kind} ones; "
             "use the preset or the features that they were fitted with"
         )
+    return fitted
 
 
-def _points(features: Tensor, origin: Tensor) -> Tensor:
-    return unit_rows(features - origin) if len(origin) > _FEW_FEATURES else features - origin
+def _is_by_direction(kind: str, origin: Tensor) -> bool:
+    """In local appearance, a faint object and a bright one differ only in their distance."""
+    return len(origin) > _FEW_FEATURES and kind != APPEARANCE
+
+
+def _points(features: Tensor, origin: Tensor, kind: str) -> Tensor:
+    return unit_rows(features - origin) if _is_by_direction(kind, origin) else features - origin
 
 
 def _checked(labels: Any, picture: Picture) -> Tensor:

@@ -34,6 +34,9 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     method.add_argument("--seed", type=int, help="default: 0")
     method.add_argument("--weights", metavar="FILE", help="a file from `afgraph fit`")
     method.add_argument(
+        "--backbone", metavar="DIR", help="for deep and objects: a folder with its ImageNet weights"
+    )
+    method.add_argument(
         "--set",
         action="append",
         default=[],
@@ -59,7 +62,7 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
 
 def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keyword arguments for `AFGraph`, checked."""
-    names: tuple[str, ...] = ("detail", "seed", "weights", "batch_size", "workers")
+    names: tuple[str, ...] = ("detail", "seed", "weights", "backbone", "batch_size", "workers")
     names += ("value_range", "bands", "transparency")
     options = {name: value for name in names if (value := getattr(arguments, name)) is not None}
     for setting in arguments.set:

@@ -16,7 +16,7 @@ def run(arguments: argparse.Namespace) -> int:
     from PIL import Image
     from skimage import data
 
-    from ..contour.efficientnet import is_installed
+    from ..contour.pretrained import is_installed
     from ..images.overlays import boundaries, mean_colour
     from ..io.writing import write_picture
     from ..model import AFGraph

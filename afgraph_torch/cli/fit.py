@@ -24,7 +24,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="WEIGHTS.npz")
     parser.add_argument("--preset", choices=LEARNED, default="contour", help="default: contour")
     parser.add_argument(
-        "--backbone", metavar="MODULE:NAME", help="what makes a backbone of your own"
+        "--backbone",
+        metavar="DIR|MODULE:NAME",
+        help="the folder of the backbone's weights, or what makes a backbone of your own",
     )
     parser.add_argument("--seed", type=int, default=0, help="default: 0")
     parser.add_argument(
@@ -65,7 +67,7 @@ def run(arguments: argparse.Namespace) -> int:
     fit = (_fit_objects if preset == "objects" else _fit_boundaries)(arguments, options, engine)
     fit.net.save(output)
     fit.checkpoint.remove()
-    own = f" --set backbone={arguments.backbone}" if arguments.backbone else ""
+    own = f" --backbone {arguments.backbone}" if arguments.backbone else ""
     print(f"Wrote {output}; use it with --preset {preset} --weights {output}{own}")
     return 0
 
@@ -117,7 +119,7 @@ def _fit_objects(arguments: argparse.Namespace, options: Options, engine: Any) -
     from ..fitting.object_model import ObjectFit
     from ..fitting.scenes import LabelledSet, Mixture
 
-    tuning = not arguments.afresh and (arguments.weights or not arguments.backbone)
+    tuning = not arguments.afresh and (arguments.weights or not options.has_own_backbone)
     net = fitted_model(options) if tuning else blank_model(options)
     assert isinstance(net, ObjectModel)
     kinds = ["complete"] * bool(arguments.root)

@@ -5,6 +5,7 @@
 
 import copy
 import math
+import os
 from collections.abc import Sequence
 from functools import cache
 from pkgutil import resolve_name
@@ -14,6 +15,9 @@ import torch
 from torch import Tensor, nn
 
 from ..images.canvas import Canvas
+from ..presets import Options
+from .efficientnet import EfficientNetLite0
+from .pretrained import pretrained_state
 
 N_LEVELS = 5  # of a pyramid, at strides 2 to 32
 
@@ -62,15 +66,18 @@ class Backbone:
         return vars(self) | {"_copies": {}}
 
 
-def make_backbone(given: Any) -> Backbone:
-    """From the option `backbone`: None, a module, or "package.module:name" of what makes one."""
-    if given is None:
-        return _built_in()
+def make_backbone(options: Options) -> Backbone:
+    """The built-in one; or the user's module, or "package.module:name" of what makes one."""
+    given = options.backbone
+    if not options.has_own_backbone:
+        return _built_in(given and os.path.abspath(given))
     if isinstance(given, str):
         try:
             maker = resolve_name(given)
         except (ImportError, AttributeError, ValueError) as error:
-            raise ValueError(f"cannot import the backbone {given!r}: {error}") from None
+            raise ValueError(
+                f"the backbone {given!r} is no folder, and cannot be imported: {error}"
+            ) from None
         given = maker if isinstance(maker, nn.Module) else maker()
     if not isinstance(given, nn.Module):
         raise ValueError(f"a backbone must be an nn.Module, got {type(given).__name__}")
@@ -78,8 +85,6 @@ def make_backbone(given: Any) -> Backbone:
 
 
 @cache
-def _built_in() -> Backbone:
-    from .efficientnet import EfficientNetLite0
-
+def _built_in(folder: str | None) -> Backbone:
     with torch.inference_mode(False):
-        return Backbone(EfficientNetLite0(), takes_canvas=True)
+        return Backbone(EfficientNetLite0(pretrained_state(folder)), takes_canvas=True)

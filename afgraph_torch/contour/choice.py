@@ -12,10 +12,10 @@ def blank_model(options: Options) -> FittedModel:
     if options.adjacency == "contour":
         return BoundaryModel()
     kind = ObjectModel if options.adjacency == "objects" else BoundaryModel
-    return kind(make_backbone(options.backbone))
+    return kind(make_backbone(options))
 
 
 def fitted_model(options: Options) -> FittedModel:
-    if options.weights is None and options.backbone is not None:
+    if options.weights is None and options.has_own_backbone:
         raise ValueError("a backbone of your own needs its own weights, from `afgraph fit`")
     return blank_model(options).load(options.weights or _WEIGHTS[str(options.adjacency)])

@@ -191,6 +191,8 @@ def _mention(paths: Sequence[str], what: str) -> None:
 def _settings(options: Options) -> dict[str, Any]:
     """The options that shape the labels. Weights count by their content."""
     settings = {name: value for name, value in asdict(options).items() if name not in _PACE_ONLY}
+    if not options.has_own_backbone:  # the built-in one is the same, wherever it lies
+        settings["backbone"] = None
     if options.weights is not None:
         settings["weights"] = hashlib.sha256(Path(options.weights).read_bytes()).hexdigest()
     return settings

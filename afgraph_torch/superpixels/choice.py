@@ -57,7 +57,8 @@ def _watershed_settings(options: Options, size: tuple[int, int]) -> tuple[object
         if options.weights
         else __version__
     )
-    return watershed.VERSION, size, options.working_pixels, weights, options.backbone
+    backbone = options.backbone if options.has_own_backbone else None
+    return watershed.VERSION, size, options.working_pixels, weights, backbone
 
 
 OVERSEGMENTERS = {

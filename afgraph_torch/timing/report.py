@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from ..contour.efficientnet import is_installed
+from ..contour.pretrained import is_installed
 from ..io.writing import atomic
 from .plots import plot_section
 

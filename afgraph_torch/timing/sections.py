@@ -9,7 +9,7 @@ import torch
 from skimage import graph, segmentation
 
 from ..algorithm import solve
-from ..contour.efficientnet import is_installed
+from ..contour.pretrained import is_installed
 from ..engine.jobs import Job, Plan
 from ..evaluation.protocols import Cuts, cut_at_every_k, sweep_cuts
 from ..hints import Overrides

@@ -6,7 +6,7 @@ from skimage import data
 from skimage.filters import threshold_sauvola
 
 import afgraph_torch as af
-from afgraph_torch.classes import clustering
+from afgraph_torch.classes import appearance, clustering
 from afgraph_torch.classes.descriptions import Description
 
 from ..pictures import agreement, shapes
@@ -125,3 +125,19 @@ def test_a_class_means_the_same_in_every_tile(bands, dtype, tmp_path):
     classes = af.SegmentClasses.load(tmp_path / "a.npz")
     found = [*classes(tiles), classes(tiles[1].astype(float))]
     assert agreement(np.stack(found), np.stack([*truths, truths[1]])) > 0.95
+
+
+@pytest.mark.parametrize("options", [{}, {"working_pixels": 30_000}])
+def test_objects_are_sorted_by_appearance_and_not_by_place(options, device, monkeypatch):
+    monkeypatch.setattr(appearance, "_TILE", 160)
+    y, x = np.mgrid[:200, :320]
+    truth = (np.hypot(y % 40 - 20, x % 40 - 20) < 11) * (1 + ((y // 40 + x // 40) % 3 == 0))
+    pixels = np.uint8(
+        np.array([40, 130, 220])[truth] + np.random.default_rng(0).normal(0, 3, y.shape)
+    )
+    classes = af.SegmentClasses(3, preset="objects", device=device, **options).fit(pixels)
+    assert agreement(classes(pixels)[::20, ::20], truth[::20, ::20]) == 1
+    deep = af.SegmentClasses(3, preset="deep")
+    deep.load_state_dict(dict(classes.named_buffers(recurse=False)), strict=False)
+    with pytest.raises(ValueError, match="fitted on local appearance features"):
+        deep(pixels)

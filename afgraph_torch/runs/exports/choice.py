@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from ...classes.model import SegmentClasses, check_kind, kind_of
+from ...classes.model import SegmentClasses, fitted_kind
 from ...io import raster
 from ...io.labels import MAX_CLASSES
 from ...model import engine_for
@@ -50,7 +50,7 @@ class Exports:
         }
         if isinstance(classes, Path):
             module = SegmentClasses.load(classes, **method)
-            check_kind(module, kind_of(model))
+            fitted_kind(module)
         else:
             module = SegmentClasses(classes, **method)
         if module.n_classes > MAX_CLASSES:

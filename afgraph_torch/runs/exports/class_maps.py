@@ -18,7 +18,15 @@ import torch
 from PIL import Image
 
 from ...classes.descriptions import Description, Segmented, describe_segments
-from ...classes.model import SegmentClasses, classify, fit_classes, kind_of, net_of, tones_of
+from ...classes.model import (
+    SegmentClasses,
+    classify,
+    fit_classes,
+    fitted_kind,
+    kind_of,
+    net_of,
+    tones_of,
+)
 from ...engine.jobs import Job, Plan
 from ...engine.threads import Map
 from ...images.working import find_window
@@ -73,10 +81,12 @@ class Classifier:
     runner: Runner
     team: Team
     tones: SharedTones = field(default_factory=SharedTones)
+    kind: str = ""  # of the features
 
     def run(self, classes: SegmentClasses, cuts: Sequence[Cut]) -> list[str]:
         """Fit `classes` unless they are fitted, and apply them. Returns the failures' messages."""
         cuts = in_archive_order(cuts)
+        self.kind = fitted_kind(classes) if len(classes.centres) else kind_of(self.runner.model)
         self.tones = tones_of(classes) if len(classes.centres) else self._find_tones(cuts)
         todo = [
             cut
@@ -90,7 +100,7 @@ class Classifier:
         def fit() -> dict[str, torch.Tensor]:
             if not len(classes.centres):
                 described = (each for each in map(self._stored, cuts) if each is not None)
-                fit_classes(classes, described, kind_of(self.runner.model), self.tones)
+                fit_classes(classes, described, self.kind, self.tones)
             classes.save(self.folder / CLASSES_FILE)
             return dict(classes.named_buffers(recurse=False))
 
@@ -147,7 +157,7 @@ class Classifier:
             return None
 
         plan: Plan[Segmented, list[Description], Description] = Plan(
-            prepare, partial(describe_segments, net=net), list, keep_going=True
+            prepare, partial(describe_segments, kind=self.kind, net=net), list, keep_going=True
         )
         return self.runner.engine(model).run(cuts, plan, finish)
 
@@ -155,7 +165,7 @@ class Classifier:
         return self.folder / kind / f"{cut.name}.npz"
 
     def _stamp(self, cut: Cut) -> str:
-        return _file_stamp(cut) + self.tones.encoded()
+        return _file_stamp(cut) + self.tones.encoded() + self.kind
 
     def _stored(self, cut: Cut) -> Description | None:
         """None if there is no description, or the labels or the tones have changed since."""
@@ -173,7 +183,7 @@ class Classifier:
             png.unlink(missing_ok=True)
             tif.unlink(missing_ok=True)
             return
-        table = classify(classes, description, kind_of(self.runner.model))[1].numpy()
+        table = classify(classes, description)[1].numpy()
         stamp = hashlib.sha256(_file_stamp(cut).encode() + table.tobytes()).hexdigest()[:16]
         paths = [png, tif] if cut.labels.path.suffix == ".tif" else [png]
         if all(_stamp_of(path) == stamp for path in paths):
@@ -187,7 +197,7 @@ class Classifier:
         sheet = Sheet(len(classes.centres))
         for cut in cuts:
             if (description := self._stored(cut)) is not None:
-                distances, kinds = classify(classes, description, kind_of(self.runner.model))
+                distances, kinds = classify(classes, description)
                 tables = (each.numpy() for each in (kinds, description.shares, distances))
                 sheet.offer(cut.task, cut.labels, *tables)
         sheet.write(self.folder / CLASSES_SHEET, self.runner.model.options)
