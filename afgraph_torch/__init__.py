@@ -3,21 +3,20 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from .released import answer_to_old_names as _answer_to_old_names
-
-__version__ = "1.2.0"
+from .compat.hook import answer_to_old_names as _answer_to_old_names
+from .version import __version__ as __version__
 
 _answer_to_old_names()
 
 if _TYPE_CHECKING:
     from . import datasets, graphs, metrics, transforms
-    from .cells.container import Superpixels
-    from .classes.model import SegmentClasses
-    from .embedding import Embedding, Hierarchy
+    from .api.embedding import Embedding, Hierarchy
+    from .api.model import AFGraph, segment
     from .linalg.batches import ConvergenceWarning
-    from .model import AFGraph, segment
-    from .pooling import paint_regions, pool_regions
-    from .region_graphs import region_graph
+    from .regions.classes.model import SegmentClasses
+    from .regions.graphs import region_graph
+    from .regions.pooling import paint_regions, pool_regions
+    from .superpixels.container import Superpixels
     from .superpixels.single import felzenszwalb, mean_shift
 
 __all__ = [
@@ -41,18 +40,18 @@ __all__ = [
 
 # Names load at first use, so that `afgraph --help` need not wait for torch.
 _HOMES = {
-    "AFGraph": ".model",
+    "AFGraph": ".api.model",
     "ConvergenceWarning": ".linalg.batches",
-    "Embedding": ".embedding",
-    "Hierarchy": ".embedding",
-    "SegmentClasses": ".classes.model",
-    "Superpixels": ".cells.container",
+    "Embedding": ".api.embedding",
+    "Hierarchy": ".api.embedding",
+    "SegmentClasses": ".regions.classes.model",
+    "Superpixels": ".superpixels.container",
     "felzenszwalb": ".superpixels.single",
     "mean_shift": ".superpixels.single",
-    "paint_regions": ".pooling",
-    "pool_regions": ".pooling",
-    "region_graph": ".region_graphs",
-    "segment": ".model",
+    "paint_regions": ".regions.pooling",
+    "pool_regions": ".regions.pooling",
+    "region_graph": ".regions.graphs",
+    "segment": ".api.model",
 }
 
 

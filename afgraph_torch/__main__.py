@@ -4,7 +4,7 @@ import atexit
 import gc
 import sys
 
-from .cli import main
+from .apps.cli import main
 
 _OBJECTS_BETWEEN_SWEEPS = 100_000  # Python's 700 sweeps torch's modules over and over as they load
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, get_args
 
-from .released import Restorable
+from .compat.hook import Restorable
 
 PresetName = Literal[
     "paper", "fast", "parallel", "contour", "deep", "objects", "sas", "l0", "gl", "aasp"
@@ -39,7 +39,8 @@ CHOICES: dict[str, tuple[str | None, ...]] = {
     "partition": get_args(Partition),
     "kmeans": get_args(KMeansSolver),
 }
-LEARNED = ("contour", "deep", "objects")  # the adjacencies that are boundary models
+LEARNED = ("contour", "deep", "objects")  # the adjacencies that are built-in boundary models
+WITH_BACKBONE = ("deep", "objects")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +59,7 @@ class Options(Restorable):
     felzenszwalb: str | Sequence[tuple[float, float, int]] = "auto"
     working_pixels: int | None = 200_000
 
-    adjacency: str | None = "gaussian"
+    adjacency: str | Callable[..., Any] | None = "gaussian"
     affinity_scale: float = 20.0
     prune_adjacency: bool = False
     weights: str | os.PathLike[str] | None = None
@@ -88,7 +89,7 @@ class Options(Restorable):
 
     def __post_init__(self) -> None:
         for name, known in CHOICES.items():
-            if not (name in ("selector", "graph") and callable(getattr(self, name))):
+            if not (name in ("adjacency", "selector", "graph") and callable(getattr(self, name))):
                 check_choice(name, getattr(self, name), known)
         for name in ("affinity_scale", "kernel_width", "alpha", "pixel_weight", "detail"):
             check_number(name, getattr(self, name))
@@ -110,9 +111,10 @@ class Options(Restorable):
             raise ValueError(
                 "weights are for a boundary model: preset='contour', 'deep' or 'objects'"
             )
-        if self.backbone is not None and self.adjacency not in ("deep", "objects"):
+        if self.backbone is not None and self.adjacency not in WITH_BACKBONE:
             raise ValueError("a backbone is for preset='deep' or 'objects'")
-        if self.oversegmenter == "watershed" and self.adjacency not in LEARNED:
+        has_boundary_model = self.adjacency in LEARNED or callable(self.adjacency)
+        if self.oversegmenter == "watershed" and not has_boundary_model:
             raise ValueError("the watershed follows a boundary model; use preset='objects'")
 
     @property
@@ -138,7 +140,7 @@ class Options(Restorable):
         except TypeError:
             raise ValueError(
                 "mean_shift takes range radii such as (7, 9), and felzenszwalb takes 'auto' or "
-                "(sigma, k, least area) triples such as [(0.8, 200, 100)]; () turns either off"
+                "(sigma, k, minimum area) triples such as [(0.8, 200, 100)]; () turns either off"
             ) from None
         if not (radii or settings):
             raise ValueError("mean_shift and felzenszwalb are both empty; keep at least one scale")

@@ -13,11 +13,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import afgraph_torch as af
+from afgraph_torch.apps.benchmark.images import load_images
+from afgraph_torch.apps.benchmark.sections import all_presets, normalized_cut
+from afgraph_torch.apps.benchmark.stopwatch import Case, Stopwatch
+from afgraph_torch.apps.evaluation.protocols import REGION_METRICS, summarise, sweep_maps
 from afgraph_torch.engine.devices import CPU
-from afgraph_torch.evaluation.protocols import REGION_METRICS, summarise, sweep_maps
-from afgraph_torch.timing.pictures import load_images
-from afgraph_torch.timing.sections import all_presets, normalized_cut
-from afgraph_torch.timing.stopwatch import Case, Stopwatch
 
 from .study import Study, markdown
 

@@ -43,7 +43,7 @@ def rates(files: list[bytes], folder: Path, rounds: int) -> str:
     (loose := folder / "folder").mkdir()
     for number, data in enumerate(files):
         (loose / f"{number:05}.jpg").write_bytes(data)
-    inputs, model = [loose, *write_archives(folder / "pictures", files)], af.AFGraph("parallel")
+    inputs, model = [loose, *write_archives(folder / "images", files)], af.AFGraph("parallel")
     model(files[:8], 10)
 
     def one_round(number: int) -> list[float]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 from afgraph_torch.datasets import BSDS500
-from afgraph_torch.partition import hierarchy
+from afgraph_torch.models.contour import merging
 
 from .study import Study, ablation_table, make_model
 
@@ -29,7 +29,7 @@ def main() -> None:
         name: study.sweeps(make_model(preset="contour", **options))
         for name, options in VARIANTS.items()
     }
-    with patch.object(hierarchy, "SECOND_ROUND", 1):
+    with patch.object(merging, "SECOND_ROUND", 1):
         name = "without the learned merging round"
         results[name] = study.sweeps(make_model(preset="contour"), name)
     print(ablation_table(results))

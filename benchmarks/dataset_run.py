@@ -11,7 +11,7 @@ from pathlib import Path
 
 import afgraph_torch as af
 from afgraph_torch.io.decoding import read_raster
-from afgraph_torch.io.names import is_picture_name
+from afgraph_torch.io.names import is_image_name
 
 from .commands import timed_command
 
@@ -33,7 +33,7 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=300)
     parser.add_argument("--only", choices=("rate", "memory"))
     arguments = parser.parse_args()
-    paths = sorted(filter(is_picture_name, arguments.images.rglob("*")))[: arguments.count]
+    paths = sorted(filter(is_image_name, arguments.images.rglob("*")))[: arguments.count]
     model, count = af.AFGraph(arguments.preset), arguments.count
     model(paths[:4], 10)  # compiles the kernels, if need be
     rate, peak = run_command(paths, count, arguments.preset)

@@ -12,15 +12,15 @@ from unittest.mock import patch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from afgraph_torch import algorithm
-from afgraph_torch.contour.borders import read_borders
-from afgraph_torch.contour.cues import pixel_cues
-from afgraph_torch.contour.deep_net import DeepNet
 from afgraph_torch.datasets import BSDS500
 from afgraph_torch.graphs.features import describe_nodes
-from afgraph_torch.graphs.scene import Scene
+from afgraph_torch.graphs.stage import ImageBatch
 from afgraph_torch.images.canvas import Canvas
-from afgraph_torch.partition import hierarchy
+from afgraph_torch.models.base import BoundaryModel
+from afgraph_torch.models.contour import merging
+from afgraph_torch.models.contour.cues import edge_maps, pixel_cues
+from afgraph_torch.models.deep.network import DeepNet
+from afgraph_torch.pipeline import algorithm
 
 from .study import Study, ablation_table, make_model
 
@@ -32,37 +32,38 @@ VARIANTS = {
 SECOND_SCALE = 0.6
 
 
-def with_mirror(net: DeepNet, rgb: Tensor, cues: Tensor, canvas: Canvas) -> tuple[Tensor, Tensor]:
+def with_mirror(net: DeepNet, rgb: Tensor, canvas: Canvas) -> tuple[Tensor, Tensor]:
+    cues, mirrored = pixel_cues(rgb, canvas), canvas.mirror(rgb)
     logits, appearance = net(rgb, cues, canvas)
-    mirrored = canvas.mirror(rgb)
     again, _ = net(mirrored, pixel_cues(mirrored, canvas), canvas)
-    return (logits + canvas.halved.mirror(again)) / 2, appearance
+    logits = (logits + canvas.halved.mirror(again)) / 2
+    return edge_maps(logits, cues, canvas), appearance.contiguous()
 
 
-def with_second_scale(
-    net: DeepNet, rgb: Tensor, cues: Tensor, canvas: Canvas
-) -> tuple[Tensor, Tensor]:
+def with_second_scale(net: DeepNet, rgb: Tensor, canvas: Canvas) -> tuple[Tensor, Tensor]:
+    cues = pixel_cues(rgb, canvas)
     logits, appearance = net(rgb, cues, canvas)
     small = interpolate(rgb, scale_factor=SECOND_SCALE, mode="bilinear", antialias=True)
     again, _ = net(small, pixel_cues(small), Canvas([small.shape[2:]], small.device))
-    return (2 * logits + interpolate(again, logits.shape[2:], mode="bilinear")) / 3, appearance
+    logits = (2 * logits + interpolate(again, logits.shape[2:], mode="bilinear")) / 3
+    return edge_maps(logits, cues, canvas), appearance.contiguous()
 
 
-def appearance_for_ksc(net: DeepNet):
+def appearance_for_ksc(model: BoundaryModel):
     """Give the affinity graph nodes that are described by the learned appearance, not by Lab."""
-    describe, affinity_edges, scenes = algorithm.build_scene, algorithm.affinity_edges, {}
+    describe, affinity_edges, batches = algorithm.build_batch, algorithm.affinity_edges, {}
 
-    def remembered(*arguments) -> Scene:
-        scene = describe(*arguments)
-        scenes[scene.nodes] = scene
-        return scene
+    def remembered(*arguments) -> ImageBatch:
+        batch = describe(*arguments)
+        batches[batch.nodes] = batch
+        return batch
 
     def on_appearance(graph, nodes, *rest):
-        scene = scenes.pop(nodes)
-        means = scene.cells.mean_into_nodes(read_borders(net, scene).cells[..., 1:])
-        return affinity_edges(graph, describe_nodes(means, scene.cells, nodes.seed), *rest)
+        batch = batches.pop(nodes)
+        means = batch.cells.mean_into_nodes(model.statistics(batch).cells[..., 1:])
+        return affinity_edges(graph, describe_nodes(means, batch.cells, nodes.seed), *rest)
 
-    return patch.multiple(algorithm, build_scene=remembered, affinity_edges=on_appearance)
+    return patch.multiple(algorithm, build_batch=remembered, affinity_edges=on_appearance)
 
 
 def main() -> None:
@@ -79,10 +80,10 @@ def main() -> None:
 
     model = make_model(preset="deep")
     for name, change in {
-        "without the learned merging round": patch.object(hierarchy, "SECOND_ROUND", 1),
-        "with KSC on the learned appearance": appearance_for_ksc(model.adjacency.edges),
-        "with a pass on the mirror image": patch.object(DeepNet, "look", with_mirror),
-        "with a pass at 0.6 of the size": patch.object(DeepNet, "look", with_second_scale),
+        "without the learned merging round": patch.object(merging, "SECOND_ROUND", 1),
+        "with KSC on the learned appearance": appearance_for_ksc(model.adjacency),
+        "with a pass on the mirror image": patch.object(DeepNet, "maps", with_mirror),
+        "with a pass at 0.6 of the size": patch.object(DeepNet, "maps", with_second_scale),
     }.items():
         with change:
             results[name] = study.sweeps(model, name)

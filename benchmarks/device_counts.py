@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 import afgraph_torch as af
-from afgraph_torch.timing.pictures import load_images, stacked
+from afgraph_torch.apps.benchmark.images import load_images, stacked
 from tests.device import simulated
 
 from .study import markdown

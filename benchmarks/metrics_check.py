@@ -11,7 +11,7 @@ import csv
 import sys
 from pathlib import Path
 
-from afgraph_torch.evaluation.protocols import summarise, sweep_maps
+from afgraph_torch.apps.evaluation.protocols import summarise, sweep_maps
 from afgraph_torch.io.label_maps import read_label_maps
 from afgraph_torch.metrics import evaluate
 

@@ -1,8 +1,8 @@
-"""`objects` on large pictures: a field of small things, joined aerial parts, and a photograph.
+"""`objects` on large images: a field of small objects, joined aerial parts, and a photograph.
 
     python -m benchmarks.mosaics [--field SIDE] [--aerial FOLDER] [--photograph IMAGES]
 
-FOLDER has images/ and masks/ with the nine parts of one picture, row by row.
+FOLDER has images/ and masks/ with the nine parts of one image, row by row.
 """
 
 import argparse
@@ -15,14 +15,14 @@ from PIL import Image
 from skimage.draw import ellipse
 
 import afgraph_torch as af
+from afgraph_torch.apps.benchmark.images import from_a_camera, load_images
 from afgraph_torch.metrics.objects import best_overlaps
-from afgraph_torch.timing.pictures import from_a_camera, load_images
 
 from .commands import timed_command
 from .study import markdown
 
-PLOT = 200  # each plot of this side holds one thing
-WHOLE = 0.8  # the IoU from which a thing counts as whole
+PLOT = 200  # each plot of this side holds one object
+WHOLE = 0.8  # the IoU from which an object counts as whole
 
 
 def field(side: int) -> tuple[np.ndarray, np.ndarray]:
@@ -30,17 +30,17 @@ def field(side: int) -> tuple[np.ndarray, np.ndarray]:
     random = np.random.default_rng(0)
     pixels = random.integers(0, 12, (side, side, 3), np.uint8)
     pixels += np.array([60, 100, 50], np.uint8)
-    things = np.zeros((side, side), np.uint16)
+    objects = np.zeros((side, side), np.uint16)
     for number, plot in enumerate(np.ndindex(side // PLOT, side // PLOT), 1):
         centre = np.multiply(plot, PLOT) + random.integers(35, PLOT - 35, 2)
         inside = ellipse(*centre, *random.uniform(8, 30, 2), rotation=random.uniform(0, 3))
         pixels[inside] += random.integers(40, 140, 3, np.uint8)
-        things[inside] = number
-    return pixels, things
+        objects[inside] = number
+    return pixels, objects
 
 
 def on_field(side: int, folder: Path) -> list[str]:
-    pixels, things = field(side)
+    pixels, objects = field(side)
     tifffile.imwrite(path := folder / f"{side}.tif", pixels, tile=(512, 512))
     del pixels
     spent, peak = timed_command(path, "-o", folder / "out", "--preset=objects", "--format=tif")
@@ -48,13 +48,15 @@ def on_field(side: int, folder: Path) -> list[str]:
     strips = [slice(top, top + PLOT) for top in range(0, side, PLOT)]
     count = labels.max() + 1
     areas = sum(np.bincount(labels[x].ravel(), minlength=count) for x in strips)
-    inside = things > 0
-    (thing, segment), both = np.unique([things[inside], labels[inside]], axis=1, return_counts=True)
-    unions = areas[segment] + np.bincount(things[inside])[thing] - both
+    inside = objects > 0
+    (instance, segment), both = np.unique(
+        [objects[inside], labels[inside]], axis=1, return_counts=True
+    )
+    unions = areas[segment] + np.bincount(objects[inside])[instance] - both
     whole = (both / unions >= WHOLE).sum()
     ground = (labels[~inside] == areas.argmax()).mean()
     return [
-        *(f"{each:,}" for each in (side, thing.max(), whole, len(areas))),
+        *(f"{each:,}" for each in (side, instance.max(), whole, len(areas))),
         f"{ground:.2%}",
         f"{1e6 * spent / side**2:.2f}",
         f"{peak:,.0f}",
@@ -99,7 +101,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         header = [
             "side",
-            "things",
+            "objects",
             "whole",
             "segments",
             "ground in one",

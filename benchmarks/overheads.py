@@ -16,12 +16,12 @@ import torch
 from torch.nn.functional import interpolate
 
 import afgraph_torch as af
-from afgraph_torch.contour.backbone import make_backbone
+from afgraph_torch.apps.benchmark.images import load_images, stacked
+from afgraph_torch.apps.benchmark.stopwatch import seconds
 from afgraph_torch.engine.devices import CPU
-from afgraph_torch.io.names import is_picture_name
+from afgraph_torch.io.names import is_image_name
+from afgraph_torch.models.backbones.backbone import make_backbone
 from afgraph_torch.presets import Options
-from afgraph_torch.timing.pictures import load_images, stacked
-from afgraph_torch.timing.stopwatch import seconds
 
 from .study import markdown
 
@@ -38,14 +38,14 @@ def in_turns(jobs: dict[str, Callable[[], object]], count: int = 1) -> str:
 
 
 def start(folder: Path) -> str:
-    picture = min(filter(is_picture_name, folder.rglob("*")))
+    image = min(filter(is_image_name, folder.rglob("*")))
 
     def python(*words: object) -> None:
         subprocess.run([sys.executable, *map(str, words)], check=True, capture_output=True)
 
     def command(preset: str) -> None:
         with tempfile.TemporaryDirectory() as out:
-            python("-m", "afgraph_torch", "segment", picture, "-o", out, "--preset", preset)
+            python("-m", "afgraph_torch", "segment", image, "-o", out, "--preset", preset)
 
     commands = {f"`{preset}`": partial(command, preset) for preset in ("paper", "deep")}
     return in_turns({"`import torch`": partial(python, "-c", "import torch"), **commands})

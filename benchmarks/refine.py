@@ -23,14 +23,14 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, interpolate, nll_loss, one_hot
 
 import afgraph_torch as af
-from afgraph_torch.images.picture import load_picture
-from afgraph_torch.timing.pictures import load_images
-from afgraph_torch.timing.stopwatch import Case, Stopwatch
+from afgraph_torch.apps.benchmark.images import load_images
+from afgraph_torch.apps.benchmark.stopwatch import Case, Stopwatch
+from afgraph_torch.images.checked import load_image
 
 from .study import markdown
 
 PRESETS = ("deep", "parallel", "objects")
-CLICKED_PICTURES, EPOCHS = 60, 6
+CLICKED_IMAGES, EPOCHS = 60, 6
 
 Method = Callable[[Tensor, Tensor], Tensor]
 
@@ -55,7 +55,7 @@ def model(preset: str) -> af.AFGraph:
 
 
 def item(path: Path, truth: Tensor) -> Item:
-    rgb, net = load_picture(path).rgb, model("deep").adjacency.edges
+    rgb, net = load_image(path).rgb, model("deep").adjacency.edges
     return Item(rgb, net.laterals[-1].standardised(net.backbone(rgb[None])[-1])[0], truth)
 
 
@@ -89,7 +89,7 @@ def shares(truth: Tensor, count: int, size: tuple[int, ...]) -> Tensor:
 
 
 def probed(split: Split) -> list[tuple[Tensor, Tensor, Tensor]]:
-    """Each test picture, its class probabilities by logistic regression, and its truth."""
+    """Each test image, its class probabilities by logistic regression, and its truth."""
     x = torch.cat([each.features.flatten(1).T for each in split.train])
     y = torch.cat(
         [shares(e.truth, split.n_classes, e.features.shape[1:]).flatten(1).T for e in split.train]
@@ -105,18 +105,18 @@ def probed(split: Split) -> list[tuple[Tensor, Tensor, Tensor]]:
 
 
 def true_masks(root: Path) -> list[tuple[Tensor, Tensor, Tensor]]:
-    """Thing against background, as shares of blocks of 16 x 16 pixels."""
+    """Object against background, as shares of blocks of 16 x 16 pixels."""
     data, found = af.datasets.LabelledFolder(root), []
     for number, path in enumerate(data.images):
         truth = (data.ground_truths(number)[0] > 0).long()
         found.append(
-            (load_picture(path).rgb, shares(truth, 2, [round(x / 16) for x in truth.shape]), truth)
+            (load_image(path).rgb, shares(truth, 2, [round(x / 16) for x in truth.shape]), truth)
         )
     return found
 
 
 def mean_iou(pairs: Iterable[tuple[Tensor, Tensor]]) -> float:
-    """Of `(C, H, W)` scores and their truths, pooled over the pictures."""
+    """Of `(C, H, W)` scores and their truths, pooled over the images."""
     table = 0
     for scores, truth in pairs:
         keys = (truth * len(scores) + scores.max(0).indices)[truth >= 0]
@@ -145,7 +145,7 @@ def methods() -> Iterator[tuple[str, Method]]:
 
 
 def compare(sets: dict[str, list[tuple[Tensor, Tensor, Tensor]]]) -> str:
-    """Times are for a picture of the first set, with the graph."""
+    """Times are for an image of the first set, with the graph."""
     rows, first = [], next(iter(sets.values()))
     for name, method in methods():
         method(*first[0][:2])
@@ -181,7 +181,7 @@ def speed(folder: Path) -> str:
 def trained(
     split: Split, embeddings: list[af.Embedding], seed: int, strength: float
 ) -> torch.nn.Module:
-    """A linear head, from one random pixel of each class in each picture."""
+    """A linear head, from one random pixel of each class in each image."""
     random, clicks = np.random.default_rng(seed), []
     for each in split.train[: len(embeddings)]:
         flat = each.truth.flatten()
@@ -208,7 +208,7 @@ def trained(
 
 def from_clicks(name: str, split: Split) -> list[str]:
     """Each mean is over three seeds; the last column has the 95% interval of the paired gain."""
-    split = split._replace(train=split.train[:: max(len(split.train) // CLICKED_PICTURES, 1)])
+    split = split._replace(train=split.train[:: max(len(split.train) // CLICKED_IMAGES, 1)])
     seen, unseen = ([model("deep").embed(x.rgb) for x in items] for items in split[:2])
 
     def score(head: torch.nn.Module, strength: float) -> float:

@@ -1,4 +1,4 @@
-"""This checkout against an earlier commit, turn and turn about on the same pictures.
+"""This checkout against an earlier commit, in alternation on the same images.
 
 python -m benchmarks.speedup IMAGES [--against 1b2fe36] [--presets parallel deep] [--turns 5]
 
@@ -27,11 +27,10 @@ def import_from(folder: Path) -> None:
 def one_turn(preset: str, images: list[np.ndarray]) -> tuple[float, list[np.ndarray]]:
     """Seconds an image at the automatic k, and the labels. Only `paper` is given a list."""
     import afgraph_torch as af
-    from afgraph_torch.timing.pictures import stacked
 
     model, given = (
         af.AFGraph(preset, device="cpu"),
-        images if preset == "paper" else stacked(images),
+        images if preset == "paper" else np.stack(images),
     )
     started = time.perf_counter()
     labels = model(given)
@@ -56,11 +55,12 @@ def compare(
         *(f"{each:.0f}" for each in np.median(times, 0)),
         f"{np.median(gains):.2f} ({gains.min():.2f} to {gains.max():.2f})",
         f"{np.median(rand):.4f} ({min(rand):.4f})",
+        f"{sum(map(np.array_equal, now, earlier))} of {len(images)}",
     ]
 
 
 def main() -> None:
-    from afgraph_torch.timing.pictures import load_images
+    from afgraph_torch.apps.benchmark.images import load_images
 
     from .study import markdown
 
@@ -80,7 +80,7 @@ def main() -> None:
         ):
             rows = [compare([earlier, now], x, images, arguments.turns) for x in arguments.presets]
     header = ["", f"ms at {arguments.against}", "ms now", "times as fast", "Rand index (least)"]
-    print(markdown(header, rows))
+    print(markdown([*header, "identical"], rows))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""PRI on BSDS500 val at the automatic k, with each picture in other ranges and dtypes.
+"""PRI on BSDS500 val at the automatic k, with each image in other ranges and dtypes.
 
 python -m benchmarks.value_ranges DIR
 """

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from ..io.names import is_picture_name
+from ..io.names import is_image_name
 from .folder import Root, SegmentationDataset, Transform
 
 _BERKELEY = "https://www2.eecs.berkeley.edu/Research/Projects/CS/vision"
@@ -14,8 +14,8 @@ def _locate(root: Path, marker: str, *inside: str) -> Path:
     return next((root / part for part in inside if (root / part / marker).is_dir()), root)
 
 
-def _pictures(folder: Path) -> list[Path]:
-    return sorted(filter(is_picture_name, folder.glob("*")))
+def _images(folder: Path) -> list[Path]:
+    return sorted(filter(is_image_name, folder.glob("*")))
 
 
 def _splits(split: str, known: tuple[str, ...]) -> list[str]:
@@ -32,7 +32,7 @@ class _Berkeley(SegmentationDataset):
 
     def _split_images(self, top: Path) -> Iterable[tuple[str, Path]]:
         for split in self._splits:
-            images = _pictures(top / "images" / split)
+            images = _images(top / "images" / split)
             if not images:
                 raise FileNotFoundError(f"found no {split} images in {top}. {self._expected}")
             yield from ((split, image) for image in images)
@@ -112,7 +112,7 @@ class MSRC(SegmentationDataset):
         top = _locate(root, "", "MSRC_ObjCategImageDatabase_v2")
         clean, colour = top / "clear_groundTruth", _locate(top, "", "GroundTruth", "GT")
         self._black_is_void = self._masks == "colour" or not (self._masks or clean.is_dir())
-        for image in _pictures(_locate(top, "", "Images", "images")):
+        for image in _images(_locate(top, "", "Images", "images")):
             name = image.stem
             truth = colour / f"{name}_GT.bmp" if self._black_is_void else clean / f"{name}_GT.mat"
             yield name, image, [truth]

@@ -15,11 +15,11 @@ from torchvision import tv_tensors
 from torchvision.datasets import VisionDataset
 
 from ..engine.threads import lazy
+from ..images.checked import load_image
 from ..images.overlays import to_pixels
-from ..images.picture import load_picture
 from ..io.decoding import read_raster
 from ..io.label_maps import LABEL_SUFFIXES, read_label_maps
-from ..io.names import is_picture_name, relative_names
+from ..io.names import is_image_name, relative_names
 from ..io.raster import usual_roles
 from .annotations import Conventions, GroundTruth
 from .mask_files import are_binary, read_masks
@@ -78,7 +78,7 @@ class SegmentationDataset(VisionDataset):
             or (raster.colours, raster.alpha) != usual_roles(count)
             or count > 4
         ):
-            pixels = to_pixels(load_picture(self.images[index]))[..., : 1 if count == 1 else 3]
+            pixels = to_pixels(load_image(self.images[index]))[..., : 1 if count == 1 else 3]
         image = Image.fromarray(pixels[..., 0] if count == 1 else pixels)
         sample = image, tv_tensors.Mask(self.ground_truths(index))
         return sample if self.transforms is None else self.transforms(*sample)
@@ -136,7 +136,7 @@ class LabelledFolder(SegmentationDataset):
 
     def _find(self, root: Path) -> Iterable[tuple[str, Path, list[Path]]]:
         if has_a_folder_for_each_image(root):
-            for image in sorted(filter(is_picture_name, root.glob("*/images/*"))):
+            for image in sorted(filter(is_image_name, root.glob("*/images/*"))):
                 masks = sorted(image.parents[1].glob("masks/[!.]*"))
                 yield image.stem, image, [x for x in masks if x.suffix.lower() in LABEL_SUFFIXES]
             return
@@ -145,7 +145,7 @@ class LabelledFolder(SegmentationDataset):
             if path.suffix.lower() in LABEL_SUFFIXES:
                 alone[path.with_suffix("")].append(path)
                 grouped[path.parent].append(path)
-        for image in sorted(filter(is_picture_name, (root / "images").rglob("*"))):
+        for image in sorted(filter(is_image_name, (root / "images").rglob("*"))):
             name = image.relative_to(root / "images").with_suffix("")
             stem = root / "masks" / name
             own = stem.with_name(image.name)  # for one of several images with that stem

@@ -1,4 +1,4 @@
-"""Living inside a model that `torch.compile` traces."""
+"""Use inside a model that `torch.compile` traces."""
 
 import functools
 from collections.abc import Callable

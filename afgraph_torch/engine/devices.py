@@ -1,8 +1,7 @@
 """Whether a device works, what it lacks, and whether an error is the device's own."""
 
 import re
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 import torch
 from torch.torch_version import TorchVersion
@@ -21,7 +20,7 @@ class DeviceError(ValueError):
     """A device cannot be used, or has stopped working. No input is to blame."""
 
 
-class Abilities:
+class Capabilities:
     """What not every device has, such as Apple's GPUs. Most are found by trying."""
 
     def __init__(self, device: torch.device) -> None:
@@ -54,7 +53,7 @@ class Abilities:
         return True
 
 
-_abilities: dict[torch.device, Abilities] = {}
+_capabilities: dict[torch.device, Capabilities] = {}
 
 
 def refuse_unreliable(device: torch.device | str | int) -> None:
@@ -85,15 +84,15 @@ def check_device(device: torch.device | str | int) -> torch.device:
     if not works:
         raise DeviceError(f"device {str(device)!r} gave a wrong sum in a trial; use 'cpu'")
     if not ones.is_cpu:
-        _abilities.pop(ones.device, None)
+        _capabilities.pop(ones.device, None)
     return ones.device
 
 
-def abilities(device: torch.device) -> Abilities:
+def capabilities(device: torch.device) -> Capabilities:
     """They are tried anew after each `check_device`."""
-    if device not in _abilities:
-        _abilities[device] = Abilities(device)
-    return _abilities[device]
+    if device not in _capabilities:
+        _capabilities[device] = Capabilities(device)
+    return _capabilities[device]
 
 
 def is_out_of_memory(error: Exception) -> bool:
@@ -113,17 +112,6 @@ def is_fault(error: Exception, device: torch.device) -> bool:
     except DeviceError:
         return True
     return False
-
-
-@contextmanager
-def device_faults(device: torch.device) -> Iterator[None]:
-    """Raise a `DeviceError` in place of any error that shows the device to have failed."""
-    try:
-        yield
-    except Exception as error:
-        if not is_fault(error, device):
-            raise
-        raise DeviceError(f"device '{device}' failed ({first_sentence(error)})") from error
 
 
 def first_sentence(error: Exception) -> str:

@@ -22,11 +22,27 @@ class Sized(Protocol):
         """How much of a batch it takes up, unless the user has chosen a size."""
 
 
+class Subjobs(Protocol):
+    """Smaller jobs that must be done before an item is solved, such as a large image's tiles.
+
+    An item's work has them if its attribute `subjobs` is not None. They share the engine's
+    threads and batches. Both methods are called on the engine's calling thread.
+    """
+
+    @property
+    def plan(self) -> "Plan[Any, Any, Any]": ...
+
+    def items(self) -> Iterable[Any]: ...
+
+    def add(self, result: Any) -> None:
+        """Take the next item's result."""
+
+
 Work = TypeVar("Work", bound=Sized)
 Solved = TypeVar("Solved")
 Result = TypeVar("Result")
 
-Chore = Callable[[], object]
+HostTask = Callable[[], object]
 
 
 @dataclass
@@ -40,7 +56,7 @@ class Job(Generic[Work, Result]):
     seconds: float = 0.0
 
 
-def no_chores(_solved: object) -> Iterable[Chore]:
+def no_host_tasks(_solved: object) -> Iterable[HostTask]:
     return ()
 
 
@@ -49,10 +65,10 @@ class Plan(Generic[Work, Solved, Result]):
     """The steps of a stream, in their order.
 
     Attributes:
-        prepare: an item to its work, on a worker thread. It is lent a `map` for its own parts,
+        prepare: an item to its work, on a worker thread. It is given a `map` for its own parts,
             which uses the other threads if they have nothing to do.
         solve: a batch of work, on the device.
-        chores: host work that `collect` will need. Worker threads do it while an accelerator
+        host_tasks: host work that `collect` will need. Worker threads do it while an accelerator
             solves the next batch. On a CPU it is left to `collect`.
         collect: a solved batch to a result an item, on the device.
         gradients: whether `solve` and `collect` are recorded for autograd.
@@ -64,7 +80,7 @@ class Plan(Generic[Work, Solved, Result]):
     prepare: Callable[[Any, Map], Work]
     solve: Callable[[Sequence[Work], torch.device], Solved]
     collect: Callable[[Solved], Sequence[Result]]
-    chores: Callable[[Solved], Iterable[Chore]] = no_chores
+    host_tasks: Callable[[Solved], Iterable[HostTask]] = no_host_tasks
     gradients: bool = False
     transient: bool = True
     keep_going: bool = False

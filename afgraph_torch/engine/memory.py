@@ -38,7 +38,7 @@ def free_bytes(device: torch.device) -> float:
     return torch.cuda.mem_get_info(device)[0] + cached
 
 
-def with_tidy_heap(items: Iterable[Item]) -> Iterator[Item]:
+def with_trimmed_heap(items: Iterable[Item]) -> Iterator[Item]:
     """The items of a run, during which glibc reuses large blocks, and does not hoard the gaps.
 
     glibc learns from the largest block that it has freed which sizes to keep. It would else have

@@ -49,9 +49,7 @@ def full_precision(device: torch.device) -> Iterator[Callable[..., None]]:
         stack.callback(_Hold(device))
         first_step = getattr(torch.autograd, "_get_sequence_nr", None)
         yield (
-            _leave_backward
-            if first_step is None
-            else partial(_cover_backward, device, first_step())
+            _skip_backward if first_step is None else partial(_guard_backward, device, first_step())
         )
 
 
@@ -167,11 +165,11 @@ def _older(read: Callable[[], object]) -> object:
         return None
 
 
-def _leave_backward(*_results: Tensor | None) -> None:
+def _skip_backward(*_results: Tensor | None) -> None:
     """Where torch does not number autograd's steps, ours cannot be told from the user's."""
 
 
-def _cover_backward(device: torch.device, first_step: int, *results: Tensor | None) -> None:
+def _guard_backward(device: torch.device, first_step: int, *results: Tensor | None) -> None:
     """Guard each step of the graph under `results` that was recorded from `first_step` on."""
     pending, seen = [each.grad_fn for each in results if each is not None], set()
     while pending:

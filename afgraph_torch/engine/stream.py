@@ -15,10 +15,10 @@ from typing import Any, Generic
 import torch
 
 from .devices import CPU, DeviceError, first_sentence, is_fault, is_out_of_memory, refuse_unreliable
-from .jobs import Job, Plan, Result, Solved, Work
-from .memory import free_bytes, with_tidy_heap
+from .jobs import Job, Plan, Result, Solved, Subjobs, Work
+from .memory import free_bytes, with_trimmed_heap
 from .precision import flags_matter, full_precision
-from .threads import Map, in_order, thread_pool
+from .threads import IDLE, Map, in_order, thread_pool
 
 _LARGEST_BATCH = 1024
 _WITH_GRADIENTS = 3  # times the memory, since autograd keeps every step
@@ -27,8 +27,8 @@ _WITH_GRADIENTS = 3  # times the memory, since autograd keeps every step
 class Engine:
     """Runs plans on one device.
 
-    The calling thread feeds an accelerator and does nothing else. A CPU has nothing to feed, so
-    there the workers solve batches too, several at once.
+    The calling thread feeds an accelerator and does nothing else. On a CPU, the workers solve
+    batches too, several at once.
 
     Args:
         workers: how many threads; by default as many as torch has.
@@ -61,10 +61,9 @@ class Engine:
             DeviceError: if the device fails in a plan that would keep going.
         """
         with thread_pool(self.workers) as pool:
-            jobs = with_tidy_heap(_Stream(self, plan, pool).jobs(items))
-            yield from (
-                jobs if finish is None else in_order(finish, jobs, pool, lambda: self.workers)
-            )
+            jobs = with_trimmed_heap(_Stream(self, plan, pool).jobs(items))
+            done = jobs if finish is None else in_order(finish, jobs, pool, lambda: self.workers)
+            yield from (each for each in done if each is not IDLE)
 
     def map(self, function: Callable[[Any], Result], items: Iterable[Any]) -> Iterator[Result]:
         """Host work alone: on the threads, in order, and a little ahead of its reader."""
@@ -83,7 +82,7 @@ class _Batch(Generic[Work, Solved, Result]):
     jobs: list[Job[Work, Result]]
     device: torch.device
     solved: Solved | None = None
-    chores: list[Future[object]] = field(default_factory=list)
+    host_tasks: list[Future[object]] = field(default_factory=list)
 
     @property
     def ready(self) -> list[Job[Work, Result]]:
@@ -91,10 +90,10 @@ class _Batch(Generic[Work, Solved, Result]):
 
 
 class _Stream(Generic[Work, Solved, Result]):
-    """One run of a plan."""
+    """One run of a plan. Among its jobs, `IDLE` may stand; among its batches, an empty one."""
 
     def __init__(self, engine: Engine, plan: Plan[Work, Solved, Result], pool: Executor) -> None:
-        self.device, self.workers = engine.device, engine.workers
+        self.engine, self.device, self.workers = engine, engine.device, engine.workers
         self.limit, self.size_chosen = engine.batch_size or _LARGEST_BATCH, bool(engine.batch_size)
         self.plan, self.pool, self.spills = plan, pool, engine.spills
         self.last_size = 1  # as many items again are prepared while a batch is solved
@@ -106,18 +105,44 @@ class _Stream(Generic[Work, Solved, Result]):
         else:
             prepare = partial(self._prepare, map)
             prepared = in_order(prepare, items, self.pool, lambda: self.workers + self.last_size)
-        batches = self._batches(prepared)
+        batches = self._batches(self._after_subjobs(prepared))
         if self.device.type != "cpu":
             done = self._overlapped(batches)
         elif count == 1 or self.plan.gradients:  # autograd's modes belong to this thread
             done = map(self._complete, batches)
         else:
             if count and not self.size_chosen:
-                batches = self._abreast(batches, count)
+                batches = self._balanced(batches, count)
             # A solving thread may raise torch's precision flags, which a user's loop must not see.
             settle = flags_matter if self.plan.yields_to_user else None
-            done = in_order(self._complete, batches, self.pool, lambda: self.workers, settle)
-        return chain.from_iterable(done)
+            marked = (batch or IDLE for batch in batches)
+            results = in_order(self._complete, marked, self.pool, lambda: self.workers, settle)
+            done = ([] if batch is IDLE else batch for batch in results)
+        return _flattened(done)
+
+    def _after_subjobs(self, jobs: Iterable[Job[Work, Result]]) -> Iterator[Job[Work, Result]]:
+        """Each job, once its subjobs are done. Earlier jobs can end meanwhile."""
+        for job in jobs:
+            subjobs: Subjobs | None = getattr(job.work, "subjobs", None)
+            if subjobs is not None:
+                started = time.perf_counter()
+                try:
+                    for each in _Stream(self.engine, subjobs.plan, self.pool).jobs(subjobs.items()):
+                        subjobs.add(each.result)
+                        if not self.plan.yields_to_user:
+                            yield IDLE
+                except Exception as error:
+                    self._raise_unless_its_own(error, self.device)
+                    job.work, job.error = None, error.with_traceback(None)
+                job.seconds += time.perf_counter() - started
+            yield job
+
+    def _raise_unless_its_own(self, error: Exception, device: torch.device) -> None:
+        """An error stays in its job only if the plan keeps going, and the device is sound."""
+        if not self.plan.keep_going:
+            raise error
+        if is_fault(error, device):
+            raise DeviceError(f"device '{self.device}' failed ({first_sentence(error)})") from error
 
     def _prepare(self, each: Map, item: Any) -> Job[Work, Result]:
         job: Job[Work, Result] = Job(item)
@@ -137,6 +162,10 @@ class _Stream(Generic[Work, Solved, Result]):
         memory /= _WITH_GRADIENTS if self.plan.gradients else 1
         batch: list[Job[Work, Result]] = []
         for job in jobs:
+            if job is IDLE:
+                yield from [batch, []] if batch else [[]]
+                batch, used, filled = [], 0, 0
+                continue
             needed = 0 if job.work is None else job.work.working_bytes
             if batch and used + needed > memory:
                 yield batch
@@ -150,26 +179,32 @@ class _Stream(Generic[Work, Solved, Result]):
         if batch:
             yield batch
 
-    def _abreast(
+    def _balanced(
         self, batches: Iterator[list[Job[Work, Result]]], left: int
     ) -> Iterator[list[Job[Work, Result]]]:
         """The last batches are made of one size, one for every worker, so that none idles."""
-        for number, batch in enumerate(batches):
+        number = 0
+        for batch in batches:
             if number % self.workers == 0 and left < self.workers * len(batch):
                 self.limit = min(self.limit, math.ceil(left / self.workers))
-                yield from self._batches(chain(batch, *batches))
+                yield from self._batches(chain(batch, _flattened(batches)))
                 return
-            left -= len(batch)
+            left, number = left - len(batch), number + bool(batch)
             yield batch
 
     def _overlapped(
         self, batches: Iterable[list[Job[Work, Result]]]
     ) -> Iterator[list[Job[Work, Result]]]:
-        """A batch with chores is collected only once the next one is solved."""
+        """A batch with host tasks is collected only once the next one is solved."""
         waiting: deque[_Batch[Work, Solved, Result]] = deque()
         for jobs in batches:
+            if not jobs:
+                while waiting and all(task.done() for task in waiting[0].host_tasks):
+                    yield self._collect(waiting.popleft())
+                yield jobs
+                continue
             waiting.append(self._solve(jobs))
-            while waiting and (len(waiting) > 1 or not waiting[0].chores):
+            while waiting and (len(waiting) > 1 or not waiting[0].host_tasks):
                 yield self._collect(waiting.popleft())
         yield from map(self._collect, waiting)
 
@@ -182,13 +217,15 @@ class _Stream(Generic[Work, Solved, Result]):
         self, jobs: list[Job[Work, Result]], device: torch.device | None = None
     ) -> _Batch[Work, Solved, Result]:
         batch: _Batch[Work, Solved, Result] = _Batch(jobs, device or self.device)
-        self.last_size = len(jobs)
+        self.last_size = len(jobs) or self.last_size
 
         def step() -> None:
             work = [job.work for job in batch.ready if job.work is not None]
             batch.solved = self.plan.solve(work, batch.device)
             if batch.device.type != "cpu":
-                batch.chores = [self.pool.submit(each) for each in self.plan.chores(batch.solved)]
+                batch.host_tasks = [
+                    self.pool.submit(each) for each in self.plan.host_tasks(batch.solved)
+                ]
 
         if batch.ready:
             self._attempt(step, batch)
@@ -197,8 +234,8 @@ class _Stream(Generic[Work, Solved, Result]):
     def _collect(self, batch: _Batch[Work, Solved, Result]) -> list[Job[Work, Result]]:
         def step() -> None:
             assert batch.solved is not None
-            for chore in batch.chores:
-                chore.result()
+            for task in batch.host_tasks:
+                task.result()
             for job, result in zip(batch.ready, self.plan.collect(batch.solved), strict=True):
                 job.result = result
 
@@ -222,22 +259,23 @@ class _Stream(Generic[Work, Solved, Result]):
                 self.limit = min(self.limit, half)
             elif is_out_of_memory(error) and self.spills and batch.device.type != "cpu":
                 spilled = True
-            elif not plan.keep_going:
-                raise
-            elif is_fault(error, batch.device):
-                cause = first_sentence(error)
-                raise DeviceError(f"device '{self.device}' failed ({cause})") from error
-            elif len(jobs) == 1:
-                jobs[0].error = error.with_traceback(None)
+            else:
+                self._raise_unless_its_own(error, batch.device)
+                if len(jobs) == 1:
+                    jobs[0].error = error.with_traceback(None)
         # Outside the handler, so that its traceback no longer holds the failed tensors.
-        batch.solved, batch.chores = None, []
+        batch.solved, batch.host_tasks = None, []
         if len(jobs) > 1:
             self._complete(jobs[:half])
             self._complete(jobs[half:])
         elif spilled:
-            message = f"a picture does not fit in the memory of '{self.device}'; it goes to the CPU"
+            message = f"an image does not fit in the memory of '{self.device}'; it goes to the CPU"
             warnings.warn(message, stacklevel=2)
             self._complete(jobs, CPU)
+
+
+def _flattened(batches: Iterable[list[Job[Work, Result]]]) -> Iterator[Job[Work, Result]]:
+    return chain.from_iterable(batch or [IDLE] for batch in batches)
 
 
 @contextmanager

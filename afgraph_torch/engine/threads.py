@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import torch
 from threadpoolctl import ThreadpoolController
@@ -17,7 +17,15 @@ Result = TypeVar("Result")
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 """The built-in `map`, or a pool's."""
 
+IDLE: Any = object()
+"""A source yields it while it is busy, so that finished results need not wait for its next item."""
+
 _NAME = "afgraph"
+_thread = threading.local()
+
+
+class _Cancelled(BaseException):
+    """No handler of an item's own errors is to catch it."""
 
 
 @functools.cache
@@ -25,25 +33,35 @@ def _openmp() -> Any:
     return ThreadpoolController().select(prefix=["libgomp", "libomp", "libiomp"])
 
 
-def _work_alone(openmp: Any) -> None:
+def _start_worker(openmp: Any, cancelled: threading.Event) -> None:
     """Keep a worker's torch calls on its own thread. OpenMP holds this setting per thread."""
     torch.get_num_threads()  # torch sets the thread up at its first call
     openmp.limit(limits=1)
     torch.set_grad_enabled(False)
+    _thread.cancelled = cancelled
 
 
 @contextmanager
 def thread_pool(workers: int | None) -> Iterator[ThreadPoolExecutor]:
     """Made anew for each call, so that a forked process inherits no threads."""
-    pool = ThreadPoolExecutor(workers or torch.get_num_threads(), _NAME, _work_alone, (_openmp(),))
+    cancelled = threading.Event()
+    count = workers or torch.get_num_threads()
+    pool = ThreadPoolExecutor(count, _NAME, _start_worker, (_openmp(), cancelled))
     try:
         yield pool
     finally:
+        cancelled.set()
         pool.shutdown(cancel_futures=True)
 
 
+def stop_if_cancelled() -> None:
+    """For a long loop on a worker: end it if the pool's owner has left, as after Ctrl-C."""
+    if hasattr(_thread, "cancelled") and _thread.cancelled.is_set():
+        raise _Cancelled
+
+
 def is_worker() -> bool:
-    """Whether this is a thread of such a pool, whose fellows keep the other cores busy."""
+    """Whether this is a thread of such a pool, whose other threads keep the other cores busy."""
     return threading.current_thread().name.startswith(_NAME)
 
 
@@ -52,18 +70,19 @@ def in_order(
     items: Iterable[Item],
     pool: Executor,
     ahead: Callable[[], int],
-    must_rest: Callable[[], bool] | None = None,
+    must_be_idle: Callable[[], bool] | None = None,
 ) -> Iterator[Result]:
     """`map` on a pool, never more than `ahead()` items ahead of its reader.
 
     If `items` itself fails, the results that are under way are handed over first.
+    `IDLE` is passed on at once, after the results that are ready.
 
     Args:
-        must_rest: whether no call may be under way while the reader has its turn.
+        must_be_idle: whether all calls must have ended before a result is yielded.
     """
 
     def first() -> Result:
-        if must_rest is not None and must_rest():
+        if must_be_idle is not None and must_be_idle():
             wait(pending)
         return pending.popleft().result()
 
@@ -71,7 +90,8 @@ def in_order(
     source, failure = iter(items), None
     while True:
         try:
-            pending.append(pool.submit(function, next(source)))
+            if (item := next(source)) is not IDLE:
+                pending.append(pool.submit(function, item))
         except StopIteration:
             break
         except Exception as error:
@@ -79,6 +99,8 @@ def in_order(
             break
         while pending and (len(pending) > ahead() or pending[0].done()):
             yield first()
+        if item is IDLE:
+            yield cast(Result, IDLE)
     while pending:
         yield first()
     if failure is not None:

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .devices import CPU, abilities
+from .devices import CPU, capabilities
 
 _ALIGNMENT = 16  # bytes; enough for a view of any dtype
 
@@ -25,18 +25,18 @@ def move_all(tensors: Sequence[Tensor], device: torch.device) -> list[Tensor]:
     The results are views of that copy. A tensor that autograd follows travels alone.
     Doubles become single where the device has no such type.
     """
-    if any(each.dtype == torch.float64 for each in tensors) and not abilities(device).float64:
+    if any(each.dtype == torch.float64 for each in tensors) and not capabilities(device).float64:
         tensors = [each.float() if each.dtype == torch.float64 else each for each in tensors]
     moved = list(tensors)
-    parcels: dict[torch.device, list[int]] = {}
+    by_device: dict[torch.device, list[int]] = {}
     for place, tensor in enumerate(tensors):
         if tensor.device == device:
             continue
         if tensor.requires_grad and torch.is_grad_enabled():
             moved[place] = _send(tensor, device)
         else:
-            parcels.setdefault(tensor.device, []).append(place)
-    for places in parcels.values():
+            by_device.setdefault(tensor.device, []).append(place)
+    for places in by_device.values():
         contents = [tensors[place] for place in places]
         for place, arrived in zip(places, _repack(contents, device), strict=True):
             moved[place] = arrived
@@ -58,8 +58,8 @@ def _repack(tensors: Sequence[Tensor], device: torch.device) -> list[Tensor]:
         parts += [flat.view(torch.uint8), filler[: -length % _ALIGNMENT]]
     sizes = [len(part) for part in parts]
     pinned = source.type == "cpu" and device.type == "cuda"
-    parcel = torch.empty(sum(sizes), dtype=torch.uint8, device=source, pin_memory=pinned)
-    arrived = _send(torch.cat(parts, out=parcel), device).split(sizes)[::2]
+    buffer = torch.empty(sum(sizes), dtype=torch.uint8, device=source, pin_memory=pinned)
+    arrived = _send(torch.cat(parts, out=buffer), device).split(sizes)[::2]
     return [
         raw.view(each.dtype).view(each.shape) for raw, each in zip(arrived, tensors, strict=True)
     ]

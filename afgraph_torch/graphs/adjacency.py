@@ -5,34 +5,34 @@ import math
 import torch
 from torch import Tensor, nn
 
-from ..cells.batch import CellBatch
 from ..linalg.batches import unit_rows
 from ..linalg.grouping import group_sums
-from ..linalg.principal import narrowed
+from ..linalg.principal import reduce_dimensions
 from ..presets import Options
+from ..superpixels.batch import CellBatch
 from .features import by_id, edge_lengths, ends
-from .scene import Scene, Ties
+from .stage import AdjacencyGraph, AdjacencyStage, ImageBatch
 
 FLOOR = 1e-5  # keeps every scale connected
 _FEW_EDGES = 50
 
 
-class GaussianAdjacency(nn.Module):
+class GaussianAdjacency(AdjacencyStage):
     """exp(-s d), with d the feature distance rescaled over its scale's edges. s can be learned."""
 
     def __init__(self, scale: float) -> None:
         super().__init__()
         self.log_scale = nn.Parameter(torch.tensor(math.log(scale)))
 
-    def forward(self, scene: Scene) -> Ties:
-        features = by_id(scene.nodes.features, scene.nodes, scene.cells.size)
-        return Ties.plain(self.likeness(features, scene.cells) + FLOOR)
+    def forward(self, batch: ImageBatch) -> AdjacencyGraph:
+        features = by_id(batch.nodes.features, batch.nodes, batch.cells.size)
+        return AdjacencyGraph.from_weights(self.similarity(features, batch.cells) + FLOOR)
 
-    def likeness(self, features: Tensor, cells: CellBatch) -> Tensor:
+    def similarity(self, features: Tensor, cells: CellBatch) -> Tensor:
         """`(B * N, D)` features by node id, to `(M,)` in (0, 1]."""
         distance, scales = edge_lengths(features, cells.edges), cells.node_scales[cells.edges[0]]
         count = len(cells.scale_sizes)
-        # Starting the largest at 0.1 keeps a flat picture's rounding from becoming edges.
+        # Starting the largest at 0.1 keeps a flat image's rounding from becoming edges.
         largest = distance.new_full((count,), 0.1).scatter_reduce(0, scales, distance, "amax")
         least = largest.detach().scatter_reduce(0, scales, distance, "amin")
         # Among a drawing's few edges even the shortest is a real one, so it must not become 0.
@@ -43,13 +43,13 @@ class GaussianAdjacency(nn.Module):
         return torch.exp(-scale * (distance - low) / span)
 
 
-class ReconstructionAdjacency(nn.Module):
+class ReconstructionAdjacency(AdjacencyStage):
     """Eq. 7: fit each unit-length feature by its neighbours', with the shortest coefficients."""
 
-    def forward(self, scene: Scene) -> Ties:
+    def forward(self, batch: ImageBatch) -> AdjacencyGraph:
         """1 - (r_ij + r_ji) / 2, with r_ij = |f_i - c_ij f_j|^2."""
-        nodes, cells = scene.nodes, scene.cells
-        table = by_id(unit_rows(narrowed(nodes.means)), nodes, cells.size)
+        nodes, cells = batch.nodes, batch.cells
+        table = by_id(unit_rows(reduce_dimensions(nodes.means)), nodes, cells.size)
         both_ways = torch.cat([cells.edges, cells.edges.flip(0)], 1)
         own, neighbour = ends(table, both_ways)
         ridge = 1e-4 * torch.eye(table.shape[1], dtype=table.dtype, device=table.device)
@@ -58,12 +58,13 @@ class ReconstructionAdjacency(nn.Module):
         dual = torch.linalg.solve_ex(scatter + ridge, table[..., None]).result[..., 0]
         coefficient = (dual.index_select(0, both_ways[0]) * neighbour).sum(-1, keepdim=True)
         error = (own - coefficient * neighbour).square().sum(-1)
-        return Ties.plain((1 - error.view(2, -1).mean(0)).relu() + FLOOR)
+        return AdjacencyGraph.from_weights((1 - error.view(2, -1).mean(0)).relu() + FLOOR)
 
 
-def no_adjacency(scene: Scene) -> Ties:
-    """For a graph alone: touching superpixels are not tied. Colour still says which are apart."""
-    untied = Ties.plain(scene.colours.new_zeros(scene.cells.edges.shape[1]))
-    return untied._replace(
-        apart=GaussianAdjacency(Options.affinity_scale).requires_grad_(False)(scene).apart
-    )
+class NoAdjacency(AdjacencyStage):
+    """For an affinity graph alone: every weight is 0. Colour still gives boundary probabilities."""
+
+    def forward(self, batch: ImageBatch) -> AdjacencyGraph:
+        by_colour = GaussianAdjacency(Options.affinity_scale).requires_grad_(False)(batch)
+        graph = AdjacencyGraph.from_weights(batch.colours.new_zeros(batch.cells.edges.shape[1]))
+        return graph._replace(boundary_probability=by_colour.boundary_probability)

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..cells.batch import CellBatch
 from ..engine.transfers import move_all
-from ..images.picture import Picture, rgb_on
+from ..images.checked import CheckedImage, rgb_on
+from ..intensity.colour import rgb_to_lab
 from ..kernels.regions import byte_sums
 from ..linalg.batches import safe_norm, size_mask
-from ..tones.colour import rgb_to_lab
+from ..superpixels.batch import CellBatch
 from .nodes import Nodes
 
 _FEW_CHANNELS = 8
@@ -19,17 +19,17 @@ _RUN_VALUES = 100_000
 _FLAT, _ROUNDING, _NEVER_ZERO = 1e-3, 1e-7, 1e-20
 
 
-def cell_colours(pictures: Sequence[Picture], cells: CellBatch) -> Tensor:
+def cell_colours(images: Sequence[CheckedImage], cells: CellBatch) -> Tensor:
     """`(B, C, 3)` Lab. Cells are nearly uniform, so their means are converted, not the pixels."""
-    if all(each.values.is_cpu and each.values.dtype == torch.uint8 for each in pictures):
-        totals = [  # the same sums, without a float copy of each picture
-            byte_sums(picture.values.numpy(), pixels.numpy(), count)
-            for picture, pixels, count in zip(pictures, cells.pixels, cells.n_cells, strict=True)
+    if all(each.values.is_cpu and each.values.dtype == torch.uint8 for each in images):
+        totals = [  # the same sums, without a float copy of each image
+            byte_sums(image.values.numpy(), pixels.numpy(), count)
+            for image, pixels, count in zip(images, cells.pixels, cells.n_cells, strict=True)
         ]
         means = cells.padded(torch.from_numpy(np.concatenate(totals)))
         means = (means / cells.areas.clamp(min=1)[..., None]).to(cells.dtype)
     else:
-        means = cells.pool(rgb_on(cells.device, pictures))
+        means = cells.pool(rgb_on(cells.device, images))
     return rgb_to_lab(means.mT[..., None])[..., 0].mT
 
 
@@ -54,7 +54,7 @@ def describe_nodes(values: Tensor, cells: CellBatch, seed: int) -> Nodes:
     variance = centred.square().sum(1, keepdim=True) / count
     if values.shape[-1] > _FEW_CHANNELS:  # among many, most are noise, which must stay small
         variance = variance.mean(-1, keepdim=True)
-    # Without a floor, rounding in a flat channel (a and b of a grey picture) would count fully.
+    # Without a floor, rounding in a flat channel (a and b of a grey image) would count fully.
     level = means.square().sum(1, keepdim=True) / count
     floor = (_FLAT * variance + _ROUNDING * level).mean(-1, keepdim=True) + _NEVER_ZERO
     features = centred / (variance + floor).sqrt()

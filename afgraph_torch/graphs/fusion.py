@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..cells.batch import CellBatch
 from ..linalg.batches import real_rows
 from ..linalg.sparse import SparseMatrix
+from ..superpixels.batch import CellBatch
 from .features import ends
 from .nodes import Graph, Nodes, Selector, buckets, subset
 from .selection import largest
@@ -25,12 +25,14 @@ class Edges(NamedTuple):
 @torch.no_grad()
 def select_affinity_nodes(selector: Selector, nodes: Nodes, size: int) -> Tensor:
     """`(size,)` booleans, by node id."""
-    votes = nodes.ids.new_zeros(size)
+    times_chosen = nodes.ids.new_zeros(size)
     allowance = 2_000_000 if nodes.means.shape[-1] <= _FEW_CHANNELS else 300_000
     for bucket in [nodes] if selector is largest else buckets(nodes, allowance):  # it only sorts
         chosen = _checked("selector", selector(bucket), bucket.mask.shape)
-        votes.scatter_add_(0, bucket.ids.flatten(), (chosen.bool() & bucket.mask).flatten().long())
-    return votes > 0
+        times_chosen.scatter_add_(
+            0, bucket.ids.flatten(), (chosen.bool() & bucket.mask).flatten().long()
+        )
+    return times_chosen > 0
 
 
 def affinity_edges(graph: Graph, nodes: Nodes, chosen: Tensor, neighbours: int) -> list[Edges]:
@@ -58,7 +60,7 @@ def strongest_edges(weights: Tensor, nodes: Nodes, count: int) -> Edges:
     mutual = (chosen_back.view(*other.shape, -1) == own[..., None]).any(-1)
     source = nodes.ids[..., None].expand_as(other)
     target = nodes.ids.gather(1, other.flatten(1)).view_as(other)
-    # An empty edge stays at home. Otherwise all would meet at one node, whose row would be long.
+    # An edge of weight 0 becomes a self-loop. Else all would meet at one node, in one long row.
     pairs = torch.stack([source, target.where(kept != 0, source)]).flatten(1, 2)
     kept = kept.to(nodes.features.dtype) / (1 + mutual)  # a mutual edge is listed twice
     real = real_rows(nodes.sizes, len(own), weights.device)

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from ..linalg.batches import precise, squared_distances
-from ..linalg.principal import narrowed
+from ..linalg.batches import squared_distances, to_float64
+from ..linalg.principal import reduce_dimensions
 from .nodes import Nodes
 
 
@@ -16,7 +16,7 @@ class LinearKernel(nn.Module):
     factored = True
 
     def forward(self, nodes: Nodes) -> Tensor:
-        features = narrowed(nodes.features) * nodes.mask[..., None]
+        features = reduce_dimensions(nodes.features) * nodes.mask[..., None]
         largest = features.square().sum(-1, keepdim=True).amax(1, keepdim=True)
         return features * largest.clamp(min=1e-12).rsqrt()
 
@@ -56,7 +56,7 @@ class GaussianKernel(nn.Module):
 
 def _exact(nodes: Nodes) -> Tensor:
     """Rounding a kernel to float32 would add eigenvalues as large as alpha."""
-    return precise(nodes.features)
+    return to_float64(nodes.features)
 
 
 def _pairs(nodes: Nodes, like: Tensor) -> Tensor:

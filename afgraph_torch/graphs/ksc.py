@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..compat.hook import Restorable
 from ..engine.transfers import upload
 from ..linalg.batches import squared_distances, symmetric_product, warn_unless
 from ..linalg.eigen import Eigenpairs, Search, top_eigenpairs
 from ..linalg.simplex_qp import SimplexQP
-from ..released import Restorable
 from .kernels import GaussianKernel, LinearKernel, PolynomialKernel
 from .nodes import Nodes
 from .selection import N_GROUPS

@@ -8,12 +8,12 @@ from torch import Tensor
 from ..engine.transfers import upload
 from ..linalg.batches import first_rows, size_mask, take_rows
 
-_MOST_NODES = 8192
+_MAX_NODES = 8192
 
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """G scales, of any pictures, each padded with zeros to N superpixels.
+    """G scales, of any images, each padded with zeros to N superpixels.
 
     Attributes:
         features: `(G, N, D)`, standardised within each scale; per channel, up to 8 channels.
@@ -57,9 +57,9 @@ def buckets(nodes: Nodes, cpu_allowance: int) -> Iterator[Nodes]:
     A CPU pays for padding, and a GPU for each further call, so a GPU is allowed far more
     entries of padding in a bucket.
     """
-    if max(nodes.sizes) > _MOST_NODES:
+    if max(nodes.sizes) > _MAX_NODES:
         raise ValueError(
-            f"a scale has {max(nodes.sizes):,} superpixels, over the limit of {_MOST_NODES:,} that "
+            f"a scale has {max(nodes.sizes):,} superpixels, over the limit of {_MAX_NODES:,} that "
             'its N x N graphs set; use coarser superpixels, selector="largest" or graph=None'
         )
     allowance = cpu_allowance if nodes.mask.device.type == "cpu" else 64_000_000

@@ -19,7 +19,8 @@ def make_selector(options: Options) -> Selector:
 
 def make_graph(options: Options) -> Graph | None:
     if options.graph == "ksc":
-        return KSCGraph(_make_kernel(options), options.alpha, options.beta, options.qp == "newton")
+        graph = KSCGraph(_make_kernel(options), options.alpha, options.beta, options.qp == "newton")
+        return graph.requires_grad_(options.learnable)
     return GRAPHS[options.graph] if isinstance(options.graph, str) else options.graph
 
 

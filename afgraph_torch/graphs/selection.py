@@ -42,7 +42,7 @@ def medium_area(nodes: Nodes) -> Tensor:
 
 
 def largest(nodes: Nodes) -> Tensor:
-    """The largest few by area, whose means are surest. Their graph is cheap at any fine scale."""
+    """The largest few by area, whose means are least noisy. Their graph is cheap at any scale."""
     return _area_ranks(nodes) < _FEW_NODES
 
 
@@ -79,7 +79,7 @@ def _sparse_subspace_clustering(nodes: Nodes, pursuit: Callable[[Tensor], Sparse
     embedding = _spectral_embedding(pursuit(points), nodes)
     weights = nodes.mask.to(points.dtype)
     groups = kmeans(unit_rows(embedding), weights, [N_GROUPS] * len(weights), nodes.seed, 1)
-    # A grey picture's colours all lie on one line: one subspace, and so one group.
+    # A grey image's colours all lie on one line: one subspace, and so one group.
     axis = unit_rows(points.sum(1, keepdim=True))
     spread = points.baddbmm(points @ axis.mT, axis, alpha=-1).norm(dim=-1).amax(1)
     divisible = (spread > 1e-3) & (nodes.mask.sum(1) > N_GROUPS)
@@ -103,7 +103,7 @@ def _spectral_embedding(code: SparseCode, nodes: Nodes) -> Tensor:
     # The added degree (Qin and Rohe 2013) orders components that would all have eigenvalue 1.
     scale = (2 * (graph.row_sums() + 0.1)).rsqrt()
     half = graph.scaled(scale, scale)
-    # The groups turn on how far this gets. Other steps, even better ones, change released labels.
+    # The groups depend on how far this converges, so other steps would change released labels.
     pairs = top_eigenpairs(
         lambda block: (half @ block.flatten(0, 1)).view_as(block).add_(block, alpha=0.5),
         nodes.sizes,

@@ -1,1 +1,1 @@
-"""Checked pictures: their masks, their working size, and how several share a batch."""
+"""Checked images: their masks, their working size, and how several share a batch."""

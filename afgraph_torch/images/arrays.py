@@ -54,7 +54,7 @@ def count_channels(shape: tuple[int, ...], is_array: bool, any_count: bool) -> i
         line = "np.moveaxis(image, 0, -1)" if is_array else "image.permute(2, 0, 1)"
         raise ValueError(
             f"as {kind}, shape {shape} has {count} bands, so its axes seem swapped; pass {line}. "
-            "If they are not, pad the picture and leave the padding out with mask=. "
+            "If they are not, pad the image and leave the padding out with mask=. "
             "If it is a stack of grey frames, pass list(stack)"
         )
     return count
@@ -84,7 +84,7 @@ def check_channels_first(name: str, maps: Tensor, size: Sequence[int]) -> None:
         fits_better |= not first and (last or not is_plausible(*shape[1:]))
     if fits_better or tuple(shape[:2]) == tuple(size):
         raise ValueError(
-            f"{name} of shape {tuple(shape)} seem to have their channels last, for a picture of "
+            f"{name} of shape {tuple(shape)} seem to have their channels last, for an image of "
             f"{tuple(size)}; pass np.moveaxis({name}, -1, -3), or {name}.movedim(-1, -3) in torch. "
             "If they have not, resize them to the image's aspect ratio"
         )

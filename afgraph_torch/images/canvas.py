@@ -1,4 +1,4 @@
-"""Pictures of different sizes in one batch, so that a GPU's calls do not grow with the sizes."""
+"""Images of different sizes in one batch, so that a GPU's calls do not grow with the sizes."""
 
 from collections.abc import Sequence
 
@@ -8,16 +8,16 @@ from torch import Tensor
 
 from ..engine.threads import lazy
 from ..engine.transfers import upload
-from ..linalg.grouping import end_to_end
+from ..linalg.grouping import concat_flat
 
 Size = tuple[int, int]
 
-_MAX_WASTE = 2.0  # padding, over the pictures' own pixels
+_MAX_WASTE = 2.0  # padding, over the images' own pixels
 _FREE_PIXELS = 1_000_000  # padding that costs a GPU less than another round of calls
 
 
 def share_canvases(sizes: Sequence[Size], may_pad: bool) -> list[list[int]]:
-    """The indices of the pictures of one size, or of sizes that are worth padding to one."""
+    """The indices of the images of one size, or of sizes that are worth padding to one."""
     groups: list[list[int]] = []
     for index in sorted(range(len(sizes)), key=sizes.__getitem__):
         trial = np.array([sizes[each] for each in (*(groups[-1] if groups else ()), index)])
@@ -31,9 +31,9 @@ def share_canvases(sizes: Sequence[Size], may_pad: bool) -> list[list[int]]:
 
 
 class Canvas:
-    """B pictures, each in the top left corner of a `(B, C, h, w)` batch of the largest size.
+    """B images, each in the top left corner of a `(B, C, h, w)` batch of the largest size.
 
-    The methods make a filter see at a picture's own edge what it would see at the batch's.
+    The methods make a filter see at an image's own edge what it would see at the batch's.
     Where all sizes are one, they cost nothing.
     """
 
@@ -47,31 +47,31 @@ class Canvas:
         """After a stride of two."""
         return Canvas([(-(-h // 2), -(-w // 2)) for h, w in self.sizes], self.device)
 
-    def lay(self, pictures: Sequence[Tensor]) -> Tensor:
-        """`(C, h, w)` pictures to one batch, with their edges repeated to fill it."""
+    def lay(self, images: Sequence[Tensor]) -> Tensor:
+        """`(C, h, w)` images to one batch, with their edges repeated to fill it."""
         if self.uniform:
-            return torch.stack(list(pictures))
+            return torch.stack(list(images))
         heights, widths = np.array(self.sizes).T
         first = np.cumsum(heights * widths) - heights * widths
         places = self._places(first[:, None] + self._rows * widths[:, None], self._columns)
-        laid = end_to_end(pictures).index_select(1, places.flatten())
-        return laid.view(len(laid), len(pictures), *self.size).transpose(0, 1)
+        laid = concat_flat(images).index_select(1, places.flatten())
+        return laid.view(len(laid), len(images), *self.size).transpose(0, 1)
 
     def clear(self, maps: Tensor) -> Tensor:
-        """Zeros outside each picture, as a convolution pads."""
+        """Zeros outside each image, as a convolution pads."""
         return maps if self.uniform else maps * self.inside
 
     def extend(self, maps: Tensor) -> Tensor:
-        """Each picture's edge, repeated outside it."""
+        """Each image's edge, repeated outside it."""
         return maps if self.uniform else _take(maps, self._nearest)
 
     def mirror(self, maps: Tensor) -> Tensor:
-        """Each picture left to right, in its own place."""
+        """Each image left to right, in its own place."""
         return maps.flip(-1) if self.uniform else _take(maps, self._mirrored)
 
     @lazy
     def inside(self) -> Tensor:
-        """`(B, 1, h, w)`: True on the pictures."""
+        """`(B, 1, h, w)`: True on the images."""
         own = torch.arange(self.size[0] * self.size[1], device=self.device)
         return (self._nearest == own).view(-1, 1, *self.size)
 
@@ -85,7 +85,7 @@ class Canvas:
 
     @property
     def _rows(self) -> np.ndarray:
-        """`(B, h)`: the picture's nearest row to each row of the canvas."""
+        """`(B, h)`: the image's nearest row to each row of the canvas."""
         return np.minimum(np.arange(self.size[0]), np.array(self.sizes)[:, :1] - 1)
 
     @property

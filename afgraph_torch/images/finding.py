@@ -8,7 +8,7 @@ from PIL import Image
 from torch import Tensor
 from torchvision import tv_tensors
 
-from ..io.names import is_encoded_picture
+from ..io.names import is_encoded_image
 
 Path = tuple[Any, ...]  # keys and places, from the outside in
 
@@ -75,7 +75,7 @@ def _may_be_image(part: Any) -> bool:
     if isinstance(part, Image.Image | tv_tensors.Image):
         return True
     if isinstance(part, bytes):
-        return is_encoded_picture(part)
+        return is_encoded_image(part)
     return (type(part) is Tensor or isinstance(part, np.ndarray)) and part.ndim >= 2
 
 

@@ -1,4 +1,4 @@
-"""The pixels of several pictures end to end, so that no step depends on their sizes."""
+"""The pixels of several images end to end, so that no step depends on their sizes."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -15,9 +15,9 @@ Side = Literal["left", "right", "up", "down"]
 
 
 class Grid:
-    """P pixels, row by row and picture by picture. Each table is `(P,)` int64.
+    """P pixels, row by row and image by image. Each table is `(P,)` int64.
 
-    A pixel at its picture's edge is its own neighbour on that side.
+    A pixel at its image's edge is its own neighbour on that side.
     """
 
     def __init__(self, sizes: Sequence[Size], device: torch.device) -> None:
@@ -32,22 +32,22 @@ class Grid:
 
     @property
     def pattern(self) -> "Grid":
-        """The grid whose tables repeat through this one: one picture's, if all are of a size."""
+        """The grid whose tables repeat through this one: one image's, if all are of a size."""
         return Grid(self.sizes[:1], self.device) if self.uniform else self
 
     @lazy
-    def picture(self) -> Tensor:
+    def image(self) -> Tensor:
         return torch.repeat_interleave(upload(self.areas, self.device), output_size=len(self.own))
 
     def each(self, values: Sequence[int] | np.ndarray) -> Tensor:
-        """Each picture's value, at all its pixels."""
+        """Each image's value, at all its pixels."""
         if len(set(values)) == 1:
             return self.own.new_full((), int(values[0])).expand_as(self.own)
-        return upload(values, self.device).index_select(0, self.picture)
+        return upload(values, self.device).index_select(0, self.image)
 
     @lazy
     def local(self) -> Tensor:
-        """The flat place within the pixel's own picture."""
+        """The flat place within the pixel's own image."""
         return self.own - self.each(self.starts)
 
     @lazy
@@ -77,7 +77,7 @@ class Grid:
         )
 
     def shifted(self, values: Tensor, side: Side) -> Tensor:
-        """`(P, ...)`: the value of each pixel's neighbour. Pictures of one size need no table."""
+        """`(P, ...)`: the value of each pixel's neighbour. Images of one size need no table."""
         if not self.uniform:
             return values.index_select(0, getattr(self, side))
         stack = values.unflatten(0, (-1, *self.sizes[0]))
@@ -103,21 +103,21 @@ class Grid:
         pixels[1] += self.at(first, [width for _, width in self.sizes]).where(below == 1, 1)
         return pixels, below
 
-    def picture_at(self, pixels: Tensor) -> Tensor:
-        """`picture[pixels]`."""
-        return pixels // self.areas[0] if self.uniform else self.picture.index_select(0, pixels)
+    def image_at(self, pixels: Tensor) -> Tensor:
+        """`image[pixels]`."""
+        return pixels // self.areas[0] if self.uniform else self.image.index_select(0, pixels)
 
     def at(self, pixels: Tensor, values: Sequence[int] | np.ndarray) -> Tensor:
         """`each(values)[pixels]`."""
         if len(set(values)) == 1:
             return pixels.new_full((), int(values[0])).expand_as(pixels)
-        return upload(values, self.device).index_select(0, self.picture_at(pixels))
+        return upload(values, self.device).index_select(0, self.image_at(pixels))
 
     def local_at(self, pixels: Tensor) -> Tensor:
         """`local[pixels]`."""
         return pixels % self.areas[0] if self.uniform else self.local.index_select(0, pixels)
 
     def split(self, values: Tensor) -> list[Tensor]:
-        """`(..., P)` as a view of `(..., H, W)` for each picture."""
+        """`(..., P)` as a view of `(..., H, W)` for each image."""
         parts = values.split(self.areas, -1)
         return [part.unflatten(-1, size) for part, size in zip(parts, self.sizes, strict=True)]

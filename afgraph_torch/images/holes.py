@@ -1,16 +1,16 @@
-"""Giving the pixels that are left out the values of the nearest that are kept."""
+"""Filling masked pixels from the nearest unmasked ones."""
 
 import numpy as np
 
 
-def nearest_kept(left_out: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def nearest_kept(masked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each pixel of an `(H, W)` mask, the row and the column of the nearest that is False."""
     from scipy.ndimage import distance_transform_edt  # slow to import, and seldom needed
 
-    y, x = distance_transform_edt(left_out, return_distances=False, return_indices=True)
+    y, x = distance_transform_edt(masked, return_distances=False, return_indices=True)
     return y, x
 
 
-def filled(labels: np.ndarray) -> np.ndarray:
-    """Each left-out pixel takes the nearest label, so that it draws no boundary."""
+def fill_masked(labels: np.ndarray) -> np.ndarray:
+    """Each masked pixel takes the nearest label, so that it draws no boundary."""
     return labels if labels.min() >= 0 else labels[nearest_kept(labels < 0)]

@@ -1,4 +1,4 @@
-"""The items of a data set or a stream, as pictures that another thread may read later."""
+"""The items of a data set or a stream, as images that another thread may read later."""
 
 import os
 from collections.abc import Mapping
@@ -9,8 +9,8 @@ import numpy as np
 from PIL import Image
 from torch import Tensor
 
-from ..io.names import is_picture_name
-from .picture import encoded
+from ..io.names import is_image_name
+from .checked import encoded
 
 
 def image_in(item: Any) -> Any:
@@ -24,7 +24,7 @@ def image_in(item: Any) -> Any:
     except TypeError:
         parts = item.values() if isinstance(item, Mapping) else item
         paths = [
-            x for x in parts if isinstance(x, str | os.PathLike) and is_picture_name(PurePath(x))
+            x for x in parts if isinstance(x, str | os.PathLike) and is_image_name(PurePath(x))
         ]
         if not paths:
             raise

@@ -36,8 +36,8 @@ def mask_of_raster(raster: Raster, lossy: bool = False) -> np.ndarray:
         opaque = alpha > alpha.max() / 2
         # A shape that is drawn or cut out counts in any colour. White on black counts as ever.
         inside = values[opaque]
-        two_tones = ((inside == 0) | (inside == inside.max())).mean() > 0.95
-        kept = kept & opaque if two_tones and inside.any() else opaque
+        is_binary = ((inside == 0) | (inside == inside.max())).mean() > 0.95
+        kept = kept & opaque if is_binary and inside.any() else opaque
     has_data = raster.kept_in(bands)
     return kept if has_data is None else kept & has_data
 

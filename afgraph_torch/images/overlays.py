@@ -1,18 +1,18 @@
-"""Pictures of a segmentation. Each takes `(H, W, 3)` uint8 pixels and `(H, W)` labels."""
+"""Images of a segmentation. Each takes `(H, W, 3)` uint8 pixels and `(H, W)` labels."""
 
 import numpy as np
 from PIL import Image
 
-from .picture import Picture, on_host
+from .checked import CheckedImage, on_host
 
 
-def to_pixels(picture: Picture) -> np.ndarray:
+def to_pixels(image: CheckedImage) -> np.ndarray:
     """`(H, W, 3)` uint8."""
-    return on_host([picture])[0].rgb.mul(255).round_().byte().permute(1, 2, 0).contiguous().numpy()
+    return on_host([image])[0].rgb.mul(255).round_().byte().permute(1, 2, 0).contiguous().numpy()
 
 
 def boundaries(pixels: np.ndarray, labels: np.ndarray) -> Image.Image:
-    """Yellow lines on the picture, thick enough to see when it is shown whole."""
+    """Yellow lines on the image, thick enough to see when it is shown whole."""
     reach = min(1 + max(labels.shape) // 1500, max(labels.shape))
     line = np.zeros(labels.shape, bool)
     for marks, values in ((line, labels), (line.T, labels.T)):
@@ -25,7 +25,7 @@ def boundaries(pixels: np.ndarray, labels: np.ndarray) -> Image.Image:
 
 
 def mean_colour(pixels: np.ndarray, labels: np.ndarray) -> Image.Image:
-    """Each segment in its mean colour. Left-out pixels are black, as they are in `pixels`."""
+    """Each segment in its mean colour. Masked pixels are black, as they are in `pixels`."""
     labels = labels + 1
     flat = labels.ravel()
     totals = np.stack([np.bincount(flat, pixels[..., c].ravel()) for c in range(3)], 1)

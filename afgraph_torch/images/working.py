@@ -1,4 +1,4 @@
-"""The working copy: the part of a picture that counts, at a size that is quick to segment."""
+"""The working copy: the part of an image that counts, at a size that is quick to segment."""
 
 import math
 from collections.abc import Sequence
@@ -10,18 +10,18 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d
 
 from ..engine.transfers import move_all, upload
-from ..tones.ranges import Box
+from ..intensity.ranges import Box
+from .checked import CheckedImage
 from .holes import nearest_kept
-from .picture import Picture
 
 
-class Window(NamedTuple):
-    """How a picture becomes its working copy, which no left-out pixel touches.
+class Crop(NamedTuple):
+    """How an image becomes its working copy, which no masked pixel touches.
 
     Attributes:
-        box: the part of the picture that the copy covers.
+        box: the part of the image that the copy covers.
         size: the copy's height and width.
-        holes: where the box has left-out pixels, two `(h, w)` maps. The first is the flat place
+        holes: where the box has masked pixels, two `(h, w)` maps. The first is the flat place
             of the nearest kept pixel, and the second the share of that pixel that is kept.
     """
 
@@ -31,12 +31,12 @@ class Window(NamedTuple):
 
     @property
     def zoom(self) -> float:
-        """Pixels of the picture to one of the copy."""
+        """Pixels of the image to one of the copy."""
         return math.prod(span.stop - span.start for span in self.box) / math.prod(self.size)
 
 
 def nominal_area(pixels: int) -> int:
-    """The nearest picture area at which the paper's settings hold unscaled."""
+    """The nearest image area at which the paper's settings hold unscaled."""
     return min(max(pixels, 40_000), 200_000)
 
 
@@ -48,25 +48,25 @@ def working_size(height: int, width: int, limit: int | None) -> tuple[int, int]:
     return min(max(int(height * factor), 1), limit), min(max(int(width * factor), 1), limit)
 
 
-def find_window(picture: Picture, limit: int | None, holes: bool = True) -> Window:
-    """To find the `holes` too, a picture's mask must be on the host."""
-    box = picture.box
+def find_crop(image: CheckedImage, limit: int | None, holes: bool = True) -> Crop:
+    """To find the `holes` too, an image's mask must be on the host."""
+    box = image.box
     size = working_size(box[0].stop - box[0].start, box[1].stop - box[1].start, limit)
-    if not holes or picture.mask is None or picture.empty or picture.mask[box].all():
-        return Window(box, size)
-    cover = reduce_by_means(picture.mask[box][None].float(), size)[0]
+    if not holes or image.mask is None or image.empty or image.mask[box].all():
+        return Crop(box, size)
+    cover = reduce_by_means(image.mask[box][None].float(), size)[0]
     y, x = nearest_kept((cover == 0).numpy())
     nearest = torch.from_numpy(y * size[1] + x)
-    return Window(box, size, (nearest, cover.flatten()[nearest]))
+    return Crop(box, size, (nearest, cover.flatten()[nearest]))
 
 
-def working_copies(images: Sequence[Tensor], windows: Sequence[Window]) -> list[Tensor]:
-    """Crop, reduce and fill the holes of `(3, H, W)` pictures that are on one device."""
-    holes = iter(move_all([each for window in windows for each in window.holes], images[0].device))
+def working_copies(images: Sequence[Tensor], crops: Sequence[Crop]) -> list[Tensor]:
+    """Crop, reduce and fill the holes of `(3, H, W)` images that are on one device."""
+    holes = iter(move_all([each for crop in crops for each in crop.holes], images[0].device))
     copies = []
-    for rgb, window in zip(images, windows, strict=True):
-        copy = reduce_by_means(rgb[:, *window.box], window.size)
-        if window.holes:
+    for rgb, crop in zip(images, crops, strict=True):
+        copy = reduce_by_means(rgb[:, *crop.box], crop.size)
+        if crop.holes:
             nearest, cover = next(holes), next(holes)
             filled = copy.flatten(1).index_select(1, nearest.flatten()).view_as(copy)
             copy = (filled / cover).clamp(max=1)

@@ -1,4 +1,4 @@
-"""Pictures inside zip, tar and Parquet files. Nothing is unpacked to disk."""
+"""Images inside zip, tar and Parquet files. Nothing is unpacked to disk."""
 
 import bz2
 import gzip

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 
 def clean_aperture(data: bytes, width: int, height: int) -> tuple[int, int, int, int] | None:
-    """Left, top, right and bottom of the main picture's `clap`, before any turn."""
+    """Left, top, right and bottom of the main image's `clap`, before any turn."""
     meta = dict(_boxes(dict(_boxes(memoryview(data))).get(b"meta", memoryview(b""))[4:]))
     if b"pitm" not in meta or b"iprp" not in meta:
         return None
@@ -18,7 +18,7 @@ def clean_aperture(data: bytes, width: int, height: int) -> tuple[int, int, int,
             wide, high, right, down = (numbers[n] / numbers[n + 1] for n in range(0, 8, 2))
             left, top = int((width - wide) / 2 + right), int((height - high) / 2 + down)
             if min(left, top, wide - 1, high - 1) < 0 or left + wide > width or top + high > height:
-                raise ValueError("its crop box does not lie within the picture")
+                raise ValueError("its crop box does not lie within the image")
             return left, top, left + round(wide), top + round(high)
     return None
 

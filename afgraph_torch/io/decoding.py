@@ -1,4 +1,4 @@
-"""Picture files as rasters: upright, in sRGB, at their full bit depth."""
+"""Image files as rasters: upright, in sRGB, at their full bit depth."""
 
 import io
 import os
@@ -15,7 +15,7 @@ from .names import CAMERA_RAW, TIFF_MAGIC
 from .pillow import from_pil, read_common
 from .quiet import quietly
 from .raster import Raster, check_size
-from .sidecars import NO_SIDECARS, PictureFile, find_sidecars
+from .sidecars import NO_SIDECARS, SourceFile, find_sidecars
 
 _HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1")
 _CODESTREAM = b"\xff\x4f\xff\x51"  # of JPEG 2000: its start, and then its sizes
@@ -37,7 +37,7 @@ def read_raster(
 
     Raises:
         OSError: if the file cannot be opened.
-        ValueError: if it is empty, damaged, too large or no picture.
+        ValueError: if it is empty, damaged, too large or no image.
     """
     name, sidecars = (
         (name or "the bytes", NO_SIDECARS)
@@ -47,7 +47,7 @@ def read_raster(
     with io.BytesIO(source) if isinstance(source, bytes) else open(source, "rb") as file, quietly():
         try:
             return without_nan(
-                _decode(PictureFile(file, sidecars), Path(name).suffix.lower(), stored, bands)
+                _decode(SourceFile(file, sidecars), Path(name).suffix.lower(), stored, bands)
             )
         except MemoryError:
             raise
@@ -69,7 +69,7 @@ def stored_size_and_orientation(path: Path) -> tuple[tuple[int, int], int]:
     return (height, width), 1
 
 
-def _decode(source: PictureFile, suffix: str, stored: bool, bands: int) -> Raster:
+def _decode(source: SourceFile, suffix: str, stored: bool, bands: int) -> Raster:
     header = source.file.read(64)
     source.file.seek(0)
     if not header:
@@ -92,10 +92,10 @@ def without_nan(raster: Raster) -> Raster:
     if raster.pixels.dtype.kind != "f" or (finite := np.isfinite(raster.pixels)).all():
         return raster
     missing = raster.missing
-    if missing is not None and raster.nodata_is_a_tone:
+    if missing is not None and raster.nodata_is_a_colour:
         missing = np.asarray(missing.all(-1, keepdims=True))
     missing = ~finite if missing is None else ~finite | missing
-    return replace(raster, missing=missing, nodata_is_a_tone=False)
+    return replace(raster, missing=missing, nodata_is_a_colour=False)
 
 
 def _read_heic(file: BinaryIO) -> Raster:
@@ -105,12 +105,12 @@ def _read_heic(file: BinaryIO) -> Raster:
         raise ValueError(
             'HEIC needs an extra: pip install ".[heic]" in a clone, or pip install pillow-heif'
         ) from None
-    pictures = pillow_heif.open_heif(file)
-    check_size(*pictures.size)
-    return from_pil(pictures.to_pillow()).noted(unread_frames=len(pictures) - 1)
+    images = pillow_heif.open_heif(file)
+    check_size(*images.size)
+    return from_pil(images.to_pillow()).noted(unread_frames=len(images) - 1)
 
 
-def _read_jpeg2000(source: PictureFile) -> Raster:
+def _read_jpeg2000(source: SourceFile) -> Raster:
     """Pillow reads only photographs of 8 bits whole."""
     import imagecodecs
 

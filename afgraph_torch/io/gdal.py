@@ -14,7 +14,7 @@ from rasterio.windows import Window
 from .gdal_access import opened
 from .quiet import quietly
 from .raster import Georeference, Raster, check_size, colour_roles
-from .sidecars import PictureFile, read_text
+from .sidecars import SourceFile, read_text
 
 Box = tuple[slice, slice]
 
@@ -69,11 +69,11 @@ def with_masks(
     missing = np.moveaxis(dataset.read_masks(**part(dataset)) == 0, 0, -1) & marked
     if missing.shape != raster.pixels.shape:  # another decoder has painted or joined the bands
         return keeping(~missing.all(-1))
-    is_a_tone = dataset.nodata == 0 or raster.pixels.itemsize == 1
-    return replace(raster, missing=missing, nodata_is_a_tone=is_a_tone)
+    is_a_colour = dataset.nodata == 0 or raster.pixels.itemsize == 1
+    return replace(raster, missing=missing, nodata_is_a_colour=is_a_colour)
 
 
-def described(raster: Raster, dataset: Any, source: PictureFile) -> Raster:
+def described(raster: Raster, dataset: Any, source: SourceFile) -> Raster:
     """With its masks and its georeference."""
     with mask_beside(source, dataset) as mask:
         return with_masks(
@@ -82,16 +82,16 @@ def described(raster: Raster, dataset: Any, source: PictureFile) -> Raster:
 
 
 @contextmanager
-def mask_beside(source: PictureFile, dataset: Any) -> Iterator[Any]:
+def mask_beside(source: SourceFile, dataset: Any) -> Iterator[Any]:
     """The dataset of its `.msk`, or None."""
     with ExitStack() as stack:
         path, mask = source.sidecars.mask, None
         try:
             if path is not None:
                 file = stack.enter_context(open(path, "rb"))
-                mask = stack.enter_context(opened(PictureFile(file), "GTiff"))
+                mask = stack.enter_context(opened(SourceFile(file), "GTiff"))
                 if mask.shape != dataset.shape or mask.count > dataset.count:
-                    raise ValueError("it has another size than the picture")
+                    raise ValueError("it has another size than the image")
         except ValueError as error:
             raise ValueError(f"its mask {path} cannot be used: {error}") from error
         yield mask
@@ -100,10 +100,10 @@ def mask_beside(source: PictureFile, dataset: Any) -> Iterator[Any]:
 def check_dataset(dataset: Any) -> None:
     check_size(dataset.width, dataset.height, dataset.count)
     rows, columns = dataset.block_shapes[0]
-    check_size(columns, rows, dataset.count)  # a tile may claim more than its picture
+    check_size(columns, rows, dataset.count)  # a tile may claim more than its image
 
 
-def georeference_of(dataset: Any, source: PictureFile) -> Georeference | None:
+def georeference_of(dataset: Any, source: SourceFile) -> Georeference | None:
     points, their_crs = dataset.gcps
     transform = None if dataset.transform.is_identity else dataset.transform
     if transform is None and points:

@@ -1,8 +1,8 @@
 """Opening a file with GDAL so that it can reach nothing else.
 
-GDAL follows what files tell it. A mask or an overview beside a picture is opened with any driver,
+GDAL follows what files tell it. A mask or an overview beside an image is opened with any driver,
 so it may be a VRT that names a URL. Here GDAL gets one driver, and a folder of its own that holds
-only the picture and its notes. Importing this module imports rasterio.
+only the image and its notes. Importing this module imports rasterio.
 """
 
 import io
@@ -17,14 +17,14 @@ import rasterio
 from rasterio.abc import FileContainer
 
 from .quiet import quietly
-from .sidecars import PictureFile, read_text
+from .sidecars import SourceFile, read_text
 
 _SETTINGS = {"GDAL_PAM_ENABLED": True, "GDAL_DISABLE_READDIR_ON_OPEN": False}
 
 
 @contextmanager
 def opened(
-    source: PictureFile, driver: str, patches: Mapping[int, bytes] | None = None, **options: Any
+    source: SourceFile, driver: str, patches: Mapping[int, bytes] | None = None, **options: Any
 ) -> Iterator[Any]:
     """A rasterio dataset.
 
@@ -36,7 +36,7 @@ def opened(
         with ExitStack() as stack:
             stack.enter_context(rasterio.Env(**_SETTINGS))
             with quietly():
-                dataset = rasterio.open(folder.picture, driver=driver, opener=folder, **options)
+                dataset = rasterio.open(folder.image, driver=driver, opener=folder, **options)
             stack.enter_context(dataset)
             if other := dataset.get_tag_item("OVERVIEW_FILE", "OVERVIEWS"):
                 raise ValueError(
@@ -49,24 +49,24 @@ def opened(
         while cause.__cause__ is not None:
             cause = cause.__cause__
         raise ValueError(
-            f"GDAL says: {str(cause).rpartition('picture.tif')[2].strip(':, ')}"
+            f"GDAL says: {str(cause).rpartition('image.tif')[2].strip(':, ')}"
         ) from error
 
 
 class _Folder(FileContainer):
     """All that GDAL can see."""
 
-    def __init__(self, source: PictureFile, patches: Mapping[int, bytes]) -> None:
+    def __init__(self, source: SourceFile, patches: Mapping[int, bytes]) -> None:
         self._name = uuid.uuid4().hex
-        self.picture = f"{self._name}/picture.tif"
-        self._files = {self.picture: (source.file, patches)}
+        self.image = f"{self._name}/image.tif"
+        self._files = {self.image: (source.file, patches)}
         if notes := source.sidecars.notes:
-            self._files[f"{self.picture}.aux.xml"] = io.BytesIO(read_text(notes).encode()), {}
+            self._files[f"{self.image}.aux.xml"] = io.BytesIO(read_text(notes).encode()), {}
 
-    def open(self, path: str, mode: str = "rb", **_: Any) -> "_View":
+    def open(self, path: str, mode: str = "rb", **_: Any) -> "_FileView":
         if path not in self._files or "r" not in mode or "+" in mode:
             raise FileNotFoundError(path)
-        return _View(*self._files[path])
+        return _FileView(*self._files[path])
 
     def isfile(self, path: str) -> bool:
         return path in self._files
@@ -87,7 +87,7 @@ class _Folder(FileContainer):
         raise PermissionError(path)
 
 
-class _View(io.RawIOBase):
+class _FileView(io.RawIOBase):
     """A file with a position of its own, which leaves the real one open."""
 
     def __init__(self, file: BinaryIO, patches: Mapping[int, bytes]) -> None:

@@ -19,11 +19,11 @@ def read_label_maps(
     transparent_is_zero: bool = False,
     data: bytes | None = None,
 ) -> list[np.ndarray]:
-    """Every `(H, W)` int64 label map in a file. In a colour picture each colour is a label.
+    """Every `(H, W)` int64 label map in a file. In a colour image each colour is a label.
 
     Args:
         transparent_is_zero: whether a transparent pixel is background, whatever its colour.
-        data: its bytes, if it is a picture or an array that is not on disk under that name.
+        data: its bytes, if it is an image or an array that is not on disk under that name.
     """
     source = path if data is None else io.BytesIO(data)
     try:
@@ -36,7 +36,7 @@ def read_label_maps(
             array = np.load(source, allow_pickle=False)
             maps = list(array) if array.ndim == 3 else [array]
         else:
-            maps = [_read_picture(source, suffix, black_is_void, transparent_is_zero)]
+            maps = [_read_image(source, suffix, black_is_void, transparent_is_zero)]
         if any(labels.ndim != 2 or (labels != np.floor(labels)).any() for labels in maps):
             raise ValueError("expected whole numbers of shape (H, W)")
     except Exception as error:  # the decoders share no base class for damaged data
@@ -68,11 +68,11 @@ def _read_seg(path: Path) -> np.ndarray:
         segment, row, first, last = map(int, run)
         labels[row, first : last + 1] = segment
     if (labels < 0).any():
-        raise ValueError("its runs do not cover the picture; the file may be truncated")
+        raise ValueError("its runs do not cover the image; the file may be truncated")
     return labels
 
 
-def _read_picture(
+def _read_image(
     source: Path | io.BytesIO, suffix: str, black_is_void: bool, transparent_is_zero: bool
 ) -> np.ndarray:
     if suffix in (".tif", ".tiff") and not black_is_void:

@@ -1,4 +1,4 @@
-"""Labels and classes as TIFFs that lie on their picture: in a GIS, and in ImageJ."""
+"""Labels and classes as TIFFs that lie on their image: in a GIS, and in ImageJ."""
 
 import io
 import math
@@ -12,7 +12,7 @@ import numpy as np
 import tifffile
 
 from .decoding import read_raster
-from .labels import MAX_CLASSES, PALETTE, STAMP_KEY, TIFF_MARK, LabelWindow
+from .label_format import MAX_CLASSES, PALETTE, STAMP_KEY, TIFF_MARK, LabelWindow
 from .quiet import quietly
 from .raster import Origin, PixelSize
 from .tiff_tags import NODATA_TAG, Tag, geo_tags, own_geo_tags, pixel_size, size_options

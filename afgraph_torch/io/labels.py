@@ -1,42 +1,29 @@
-"""Label files, and how each format holds the pixels that were left out.
+"""Label files, and how each format holds the pixels that were masked.
 
 In memory they are -1, and so they are in `.npy` and in TIFF, which names -1 as its nodata. A PNG
 has no negative values. There they are the largest value of its depth, which a text chunk names.
 """
 
-import colorsys
-from collections.abc import Callable
-from itertools import cycle
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 from PIL import Image, PngImagePlugin
 
+from .label_format import (
+    MASKED_KEY,
+    MASKED_VERSION,
+    MAX_CLASSES,
+    PALETTE,
+    STAMP_KEY,
+    VERSION_KEY,
+    WHOLE_VERSION,
+    LabelWindow,
+)
 from .raster import Origin
 from .writing import atomic
 
-_VERSION_KEY, _LEFT_OUT_KEY = "afgraph-labels-version", "afgraph-left-out"
-_WHOLE_VERSION, _LEFT_OUT_VERSION = 1, 2  # a PNG that leaves nothing out is still version 1
-
-LabelWindow = Callable[[tuple[slice, slice]], np.ndarray | None]
-"""Gives the int32 labels of some rows and columns; or None, if all are -1."""
-
 _ROWS = 256  # that are written at a time
-
-TIFF_MARK = f"{_VERSION_KEY}={_LEFT_OUT_VERSION}"
-MAX_CLASSES = 255  # the next index is for left-out pixels
-STAMP_KEY = "afgraph-made-from"
-
-
-def _palette() -> np.ndarray:
-    """Hues a golden angle apart, at three strengths; and black for left-out pixels."""
-    tones = cycle([(0.65, 0.9), (0.9, 0.6), (0.35, 1.0)])
-    colours = [colorsys.hsv_to_rgb((0.6 + 0.382 * n) % 1, *next(tones)) for n in range(MAX_CLASSES)]
-    return np.rint(255 * np.array([*colours, (0, 0, 0)])).astype(np.uint8)
-
-
-PALETTE = _palette()
 
 
 def write_labels(path: Path, labels: np.ndarray, origin: Origin | None = None) -> None:
@@ -77,16 +64,16 @@ def write_labels_by_windows(
 
 def _write_png(file: BinaryIO, labels: np.ndarray) -> None:
     """Grey, of 8 bits, or 16 when needed."""
-    leaves_out = bool(labels.min() < 0)
-    needed = int(labels.max()) + leaves_out
+    has_masked = bool(labels.min() < 0)
+    needed = int(labels.max()) + has_masked
     if needed > 65535:
         raise ValueError("a PNG holds at most 65,536 labels; use --format npy or tif")
     stored = labels.astype(np.uint8 if needed < 256 else np.uint16)  # -1 wraps to the largest
     notes, marker = PngImagePlugin.PngInfo(), {}
-    notes.add_text(_VERSION_KEY, str(_LEFT_OUT_VERSION if leaves_out else _WHOLE_VERSION))
-    if leaves_out:
+    notes.add_text(VERSION_KEY, str(MASKED_VERSION if has_masked else WHOLE_VERSION))
+    if has_masked:
         marker["transparency"] = 256**stored.itemsize - 1  # which GDAL reads as nodata
-        notes.add_text(_LEFT_OUT_KEY, str(marker["transparency"]))
+        notes.add_text(MASKED_KEY, str(marker["transparency"]))
     Image.fromarray(stored).save(file, "PNG", pnginfo=notes, compress_level=3, **marker)
 
 
@@ -94,7 +81,7 @@ def write_classes(path: Path, classes: np.ndarray, stamp: str) -> None:
     """`(H, W)` classes as a PNG that stores them as indices into `PALETTE`."""
     image, notes = Image.fromarray(classes.astype(np.uint8)), PngImagePlugin.PngInfo()
     image.putpalette(PALETTE.tobytes())
-    texts = {_VERSION_KEY: _LEFT_OUT_VERSION, _LEFT_OUT_KEY: MAX_CLASSES, STAMP_KEY: stamp}
+    texts = {VERSION_KEY: MASKED_VERSION, MASKED_KEY: MAX_CLASSES, STAMP_KEY: stamp}
     for key, value in texts.items():
         notes.add_text(key, str(value))
     with atomic(path) as file:
@@ -102,9 +89,9 @@ def write_classes(path: Path, classes: np.ndarray, stamp: str) -> None:
 
 
 def labels_of_grey(image: Image.Image) -> np.ndarray:
-    """The int64 values of a one-band image, with -1 where it says that a pixel was left out."""
-    version = image.info.get(_VERSION_KEY, _WHOLE_VERSION)
-    if int(version) > _LEFT_OUT_VERSION:
+    """The int64 values of a one-band image, with -1 where it says that a pixel was masked."""
+    version = image.info.get(VERSION_KEY, WHOLE_VERSION)
+    if int(version) > MASKED_VERSION:
         raise ValueError(f"it has format version {version}; upgrade afgraph_torch")
     values = np.asarray(image).astype(np.int64)
-    return np.where(values == int(image.info.get(_LEFT_OUT_KEY, -1)), -1, values)
+    return np.where(values == int(image.info.get(MASKED_KEY, -1)), -1, values)

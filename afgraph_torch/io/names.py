@@ -1,4 +1,4 @@
-"""Which files are meant as pictures, and short names that keep them apart."""
+"""Which files are meant as images, and short names that keep them apart."""
 
 import re
 import unicodedata
@@ -28,20 +28,20 @@ TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _COMMON_MAGIC = (*TIFF_MAGIC, b"\xff\xd8\xff", b"\x89PNG", b"GIF8")
 
 
-def is_encoded_picture(data: bytes) -> bool:
-    """Whether bytes begin as a picture's file does."""
+def is_encoded_image(data: bytes) -> bool:
+    """Whether bytes begin as an image's file does."""
     containers = data[8:12] in (b"WEBP", b"avif", b"heic", b"mif1") or data[4:8] == b"jP  "
     return (
         containers or data.startswith(_COMMON_MAGIC) or (data[:2] == b"BM" and b"\0" in data[:10])
     )
 
 
-def is_picture_name(path: PurePath) -> bool:
-    """Whether a file is named as a picture that can be read: not hidden, not a sidecar."""
+def is_image_name(path: PurePath) -> bool:
+    """Whether a file is named as an image that can be read: not hidden, not a sidecar."""
     return path.suffix.lower() in READABLE and not path.name.startswith(".")
 
 
-def is_meant_as_picture(path: Path) -> bool:
+def is_meant_as_image(path: Path) -> bool:
     """Whether a file in a folder deserves labels, or else an error: readable or not."""
     if path.suffix:
         return path.suffix.lower() in READABLE | UNREADABLE

@@ -16,7 +16,7 @@ _IMAGE_COLUMNS = ("image", "images", "img", "pixel_values")
 _FORMAT_COLUMNS = ("jpg", "jpeg", "png")  # as in a WebDataset, where the PNG may be a mask
 _MASK_COLUMN = re.compile(r"mask|label|annot|seg|target|truth|depth|(^|[^a-z])gt", re.IGNORECASE)
 _BATCH_ROWS, _KEPT_ROWS = 8, 64  # since threads ask a little out of order
-_MOST_PACKED = 20  # encoded images hardly compress
+_MAX_PACKED = 20  # encoded images hardly compress
 
 
 class Parquet:
@@ -76,7 +76,7 @@ class Parquet:
                 self._next += len(rows)
         value = _flat(self._kept[row - self._next])[int(member.name.partition("/")[2] or 0)]
         if not value:
-            raise ValueError("the row holds no picture's bytes; a path in it is not followed")
+            raise ValueError("the row holds no image's bytes; a path in it is not followed")
         return bytes(value)
 
     def _begin(self, group: int) -> None:
@@ -88,7 +88,7 @@ class Parquet:
     def _batches(self, group: int, leaf: int) -> Any:
         column = self._groups[group].column(leaf)
         size = column.total_uncompressed_size
-        if size > max(MAX_MEMBER_BYTES, _MOST_PACKED * column.total_compressed_size):
+        if size > max(MAX_MEMBER_BYTES, _MAX_PACKED * column.total_compressed_size):
             raise ValueError(f"its row group unpacks to {size:,} bytes, over the limit")
         columns = [column.path_in_schema]
         return self._file.iter_batches(_BATCH_ROWS, [group], columns, use_threads=False)
@@ -111,7 +111,7 @@ def _find_column(leaves: list[Any]) -> tuple[int, str | None]:
         if leaf.physical_type == "BYTE_ARRAY" and leaf.logical_type.type == "NONE"
     }
     if not binary:
-        raise ValueError("it has no column of encoded pictures")
+        raise ValueError("it has no column of encoded images")
     by_lower_case = {name.lower(): name for name in binary}
     usual = [by_lower_case[x] for x in (*_IMAGE_COLUMNS, *_FORMAT_COLUMNS) if x in by_lower_case]
     choices = usual[:1] or [name for name in binary if not _MASK_COLUMN.search(name)]
@@ -123,6 +123,6 @@ def _find_column(leaves: list[Any]) -> tuple[int, str | None]:
         )
     name, *rivals = choices or binary
     if rivals:
-        raise ValueError(f"any of {', '.join(binary)} may be its pictures; name that column image")
+        raise ValueError(f"any of {', '.join(binary)} may be its images; name that column image")
     is_clear = name.lower() in _IMAGE_COLUMNS or (bool(usual) and len(binary) == 1)
     return binary[name], None if is_clear else f"the images are read from the column {name!r}"

@@ -7,10 +7,10 @@ from typing import BinaryIO
 import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
 
-from ..tones.profiles import foreign_profile, to_srgb
+from ..intensity.profiles import foreign_profile, to_srgb
 from .boxes import clean_aperture
 from .raster import MAX_PIXELS, PixelSize, Raster, check_size, usual_roles, white_of
-from .sidecars import PictureFile
+from .sidecars import SourceFile
 
 FORMATS = ("JPEG", "PNG", "TIFF", "BMP", "WEBP", "GIF", "PPM", "AVIF", "JPEG2000")
 
@@ -39,7 +39,7 @@ def from_pil(image: Image.Image, upright: bool = True, stored: bool = False) -> 
     return raster.upright(_orientation(image)) if upright else raster
 
 
-def read_common(source: PictureFile, stored: bool = False) -> Raster:
+def read_common(source: SourceFile, stored: bool = False) -> Raster:
     """The first frame, at its full bit depth, with what its sidecars say."""
     file = source.file
     file.seek(0)
@@ -71,7 +71,7 @@ def _open(file: BinaryIO) -> Image.Image:
         raise ValueError(f"it is over the limit of {MAX_PIXELS:,} pixels; reduce it") from None
     except UnidentifiedImageError:
         known = ", ".join((*FORMATS, "HEIC"))
-        raise ValueError(f"it is not a picture ({known}); save it as PNG or TIFF") from None
+        raise ValueError(f"it is not an image ({known}); save it as PNG or TIFF") from None
 
 
 def _cropped(file: BinaryIO, image: Image.Image) -> Image.Image:

@@ -14,7 +14,7 @@ from .decoding import without_nan
 from .names import TIFF_MAGIC
 from .quiet import quietly
 from .raster import Origin, PixelSize, Raster, check_size
-from .sidecars import PictureFile, find_sidecars
+from .sidecars import SourceFile, find_sidecars
 from .tiff import as_shown, colour_model, has_plain_colours, read_window
 from .tiff_layout import open_tiff
 from .tiff_segments import Segments
@@ -32,7 +32,7 @@ class Level:
         obstacle: why it cannot be read by windows, if it cannot.
     """
 
-    def __init__(self, source: PictureFile, number: int, bands: int, stack: ExitStack) -> None:
+    def __init__(self, source: SourceFile, number: int, bands: int, stack: ExitStack) -> None:
         layout = stack.enter_context(open_tiff(source, bands))
         self._tiff, self._page, self.sizes = layout.tiff, layout.page, layout.sizes
         self._dataset: Any = None
@@ -46,7 +46,7 @@ class Level:
         if not by_gdal:
             self._segments = Segments(layout.planes(number))
         self.size: Size = self.sizes[number]
-        self._number, self._by_gdal = number, by_gdal
+        self.number, self._by_gdal = number, by_gdal
         down, across = (whole / own for whole, own in zip(self.sizes[0], self.size, strict=True))
         if size := pixel_size(layout.tiff, layout.page, layout.series_number):
             size = PixelSize(size.across / across, size.down / down, size.unit)
@@ -61,7 +61,7 @@ class Level:
         self.obstacle = self._find_obstacle()
 
     def _open_with_gdal(
-        self, source: PictureFile, number: int, stack: ExitStack, for_pixels: bool
+        self, source: SourceFile, number: int, stack: ExitStack, for_pixels: bool
     ) -> Any:
         from . import gdal
 
@@ -118,7 +118,7 @@ class Level:
         if not self._by_gdal:
             return self._segments.is_empty(box)
         page, dataset = self._page, self._dataset
-        if self._number or dataset is None or dataset.nodata is None or not page.is_tiled:
+        if self.number or dataset is None or dataset.nodata is None or not page.is_tiled:
             return False
         rows, columns = (
             slice(span.start // side, -(-span.stop // side))
@@ -154,7 +154,7 @@ def open_level(
             raise ValueError("it has no pyramid; --level is for a COG, an OME-TIFF or a slide")
         with _named_damage(), quietly():
             level = (
-                Level(PictureFile(file, find_sidecars(path)), number, bands, stack)
+                Level(SourceFile(file, find_sidecars(path)), number, bands, stack)
                 if is_tiff
                 else None
             )

@@ -1,6 +1,6 @@
-"""Keeping the decoders' log lines and warnings from the user, who gets a picture or an error.
+"""Keeping the decoders' log lines and warnings from the user, who gets an image or an error.
 
-Only the thread that is reading is hushed. The user's own use of those libraries is not.
+Only the reading thread is silenced. The user's own use of those libraries is not.
 """
 
 import logging
@@ -14,31 +14,31 @@ _LOGGERS = ("tifffile", "imagecodecs", "rasterio._env", "rasterio._err", "PIL.Ti
 _thread = threading.local()
 
 
-def _is_hushed() -> bool:
-    return getattr(_thread, "hushed", False)
+def _is_silenced() -> bool:
+    return getattr(_thread, "silenced", False)
 
 
 def _may_log(_record: logging.LogRecord) -> bool:
-    return not _is_hushed()
+    return not _is_silenced()
 
 
-class _MatchesWhileHushed(type):
+class _MatchesWhileSilenced(type):
     def __subclasscheck__(cls, _category: type) -> bool:
-        return _is_hushed()
+        return _is_silenced()
 
 
-class _Hushed(Warning, metaclass=_MatchesWhileHushed):
-    """Stands for every warning of a hushed thread. `catch_warnings` would hush all threads."""
+class _Silenced(Warning, metaclass=_MatchesWhileSilenced):
+    """Matches every warning of a silenced thread. `catch_warnings` would silence all threads."""
 
 
 @contextmanager
 def quietly() -> Iterator[None]:
     for name in _LOGGERS:
         logging.getLogger(name).addFilter(_may_log)
-    if not warnings.filters or warnings.filters[0][2] is not _Hushed:
-        warnings.simplefilter("ignore", _Hushed)
-    before, _thread.hushed = _is_hushed(), True
+    if not warnings.filters or warnings.filters[0][2] is not _Silenced:
+        warnings.simplefilter("ignore", _Silenced)
+    before, _thread.silenced = _is_silenced(), True
     try:
         yield
     finally:
-        _thread.hushed = before
+        _thread.silenced = before

@@ -46,7 +46,7 @@ class PixelSize(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """What a picture's file holds besides the pixels that were read.
+    """What an image's file holds besides the pixels that were read.
 
     Attributes:
         unread_frames: how many further frames, pages or slices it has.
@@ -70,7 +70,7 @@ class Raster:
         alpha: the band that is opacity, not premultiplied.
         white: the value of full brightness, where the dtype does not tell.
         missing: `(H, W, C)`, where a band holds no data.
-        nodata_is_a_tone: whether the mark of that is black or white, which a band may also be.
+        nodata_is_a_colour: whether the mark of that is black or white, which a band may also be.
         kept: `(H, W)`, the file's own mask.
     """
 
@@ -79,7 +79,7 @@ class Raster:
     alpha: int | None = None
     white: float | None = None
     missing: np.ndarray | None = None
-    nodata_is_a_tone: bool = False
+    nodata_is_a_colour: bool = False
     kept: np.ndarray | None = None
     origin: Origin = field(default_factory=Origin)
 
@@ -110,7 +110,7 @@ class Raster:
         if self.missing is None:
             return self.kept
         missing = self.missing[..., list(bands)]
-        has_data = ~np.asarray(missing.all(-1) if self.nodata_is_a_tone else missing.any(-1))
+        has_data = ~np.asarray(missing.all(-1) if self.nodata_is_a_colour else missing.any(-1))
         return has_data if self.kept is None else has_data & self.kept
 
     def noted(self, **facts: Any) -> "Raster":

@@ -1,4 +1,4 @@
-"""The files beside a picture that say where it lies and which of its pixels count."""
+"""The files beside an image that say where it lies and which of its pixels count."""
 
 import os
 from typing import BinaryIO, NamedTuple
@@ -21,7 +21,7 @@ class Sidecars(NamedTuple):
 NO_SIDECARS = Sidecars()
 
 
-class PictureFile(NamedTuple):
+class SourceFile(NamedTuple):
     """An open file, and what lies beside it."""
 
     file: BinaryIO

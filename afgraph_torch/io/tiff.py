@@ -8,7 +8,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from .pillow import raster_to_srgb, read_common
 from .raster import Raster, check_size, colour_roles, white_of
-from .sidecars import PictureFile
+from .sidecars import SourceFile
 from .tiff_layout import TiffLayout, open_tiff
 from .tiff_segments import Segments, holds_ycbcr_jpeg_2000
 from .tiff_tags import pixel_size, text_patches
@@ -17,7 +17,7 @@ _PLAIN = (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB, PHOTO
 _ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
 
 
-def read_tiff(source: PictureFile, stored: bool = False, bands: int = 1) -> Raster:
+def read_tiff(source: SourceFile, stored: bool = False, bands: int = 1) -> Raster:
     """The first frame, with all its samples and channels as bands; see `read_raster`."""
     with open_tiff(source, bands) as layout:
         page, size = layout.page, pixel_size(layout.tiff, layout.page, layout.series_number)
@@ -34,7 +34,7 @@ def read_tiff(source: PictureFile, stored: bool = False, bands: int = 1) -> Rast
         return raster.upright(None if placed else page.tags.valueof("Orientation"))
 
 
-def _by_gdal(source: PictureFile, layout: TiffLayout, stored: bool) -> Raster:
+def _by_gdal(source: SourceFile, layout: TiffLayout, stored: bool) -> Raster:
     from . import gdal
 
     with gdal.opened(source, "GTiff", text_patches(layout.tiff)) as dataset:
@@ -82,7 +82,7 @@ def colour_model(page: Any) -> str:
 def _check_page(page: Any, channels: int) -> None:
     bands = page.samplesperpixel * page.imagedepth
     check_size(page.imagewidth, page.imagelength, bands * channels)
-    if page.is_tiled:  # a tile may claim more than its picture
+    if page.is_tiled:  # a tile may claim more than its image
         check_size(page.tilewidth, page.tilelength, page.samplesperpixel * page.tiledepth)
 
 
@@ -98,7 +98,7 @@ def _needs_pillow(layout: TiffLayout) -> bool:
 def _by_pillow(file: BinaryIO, page: Any, stored: bool) -> Raster | None:
     """None if Pillow lacks its compression."""
     try:
-        raster = read_common(PictureFile(file))
+        raster = read_common(SourceFile(file))
     except (OSError, ValueError):
         return None
     inverted = stored and page.photometric == PHOTOMETRIC.MINISWHITE

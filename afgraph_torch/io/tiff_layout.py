@@ -11,7 +11,7 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION
 
-from .sidecars import PictureFile, read_text
+from .sidecars import SourceFile, read_text
 from .tiff_tags import GDAL_TAGS
 
 _ASSOCIATED_IMAGE = re.compile(r"(thumbnail|label|macro|map|overview|preview)( ?image)?", re.I)
@@ -49,7 +49,7 @@ class TiffLayout:
 
     def __init__(self, tiff: Any, bands: int = 1) -> None:
         if not tiff.pages:
-            raise ValueError("the TIFF is truncated or holds no picture")
+            raise ValueError("the TIFF is truncated or holds no image")
         self.tiff = tiff
         candidates = [x for x in tiff.series if _places_in(tiff, x)] or tiff.series
         self._series = series = _main_series(tiff, candidates)
@@ -113,7 +113,7 @@ class TiffLayout:
 
 
 @contextmanager
-def open_tiff(source: PictureFile, bands: int = 1) -> Iterator[TiffLayout]:
+def open_tiff(source: SourceFile, bands: int = 1) -> Iterator[TiffLayout]:
     source.file.seek(0)
     with tifffile.TiffFile(source.file) as tiff:
         metadata = _ome_metadata_elsewhere(tiff, source.file)

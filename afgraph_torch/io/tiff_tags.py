@@ -1,4 +1,4 @@
-"""The TIFF tags that say where a picture lies and how large its pixels are."""
+"""The TIFF tags that say where an image lies and how large its pixels are."""
 
 import io
 import math

@@ -37,7 +37,7 @@ def check_writable(path: Path) -> None:
     tempfile.TemporaryFile(dir=path.parent).close()
 
 
-def write_picture(path: Path, image: Image.Image) -> None:
+def write_image(path: Path, image: Image.Image) -> None:
     with atomic(path) as file:
         image.save(file, "JPEG" if path.suffix == ".jpg" else "PNG", compress_level=1, quality=85)
 

@@ -1,6 +1,6 @@
 """What the rounds of parallel merging share: costs, their keys, and regions' integer totals.
 
-A key is a cost and then a salt: a number that no other border of the same picture has.
+A key is a cost and then a salt, which breaks ties: a number unique to each border of an image.
 """
 
 from typing import Any
@@ -14,7 +14,7 @@ from .regions import number_picks
 STRENGTH = 0  # the mean difference across a border
 COLOUR = 1  # the squared distance between mean colours
 WARD = 2  # that, times ab / (a + b) for areas a and b, over the border's length
-WEAKEST = 3  # the least distance between atoms across a border
+WEAKEST = 3  # the least distance between fragments across a border
 
 SALT_BITS = 31
 MAX_COST = 2**30
@@ -26,7 +26,7 @@ _UNDO_FIRST, _UNDO_SECOND = (pow(factor, -1, 2**SALT_BITS) for factor in (_FIRST
 
 
 def scramble(number: Any) -> Any:
-    """A one-to-one hash of int64 numbers or tensors. It keeps chains short on flat pictures."""
+    """A one-to-one hash of int64 numbers or tensors. It keeps chains short on flat images."""
     number = (number * _FIRST + 1) & _SALTS
     return ((number ^ (number >> 15)) * _SECOND) & _SALTS
 
@@ -45,7 +45,7 @@ def unscrambled(key: int) -> int:
 def offer(
     best: np.ndarray, picks: np.ndarray, region: np.uint32, key: int, pick: np.uint32
 ) -> None:
-    """Let a region pick a neighbour, if the key is its best so far. There is no branch."""
+    """Make a neighbour the region's choice, if the key is its lowest so far. It is branch-free."""
     before = best[region]
     picks[region] ^= (picks[region] ^ pick) & ((key - before) >> 63)
     best[region] = min(key, before)

@@ -1,6 +1,6 @@
 """Bookkeeping on label maps: disjoint sets, connected pieces, borders and sums.
 
-Labels are int32, numbered from 0 by their first pixel; -1 marks a pixel that is left out.
+Labels are int32, numbered from 0 by their first pixel; -1 marks a pixel that is masked.
 """
 
 import numpy as np
@@ -232,7 +232,7 @@ def byte_sums(planes: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
     """`(count, 3)`: each region's sums of `(1 or 3, H, W)` uint8 planes, read as float32 shares."""
     shares = (np.arange(256).astype(np.float32) / np.float32(255)).astype(np.float64)
     red, green, blue = planes[0].ravel(), planes[len(planes) // 2].ravel(), planes[-1].ravel()
-    out, flat = np.zeros((count + 1, 3)), labels.ravel()  # the last row takes what is left out
+    out, flat = np.zeros((count + 1, 3)), labels.ravel()  # the last row takes what is masked
     label, r, g, b = flat[0], 0.0, 0.0, 0.0
     for i in range(len(flat) + 1):
         if i == len(flat) or flat[i] != label:

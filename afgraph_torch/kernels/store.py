@@ -19,7 +19,7 @@ import numpy as np
 from numba.core import caching
 from platformdirs import user_cache_path
 
-from .. import __version__
+from ..version import __version__
 
 _ADDRESS = re.compile(" at 0x[0-9a-fA-F]+")
 

@@ -14,7 +14,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..engine.devices import CPU, abilities
+from ..engine.devices import CPU, capabilities
 from ..engine.transfers import move_all, upload
 
 
@@ -50,12 +50,12 @@ def symmetric_product(matrices: Tensor, columns: Tensor) -> Tensor:
     return columns.mT.bmm(matrices).mT
 
 
-def precise(values: Tensor) -> Tensor:
-    """In float64; on the host, if the device has no such type. `restored` undoes it."""
-    return (values if abilities(values.device).float64 else values.to(CPU)).double()
+def to_float64(values: Tensor) -> Tensor:
+    """In float64; on the host, if the device has no such type. `from_float64` undoes it."""
+    return (values if capabilities(values.device).float64 else values.to(CPU)).double()
 
 
-def restored(values: Tensor, like: Tensor) -> Tensor:
+def from_float64(values: Tensor, like: Tensor) -> Tensor:
     """In the dtype of `like`, and then on its device."""
     return values.to(like.dtype).to(like.device)
 
@@ -63,7 +63,9 @@ def restored(values: Tensor, like: Tensor) -> Tensor:
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """`torch.linalg.eigh`; by way of the host if the device cannot, or only one by one."""
     home, several = matrices.device, matrices.shape[:-2].numel() > 1
-    if abilities(home).eigh and not (several and abilities(home).loops_over(matrices.shape[-1])):
+    if capabilities(home).eigh and not (
+        several and capabilities(home).loops_over(matrices.shape[-1])
+    ):
         return tuple(torch.linalg.eigh(matrices))
     values, vectors = move_all(torch.linalg.eigh(matrices.to(CPU)), home)
     return values, vectors

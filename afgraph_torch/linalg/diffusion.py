@@ -1,4 +1,4 @@
-"""Weighted means on a graph: (M + L) y = b, for masses M and a Laplacian L."""
+"""Diffusion on a graph: (M + L) y = b, for masses M and a Laplacian L."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .conjugate_gradient import conjugate_gradient
-from .forests import pick
+from .forests import gather
 from .sparse import SparseMatrix
 
 Solver = Callable[[Tensor], Tensor]
@@ -17,27 +17,31 @@ Solver = Callable[[Tensor], Tensor]
 _MAX_STEPS, _CHECK_EVERY = 3000, 24
 
 
-def diffuse(masses: Tensor, pairs: Tensor, ties: Tensor, sources: Tensor) -> Tensor:
+def diffuse(masses: Tensor, pairs: Tensor, edge_weights: Tensor, sources: Tensor) -> Tensor:
     """`(B, N, C)` y. Its gradients come from one more solve, since the matrix is symmetric.
 
     Args:
         masses: `(B, N)`, above 0.
         pairs: `(2, E)` nodes, counted through the batch; no pair joins two problems.
-        ties: `(E,)`, not negative.
+        edge_weights: `(E,)`, not negative.
         sources: `(B, N, C)` b.
     """
     with torch.no_grad():
-        solver = (_factorised if masses.is_cpu else _iterated)(masses, pairs, ties)
-    result: Tensor = _Adjoint.apply(masses, ties, sources, pairs, solver)
+        solver = (_factorised if masses.is_cpu else _iterated)(masses, pairs, edge_weights)
+    result: Tensor = _Adjoint.apply(masses, edge_weights, sources, pairs, solver)
     return result
 
 
-def _factorised(masses: Tensor, pairs: Tensor, ties: Tensor) -> Solver:
+def _factorised(masses: Tensor, pairs: Tensor, edge_weights: Tensor) -> Solver:
     """The graph is planar, so its factor is sparse. On a CPU that is ten times as quick as CG."""
     from scipy.sparse import csc_array
     from scipy.sparse.linalg import splu
 
-    size, (one, other), weights = masses.numel(), pairs.numpy(), ties.detach().double().numpy()
+    size, (one, other), weights = (
+        masses.numel(),
+        pairs.numpy(),
+        edge_weights.detach().double().numpy(),
+    )
     diagonal = masses.detach().flatten().numpy() + np.bincount(
         pairs.numpy().ravel(), np.tile(weights, 2), size
     )
@@ -56,20 +60,22 @@ def _factorised(masses: Tensor, pairs: Tensor, ties: Tensor) -> Solver:
     return solve
 
 
-def _iterated(masses: Tensor, pairs: Tensor, ties: Tensor) -> Solver:
+def _iterated(masses: Tensor, pairs: Tensor, edge_weights: Tensor) -> Solver:
     """By conjugate gradients, scaled by the diagonal.
 
     L is applied to the differences across edges. Its rows would lose a small mass to rounding.
     """
-    masses, ties, edges = (
+    masses, edge_weights, edges = (
         masses.detach(),
-        ties.detach(),
-        torch.arange(len(ties), device=ties.device),
+        edge_weights.detach(),
+        torch.arange(len(edge_weights), device=edge_weights.device),
     )
     spread = SparseMatrix.from_entries(
-        pairs.flatten(), edges.repeat(2), torch.cat([ties, -ties]), masses.numel()
+        pairs.flatten(), edges.repeat(2), torch.cat([edge_weights, -edge_weights]), masses.numel()
     )
-    degrees = replace(spread, values=spread.values.abs()) @ ties.new_ones(max(len(ties), 1), 1)
+    degrees = replace(spread, values=spread.values.abs()) @ edge_weights.new_ones(
+        max(len(edge_weights), 1), 1
+    )
     scale = (masses[..., None] + degrees.view(*masses.shape, 1)).rsqrt()
 
     def apply(block: Tensor) -> Tensor:
@@ -78,7 +84,7 @@ def _iterated(masses: Tensor, pairs: Tensor, ties: Tensor) -> Solver:
         return flows.addcmul_(values, masses.view(-1, 1)).view_as(block).mul_(scale)
 
     def solve(rhs: Tensor) -> Tensor:
-        if not len(ties):
+        if not len(edge_weights):
             return rhs / masses[..., None]
         tolerance = 1e-12 if rhs.dtype == torch.float64 else 1e-6
         return (
@@ -91,7 +97,12 @@ def _iterated(masses: Tensor, pairs: Tensor, ties: Tensor) -> Solver:
 class _Adjoint(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, _masses: Tensor, _ties: Tensor, sources: Tensor, pairs: Tensor, solver: Solver
+        ctx: Any,
+        _masses: Tensor,
+        _edge_weights: Tensor,
+        sources: Tensor,
+        pairs: Tensor,
+        solver: Solver,
     ) -> Tensor:
         result = solver(sources)
         ctx.save_for_backward(result, pairs)
@@ -102,10 +113,10 @@ class _Adjoint(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, to_result: Tensor) -> tuple[Tensor | None, ...]:
         result, pairs = ctx.saved_tensors
-        to_sources, to_ties = ctx.solver(to_result.contiguous()), None
+        to_sources, to_edge_weights = ctx.solver(to_result.contiguous()), None
         if ctx.needs_input_grad[1]:
             one, other = (
-                torch.sub(*pick(each.flatten(0, 1), pairs)) for each in (result, to_sources)
+                torch.sub(*gather(each.flatten(0, 1), pairs)) for each in (result, to_sources)
             )
-            to_ties = -(one * other).sum(1)
-        return -(result * to_sources).sum(-1), to_ties, to_sources, None, None
+            to_edge_weights = -(one * other).sum(1)
+        return -(result * to_sources).sum(-1), to_edge_weights, to_sources, None, None

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from .batches import first_rows, flat_rows, put_rows
-from .forests import pick
+from .forests import gather
 from .newton_systems import System, newton_system
 
 _FAR = 1e30
@@ -94,9 +94,10 @@ def _minimise(
                 kept = first_rows(unfinished[..., 0], width)
                 rows, picked = rows.gather(1, kept), flat_rows(kept, dual.shape[1]).view_as(kept)
                 dual, shortfall, targets, levels = (
-                    pick(each.flatten(0, 1), picked) for each in (dual, shortfall, targets, levels)
+                    gather(each.flatten(0, 1), picked)
+                    for each in (dual, shortfall, targets, levels)
                 )
-                penalty = None if penalty is None else pick(penalty.flatten(0, 1), picked)
+                penalty = None if penalty is None else gather(penalty.flatten(0, 1), picked)
                 primal = levels.relu()
         support = primal.sign_()
         direction = system(support, shortfall)

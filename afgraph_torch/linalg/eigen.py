@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..engine.transfers import upload
-from .batches import eigh, precise, restored, size_mask, uniform
+from .batches import eigh, from_float64, size_mask, to_float64, uniform
 from .conjugate_gradient import conjugate_gradient
 
 Operator = Callable[[Tensor], Tensor]
@@ -18,7 +18,7 @@ Operator = Callable[[Tensor], Tensor]
 _MAX_ROUNDS = 100
 _MAX_DEGREE = 40
 _REFRESH = 1e-3
-_MAX_GAIN = math.log(1e5)  # more would drown a block's last columns in float32 rounding
+_MAX_GAIN = math.log(1e5)  # more would lose a block's last columns to float32 rounding
 
 
 class Eigenpairs(NamedTuple):
@@ -64,7 +64,7 @@ def top_eigenpairs(
 ) -> Eigenpairs:
     """The `count` largest eigenpairs of each of B symmetric operators with spectra in [0, 1].
 
-    Each problem stops on its own residual, so its batch mates do not change its result.
+    Each problem stops on its own residual, so the rest of the batch does not change its result.
     Gradients reach whatever `apply` closes over, through the solution and not the iterations.
 
     Args:
@@ -103,7 +103,7 @@ def top_eigenpairs(
 
 
 def with_gradients(pairs: Eigenpairs, apply: Operator) -> Eigenpairs:
-    """Tie a solution, for autograd, to whatever its operator closes over."""
+    """Connect a solution, for autograd, to the tensors that its operator closes over."""
     if not (torch.is_grad_enabled() and (product := apply(pairs.vectors)).requires_grad):
         return pairs
     values, vectors = _Implicit.apply(product, pairs.values, pairs.vectors, apply)
@@ -117,8 +117,8 @@ def _dense(
     size = max(size, 1)
     identity = torch.eye(mask.shape[1], size, dtype=like.dtype, device=like.device)
     matrix = apply(identity * mask)[:, :size] - identity[:size] * ~mask[:, :size]  # padding last
-    values, vectors = eigh(precise(matrix) if crowded else matrix)
-    values, vectors = (restored(each.flip(-1)[..., :count], like) for each in (values, vectors))
+    values, vectors = eigh(to_float64(matrix) if crowded else matrix)
+    values, vectors = (from_float64(each.flip(-1)[..., :count], like) for each in (values, vectors))
     vectors = vectors * mask[:, :size] * (values > -0.5)[:, None]
     missing = count - values.shape[1]
     values = pad(values.clamp(min=0), (0, missing))
@@ -183,15 +183,15 @@ def _filter(apply: Operator, block: Tensor, cut: np.ndarray, degree: np.ndarray)
 
 def _rayleigh_ritz(apply: Operator, block: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
     """Ritz values, Ritz vectors, and the operator applied to the first `count` of them."""
-    product, basis = apply(block), precise(block)
-    gram, projected = basis.mT.bmm(basis), basis.mT.bmm(precise(product))
+    product, basis = apply(block), to_float64(block)
+    gram, projected = basis.mT.bmm(basis), basis.mT.bmm(to_float64(product))
     gram.diagonal(dim1=1, dim2=2).mul_(1 + 1e3 * torch.finfo(gram.dtype).eps).add_(1e-30)
     lower = torch.linalg.cholesky_ex(gram).L
     identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
     whiten = torch.linalg.solve_triangular(lower, identity, upper=False)
     values, rotation = eigh(whiten.bmm(projected).bmm(whiten.mT))
-    change = restored(whiten.mT.bmm(rotation.flip(-1)), block)
-    return restored(values.flip(-1), block), block.bmm(change), product.bmm(change[..., :count])
+    change = from_float64(whiten.mT.bmm(rotation.flip(-1)), block)
+    return from_float64(values.flip(-1), block), block.bmm(change), product.bmm(change[..., :count])
 
 
 class _Implicit(torch.autograd.Function):

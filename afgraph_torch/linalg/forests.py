@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..engine.devices import CPU, abilities
+from ..engine.devices import CPU, capabilities
 from ..engine.transfers import move_all
 
 
-def pick(table: Tensor, rows: Tensor) -> Tensor:
+def gather(table: Tensor, rows: Tensor) -> Tensor:
     """`table[rows]`, without the checks and copies of indexing."""
     return table.index_select(0, rows.flatten()).view(*rows.shape, *table.shape[1:])
 
@@ -17,7 +17,7 @@ def scatter_extremes(
     table: Tensor, index: Tensor, values: Tensor, how: str, dim: int = 0, include_self: bool = True
 ) -> Tensor:
     """`table.scatter_reduce_`, by way of the host if the device cannot for int64."""
-    if table.dtype != torch.int64 or abilities(table.device).int64_extremes:
+    if table.dtype != torch.int64 or capabilities(table.device).int64_extremes:
         return table.scatter_reduce_(dim, index, values, how, include_self=include_self)
     copy, index, values = move_all([table, index, values], CPU)
     return table.copy_(copy.scatter_reduce_(dim, index, values, how, include_self=include_self))
@@ -33,13 +33,13 @@ def number_trees(parent: Tensor, jumps: int = 5) -> tuple[Tensor, int]:
     top = parent = parent.int()  # half as much to fetch
     while True:
         for _ in range(jumps):
-            top, before = pick(top, top), top
-        roots = top.minimum(pick(parent, top))  # paths into a pair end at either of the two
-        lowest = pick(own.scatter_reduce(0, roots.long(), own, "amin"), roots)
+            top, before = gather(top, top), top
+        roots = top.minimum(gather(parent, top))  # paths into a pair end at either of the two
+        lowest = gather(own.scatter_reduce(0, roots.long(), own, "amin"), roots)
         numbers = (lowest == own).cumsum(0, dtype=torch.int32)
         moving, count = torch.stack([(top != before).any(), numbers[-1]]).tolist()
         if not moving:
-            return pick(numbers.sub_(1), lowest).long(), count
+            return gather(numbers.sub_(1), lowest).long(), count
 
 
 def connected_sets(links: Tensor, count: int) -> tuple[Tensor, int]:
@@ -49,7 +49,7 @@ def connected_sets(links: Tensor, count: int) -> tuple[Tensor, int]:
         lower, upper = links.aminmax(dim=0)
         parent = scatter_extremes(torch.arange(count, device=links.device), upper, lower, "amin")
         merged, count = number_trees(parent, jumps=7)
-        sets, links = pick(merged, sets), pick(merged, links)
+        sets, links = gather(merged, sets), gather(merged, links)
         links = links.index_select(1, (links[0] != links[1]).nonzero()[:, 0])
     return sets, count
 
@@ -69,7 +69,7 @@ def pairs_apart(pairs: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return torch.stack([keys[1:] // count, keys[1:] % count]), rows[1:]
 
 
-def reduced(values: Tensor, sets: Tensor, count: int, how: str) -> Tensor:
+def scatter_reduce(values: Tensor, sets: Tensor, count: int, how: str) -> Tensor:
     """The "sum", "amin" or "amax" of the integer rows of each set. It is exact in any order."""
     table = values.new_zeros(count, *values.shape[1:])
     index = sets.view(-1, *[1] * (values.ndim - 1)).expand_as(values)
@@ -78,7 +78,7 @@ def reduced(values: Tensor, sets: Tensor, count: int, how: str) -> Tensor:
     return scatter_extremes(table, index, values, how, include_self=False)
 
 
-def any_of(values: Tensor, sets: Tensor, count: int) -> Tensor:
+def representative(values: Tensor, sets: Tensor, count: int) -> Tensor:
     """Each set's value, where all its members have the same."""
     return values.new_zeros(count).scatter_(0, sets, values)
 

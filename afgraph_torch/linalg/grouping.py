@@ -13,9 +13,9 @@ from torch import Tensor
 
 from ..engine.transfers import move_all
 from ..kernels.regions import block_tally
-from .batches import precise
+from .batches import to_float64
 
-Axes = tuple[np.ndarray, np.ndarray]  # a number for each row of a picture, and for each column
+Axes = tuple[np.ndarray, np.ndarray]  # a number for each row of an image, and for each column
 
 _CHUNK = 1 << 21  # values summed at a time on a CPU, which bounds the float64 copy
 _DROPPED_PER_ROW = 64
@@ -75,7 +75,7 @@ class _FixedPointMeans(torch.autograd.Function):
         scale = _power_of_two(power).to(values.dtype) + 0 * peak  # NaN, if a value is not finite
         totals = labels.new_zeros(len(values), len(areas))
         totals.scatter_add_(1, labels.expand_as(values), (values * scale).long())
-        means = precise(totals) / precise(scale) / precise(areas)
+        means = to_float64(totals) / to_float64(scale) / to_float64(areas)
         return means.to(dtype).to(values.device)
 
     @staticmethod
@@ -101,10 +101,10 @@ def outer_sums(axes: Sequence[Axes], device: torch.device) -> Tensor:
         y, x = move_all(sides, device)
         return (y[..., None] + x[:, None]).flatten()
     moved = move_all([torch.from_numpy(axis) for pair in axes for axis in pair], device)
-    return end_to_end([y[:, None] + x for y, x in zip(moved[::2], moved[1::2], strict=True)])
+    return concat_flat([y[:, None] + x for y, x in zip(moved[::2], moved[1::2], strict=True)])
 
 
-def end_to_end(maps: Sequence[Tensor]) -> Tensor:
+def concat_flat(maps: Sequence[Tensor]) -> Tensor:
     """`(..., h, w)` maps of any sizes as one `(..., n)`."""
     flat = [each.flatten(-2) for each in maps]
     return flat[0] if len(flat) == 1 else torch.cat(flat, -1)
@@ -117,11 +117,11 @@ def map_means(
     areas: Tensor,
     dtype: torch.dtype,
 ) -> Tensor:
-    """As `label_means`, for `(D, h, w)` maps and the labels of pictures of `sizes`, end to end.
+    """As `label_means`, for `(D, h, w)` maps and the labels of images of `sizes`, end to end.
 
-    A map of another size counts as if resized to its picture by nearest neighbour.
+    A map of another size counts as if resized to its image by nearest neighbour.
     """
-    values = end_to_end(maps)
+    values = concat_flat(maps)
     if all(each.shape[1:] == size for each, size in zip(maps, sizes, strict=True)):
         return label_means(values, labels, areas, dtype)
     pair_labels, sources, repeats = coverage(maps, nearest_axes(maps, sizes), labels)
@@ -129,7 +129,7 @@ def map_means(
 
 
 def nearest_axes(maps: Sequence[Tensor], sizes: Sequence[tuple[int, int]]) -> list[Axes]:
-    """For each picture, the row and column of its map that each of its own falls in."""
+    """For each image, the row and column of its map that each of its own falls in."""
     return [
         (nearest_positions(height, each.shape[1]), nearest_positions(width, each.shape[2]))
         for each, (height, width) in zip(maps, sizes, strict=True)

@@ -70,7 +70,7 @@ def thorough_kmeans(points: Tensor, weights: Tensor, count: int, seed: int) -> T
 
 
 def priority_sample(points: Tensor, weights: Tensor, k: int, seed: int) -> tuple[Tensor, Tensor]:
-    """Heavy points for sure, light ones by lot, weighted without bias (Duffield et al. 2007)."""
+    """Priority sampling (Duffield et al. 2007): heavy points always, and light ones at random."""
     priority = pad(weights / uniform((weights.shape[1],), seed, weights), (0, 1))
     top, rows = priority.topk(min(max(_SAMPLE, 4 * k) + 1, priority.shape[1]))
     rows = rows[:, :-1].clamp(max=weights.shape[1] - 1)
@@ -83,7 +83,7 @@ def seed_centres(
 ) -> tuple[Tensor, Tensor]:
     """`(B, R, K, D)` centres, and `(B, R, K)`: which of them are in use.
 
-    Each draw is a race of exponential clocks, whose winner rounding seldom changes.
+    Each draw takes the least of exponential variates, which rounding seldom changes.
     """
     size, squares = points.shape[1], points.square().sum(-1, keepdim=True)
     ones = torch.ones_like(squares)

@@ -19,6 +19,6 @@ def principal_components(points: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return pairs.vectors * (energy + torch.finfo(energy.dtype).eps * bound).sqrt()[:, None], energy
 
 
-def narrowed(points: Tensor, count: int = 16) -> Tensor:
+def reduce_dimensions(points: Tensor, count: int = 16) -> Tensor:
     """At most `count` dimensions, for solvers whose cost grows with their square."""
     return points if points.shape[-1] <= count else principal_components(points, count)[0]

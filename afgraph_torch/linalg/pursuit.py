@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
-from .batches import flat_rows, open_rows, precise, put_rows, restored, take_rows
+from .batches import flat_rows, from_float64, open_rows, put_rows, take_rows, to_float64
 
 _MAX_STEPS = 20
 _MANY_DIMENSIONS = 32
@@ -28,13 +28,13 @@ def least_squares(points: Tensor, support: Tensor, targets: Tensor) -> tuple[Ten
     Neighbours are often dependent, which CUDA's `lstsq` gets silently wrong; hence a ridged
     Gram matrix, in float64. Returns the coefficients and the residuals.
     """
-    atoms, goals = precise(take_rows(points, support)), precise(targets)[..., None]
+    atoms, goals = to_float64(take_rows(points, support)), to_float64(targets)[..., None]
     gram = atoms @ atoms.mT
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     ridged = gram.add(identity, alpha=4e3 * torch.finfo(gram.dtype).eps)
     coefficients = torch.linalg.solve_ex(ridged, atoms @ goals).result
     residuals = goals - atoms.mT @ coefficients
-    return restored(coefficients[..., 0], points), restored(residuals[..., 0], points)
+    return from_float64(coefficients[..., 0], points), from_float64(residuals[..., 0], points)
 
 
 class _Coordinates:
@@ -68,13 +68,13 @@ class _Products:
         size, table = self.wholes.shape[1], self.wholes.flatten(1)
         both = torch.cat([support, rows[..., None]], -1)
         places = both[..., :, None] * size + both[..., None, :]
-        products = precise(table.gather(1, places.flatten(1))).view(places.shape)
+        products = to_float64(table.gather(1, places.flatten(1))).view(places.shape)
         gram, goals, own = products[..., :-1, :-1], products[..., :-1, -1:], products[..., -1, -1:]
         identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
         ridged = gram.add(identity, alpha=4 * torch.finfo(table.dtype).eps)
         coefficients = torch.linalg.solve_ex(ridged, goals).result
-        lengths = restored((own - (coefficients * goals).sum(-2)).relu().sqrt(), table)
-        coefficients = restored(coefficients[..., 0], table)
+        lengths = from_float64((own - (coefficients * goals).sum(-2)).relu().sqrt(), table)
+        coefficients = from_float64(coefficients[..., 0], table)
         return coefficients, pad(-coefficients, (1, 0), value=1), lengths
 
     def most_correlated(self, residuals: Tensor, barred: Tensor, count: int) -> Tensor:

@@ -9,7 +9,10 @@ from .batches import open_rows, put_rows, take_rows
 
 _CHECK_EVERY = 25
 _FAR = 1e30
-_BOLDER, _WARIER = 1.05, 0.5  # a row's step grows while it is safe, and shrinks when it is not
+_STEP_GROWTH, _STEP_SHRINKAGE = (
+    1.05,
+    0.5,
+)  # a row's step grows while it is safe, and shrinks when it is not
 
 
 def simplex_level(values: Tensor, mask: Tensor) -> Tensor:
@@ -99,7 +102,9 @@ def projected_gradient(
         age = (age + safe) * (_dot(change, stride) >= 0)  # uphill: start afresh
         weights = trial.where(safe, weights)
         ahead = torch.addcmul(trial, age / (age + 3), stride).where(safe, ahead)
-        rate = (rate * _BOLDER).where(safe, rate * _WARIER).clamp_(max=1 / problem.alpha)
+        rate = (
+            (rate * _STEP_GROWTH).where(safe, rate * _STEP_SHRINKAGE).clamp_(max=1 / problem.alpha)
+        )
     return put_rows(result, rows, weights), False, max_steps
 
 

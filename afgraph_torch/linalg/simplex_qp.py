@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..engine.threads import lazy
-from .batches import eigh, precise
+from .batches import eigh, to_float64
 from .conjugate_gradient import conjugate_gradient
 from .dual_newton import DualSolution, dual_newton
 from .newton_systems import MAX_NARROW_RANK
@@ -71,9 +71,9 @@ class SimplexQP:
                 return QPSolution(start.primal, True, start.steps)
             self._narrow, self._dual = False, None
         kernel = self._kernel
-        cost = torch.zeros_like(kernel) if cost is None else precise(cost)
+        cost = torch.zeros_like(kernel) if cost is None else to_float64(cost)
         with torch.no_grad():
-            factor = precise(self._given) if self._factored else None
+            factor = to_float64(self._given) if self._factored else None
             mask = self.mask.to(kernel.device)
             problem = Quadratic(kernel, cost / 2 - kernel, mask, self.alpha, factor)
             weights, unfinished, steps = self._start(problem, cost)
@@ -111,7 +111,7 @@ class SimplexQP:
         atoms = torch.cat([(factor - factor.sum(1, keepdim=True) / size) * ones, ones], -1)
         ridge = pad(factor.new_full(factor.shape[-1:], self.alpha), (0, 1))
         if self._dual is None and factor.shape[-1] < MAX_NARROW_RANK:
-            self._dual = _tilted_start(atoms.detach())
+            self._dual = _warm_start(atoms.detach())
         elif self._dual is None:
             self._dual = pad(ones / size, (factor.shape[-1], 0))
         penalty = None if cost is None else cost / (2 * self.alpha)
@@ -122,7 +122,7 @@ class SimplexQP:
     @lazy
     def _kernel(self) -> Tensor:
         """Whole, in float64."""
-        given = precise(self._given)
+        given = to_float64(self._given)
         return given @ given.mT if self._factored else given
 
     @lazy
@@ -136,7 +136,7 @@ class SimplexQP:
         return basis[..., -rank:] * spectrum[:, None, -rank:].sqrt()
 
 
-def _tilted_start(atoms: Tensor) -> Tensor:
+def _warm_start(atoms: Tensor) -> Tensor:
     """Duals that weigh the points on a row's own side, as its solution does in a Gaussian cloud.
 
     The more dimensions, the more points are corners, and the farther out their supports begin.

@@ -8,8 +8,8 @@ from scipy.sparse import csr_array, eye_array, hstack
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from scipy.spatial import KDTree
 
-from ..hints import Array, Maps
-from ..images.holes import filled
+from ..api.hints import Array, Maps
+from ..images.holes import fill_masked
 from .regions import as_label_map, as_truths
 
 _REACH = 0.0075  # of the diagonal
@@ -64,7 +64,7 @@ def boundary_scores(counts: Sequence[int]) -> dict[str, float]:
 
 def outline(labels: np.ndarray) -> np.ndarray:
     """One pixel wide: where a pixel differs from one to its right, below, or both."""
-    wide = np.pad(filled(labels), (0, 1), "edge")
+    wide = np.pad(fill_masked(labels), (0, 1), "edge")
     own = wide[:-1, :-1]
     return _thinned((own != wide[1:, :-1]) | (own != wide[:-1, 1:]) | (own != wide[1:, 1:]))
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..hints import Array, Maps
+from ..api.hints import Array, Maps
 from ..presets import check_count
 from .regions import as_label_map, as_truths, count_pairs, renumbered
 

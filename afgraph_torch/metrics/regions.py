@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from ..api.hints import Array, Maps
 from ..engine.threads import lazy
-from ..hints import Array, Maps
 from ..images.arrays import as_tensor
-from ..images.holes import filled
+from ..images.holes import fill_masked
 from ..kernels.distance import column_distances, mean_distance
 
 
@@ -17,7 +17,7 @@ def evaluate(labels: Array, ground_truths: Maps) -> dict[str, float]:
     Args:
         labels: integers, in a tensor on any device or in an array.
         ground_truths: one `(H, W)` map, `(A, H, W)`, or a list of maps.
-            A negative value, here or in `labels`, leaves that pixel out.
+            A negative value, here or in `labels`, masks that pixel.
 
     Returns:
         `pri` (Rand index; higher is better), `voi` (variation of information in bits; lower),
@@ -33,7 +33,7 @@ def evaluate(labels: Array, ground_truths: Maps) -> dict[str, float]:
     """
     labels = as_label_map(labels, "labels")
     scorer = Scorer(ground_truths, labels)
-    regions = scorer.region_scores(np.arange(scorer.n_atoms))
+    regions = scorer.region_scores(np.arange(scorer.n_fragments))
     scores = regions | {"bde": scorer.boundary_error(labels)}
     return {name: scores[name] for name in ("pri", "voi", "gce", "bde", "covering")}
 
@@ -60,12 +60,12 @@ def as_truths(ground_truths: Maps, shape: tuple[int, ...]) -> list[np.ndarray]:
 
 
 class Scorer:
-    """One image's ground truth, counted once over atoms: regions that no segmentation splits."""
+    """One image's ground truth, counted once over fragments, which no segmentation splits."""
 
-    def __init__(self, ground_truths: Maps, atoms: np.ndarray) -> None:
-        self._truths = as_truths(ground_truths, atoms.shape)
-        self._kept = atoms >= 0
-        compact, self.n_atoms = renumbered(atoms)
+    def __init__(self, ground_truths: Maps, fragments: np.ndarray) -> None:
+        self._truths = as_truths(ground_truths, fragments.shape)
+        self._kept = fragments >= 0
+        compact, self.n_fragments = renumbered(fragments)
         self._tables = []
         for truth in self._truths:
             known = self._kept & (truth >= 0)
@@ -73,11 +73,11 @@ class Scorer:
                 raise ValueError("no pixel is labelled in both the labels and a ground truth")
             self._tables.append(count_pairs(compact[known], renumbered(truth[known])[0]))
 
-    def region_scores(self, atom_labels: np.ndarray) -> dict[str, float]:
-        """PRI, VoI, GCE and covering, given a label for each atom in rising order."""
+    def region_scores(self, fragment_labels: np.ndarray) -> dict[str, float]:
+        """PRI, VoI, GCE and covering, given a label for each fragment in rising order."""
         scores = [
-            region_scores(*count_pairs(atom_labels[atoms], truth, counts))
-            for atoms, truth, counts in self._tables
+            region_scores(*count_pairs(fragment_labels[fragments], truth, counts))
+            for fragments, truth, counts in self._tables
         ]
         return dict(
             zip(("pri", "voi", "gce", "covering"), np.mean(scores, 0).tolist(), strict=True)
@@ -137,8 +137,8 @@ def region_scores(rows: np.ndarray, columns: np.ndarray, both: np.ndarray) -> tu
 
 
 def _boundary(labels: np.ndarray) -> np.ndarray:
-    """Where `numpy.gradient` is not zero, or else the frame. Left-out pixels draw no boundary."""
-    wide = np.pad(filled(labels), 1, "edge")
+    """Where `numpy.gradient` is not zero, or else the frame. Masked pixels draw no boundary."""
+    wide = np.pad(fill_masked(labels), 1, "edge")
     line: np.ndarray = (wide[2:, 1:-1] != wide[:-2, 1:-1]) | (wide[1:-1, 2:] != wide[1:-1, :-2])
     if not line.any():
         line[[0, -1]] = line[:, [0, -1]] = True

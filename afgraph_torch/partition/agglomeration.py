@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..engine.threads import stop_if_cancelled
 from ..kernels.jit import kernel
 from ..kernels.regions import distinct_pairs, join, number_joined, relabel, root, singletons, sums
 
@@ -12,7 +13,7 @@ Cost = Callable[["Regions"], np.ndarray]
 
 
 class Regions:
-    """A picture's regions while they merge, with the record of those merges.
+    """An image's regions while they merge, with the record of those merges.
 
     Attributes:
         totals: `(R, 1 + D)`: each region's area, then its sums of features.
@@ -37,19 +38,17 @@ class Regions:
         while len(self.totals) > count and len(self.pairs):
             size = len(self.totals)
             quota = min(size // 3 if size > 300 else max(size // 12, 1), size - count)
-            chosen, strengths = _cheapest_offers(self.pairs, cost(self), self.totals, quota)
+            chosen, strengths = _cheapest_pairs(self.pairs, cost(self), self.totals, quota)
             self._merge(chosen, strengths)
 
     def merge_under(self, strengths: np.ndarray, level: float) -> bool:
         """One sweep over the pairs that are no stronger than `level`; False if there are none.
 
-        Which pairs merge depends on their neighbours alone, and not on the size of the picture.
+        Which pairs merge depends on their neighbours alone, and not on the size of the image.
         """
         weak = np.flatnonzero(strengths <= level)
         if len(weak):
-            self._merge(
-                *_cheapest_offers(self.pairs[weak], strengths[weak], self.totals, len(weak))
-            )
+            self._merge(*_cheapest_pairs(self.pairs[weak], strengths[weak], self.totals, len(weak)))
         return bool(len(weak))
 
     def lower(self, factor: float) -> None:
@@ -70,6 +69,7 @@ class Regions:
         return merges[order], strengths[order]
 
     def _merge(self, pairs: np.ndarray, strengths: np.ndarray) -> None:
+        stop_if_cancelled()
         merged, count = apply_merges(pairs, len(self.totals))
         self._merges.append(self._cells[pairs])
         self._strengths.append(strengths)
@@ -114,7 +114,7 @@ def apply_merges(pairs: np.ndarray, size: int) -> tuple[np.ndarray, int]:
 
 
 @kernel
-def _cheapest_offers(
+def _cheapest_pairs(
     pairs: np.ndarray, strengths: np.ndarray, totals: np.ndarray, quota: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Up to `quota` pairs, with their strengths.

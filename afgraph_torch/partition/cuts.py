@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..cells.batch import CellBatch
 from ..engine.transfers import upload
 from ..linalg.batches import size_mask, unit_rows, warn_unless
 from ..linalg.kmeans import kmeans
 from ..linalg.library_kmeans import library_kmeans
 from ..presets import Options
+from ..superpixels.batch import CellBatch
 
 _USUAL_COUNT = 8
 _SURELY_APART, _SURELY_JOINED = 0.008, 0.015  # 1 - lambda, at the default pixel weight

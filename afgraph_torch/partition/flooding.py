@@ -5,10 +5,10 @@ It needs no eigenvectors and no table of cells by markers, so it serves any numb
 
 import numpy as np
 
-from ..images.holes import filled
+from ..images.holes import fill_masked
 from ..kernels.jit import kernel
 from ..kernels.regions import root, singletons
-from .splitting import has_claim, split_shared_areas
+from .splitting import shares_cell, split_shared_areas
 
 
 def flood_markers(pixels: np.ndarray, markers: np.ndarray, pairs: np.ndarray) -> np.ndarray:
@@ -25,11 +25,11 @@ def flood_markers(pixels: np.ndarray, markers: np.ndarray, pairs: np.ndarray) ->
     marked, n_cells = markers > 0, int(pixels.max()) + 1
     values, ranks = np.unique(markers[marked], return_inverse=True)
     keys = pixels[marked].astype(np.int64) * len(values) + ranks
-    keys, rows, votes = np.unique(keys, return_inverse=True, return_counts=True)
+    keys, rows, label_counts = np.unique(keys, return_inverse=True, return_counts=True)
     cells, ranks = np.divmod(keys, len(values))
-    most = np.zeros(n_cells, votes.dtype)
-    np.maximum.at(most, cells, votes)
-    claims = has_claim(votes, most[cells], np.bincount(ranks, votes)[ranks])
+    most = np.zeros(n_cells, label_counts.dtype)
+    np.maximum.at(most, cells, label_counts)
+    claims = shares_cell(label_counts, most[cells], np.bincount(ranks, label_counts)[ranks])
 
     table = np.full(n_cells + 1, -1, np.int64)
     table[cells[claims]] = values[ranks[claims]]
@@ -42,7 +42,7 @@ def flood_markers(pixels: np.ndarray, markers: np.ndarray, pairs: np.ndarray) ->
         claiming[marked] = markers[marked] * claims[rows]
         split_shared_areas(labels, np.where(is_shared[sources], sources + 1, 0)[pixels], claiming)
     if ((labels < 0) & (pixels >= 0)).any():  # an island of the mask that has no marker
-        labels = np.where(pixels >= 0, filled(labels), -1)
+        labels = np.where(pixels >= 0, fill_masked(labels), -1)
     return labels
 
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..cells.batch import CellBatch
 from ..linalg.forests import scatter_extremes
+from ..superpixels.batch import CellBatch
 
 
 def by_falling_area(labels: Tensor, areas: Tensor, count: int) -> Tensor:
@@ -21,12 +21,12 @@ def by_falling_area(labels: Tensor, areas: Tensor, count: int) -> Tensor:
 
 
 def paint(values: Tensor, cells: CellBatch, fill: float) -> Sequence[Tensor]:
-    """`(B, ..., C)` values to one `(..., H, W)` map a picture; left-out pixels get `fill`."""
+    """`(B, ..., C)` values to one `(..., H, W)` map an image; masked pixels get `fill`."""
     tables = pad(values, (1, 0), value=fill)
     maps = []
-    for table, pixels, picture in zip(tables, cells.pixels, cells.pictures, strict=True):
+    for table, pixels, image in zip(tables, cells.pixels, cells.images, strict=True):
         index = pixels.flatten()
-        table, index = (table, index + 1) if picture.masked else (table[..., 1:], index)
+        table, index = (table, index + 1) if image.masked else (table[..., 1:], index)
         flat = (
             table.index_select(0, index)
             if table.ndim == 1

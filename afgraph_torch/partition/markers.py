@@ -17,15 +17,15 @@ from torch import Tensor
 from ..engine.transfers import download, move_all
 from ..images.arrays import as_tensor
 from ..linalg.batches import padded, take_rows, unit_rows
-from ..linalg.forests import pick, reduced, tally
-from ..linalg.grouping import end_to_end
+from ..linalg.forests import gather, scatter_reduce, tally
+from ..linalg.grouping import concat_flat
 from .agglomeration import joining_heights
 from .flooding import flood_markers
-from .hierarchy import diffusion_points
 from .labelling import paint
 from .solution import Solution
-from .splitting import has_claim, split_shared_areas
-from .tcut import MAX_NODES
+from .spectral_merging import diffusion_points
+from .splitting import shares_cell, split_shared_areas
+from .tcut import FEW_VECTORS, MAX_NODES, N_VECTORS
 
 _HIERARCHY_WEIGHT = 0.5
 _ISOLATION_POWER = 0.15
@@ -36,7 +36,7 @@ _MARGIN, _TIE = 1e-3, 1e-6
 
 
 def _checked(markers: Any, size: tuple[int, ...]) -> Tensor:
-    """`(H, W)` int64, for a picture of that size."""
+    """`(H, W)` int64, for an image of that size."""
     marks = as_tensor(markers).detach()
     if marks.shape != size:
         raise ValueError(f"markers have shape {tuple(marks.shape)}; it must be {size}, as (H, W)")
@@ -46,12 +46,12 @@ def _checked(markers: Any, size: tuple[int, ...]) -> Tensor:
 
 
 class _Seeds(NamedTuple):
-    """Each picture's pairs of a cell and a marker in it, padded to M.
+    """Each image's pairs of a cell and a marker in it, padded to M.
 
     Attributes:
         cells: `(B, M)`.
         kinds: `(B, M)` places among the markers' values; one more for padding.
-        places: `(B, M, 2)` the mean position of the marked pixels, in sides of the picture.
+        places: `(B, M, 2)` the mean position of the marked pixels, in sides of the image.
         pixels: `(B, M)` how many they are.
     """
 
@@ -73,9 +73,9 @@ class MarkedCut:
         self._solution, cells = solution, solution.cells
         own = list(map(_checked, (markers[place] for place in solution.places), cells.shapes))
         self._marks = [
-            marks * (pixels >= 0) if picture.masked else marks
-            for marks, pixels, picture in zip(
-                move_all(own, cells.device), cells.pixels, cells.pictures, strict=True
+            marks * (pixels >= 0) if image.masked else marks
+            for marks, pixels, image in zip(
+                move_all(own, cells.device), cells.pixels, cells.images, strict=True
             )
         ]
         marked, kinds, counts = self._rank_markers(self._marks)
@@ -102,21 +102,21 @@ class MarkedCut:
         Returns:
             The places of the marked pixels; their markers' ranks; and how many each image has.
         """
-        cells, flat = self._solution.cells, end_to_end(marks)
+        cells, flat = self._solution.cells, concat_flat(marks)
         marked = (flat > 0).nonzero()[:, 0]
         if not len(marked):
             self._values = flat.new_ones(len(marks), 1)
             return marked, marked, [0] * len(marks)
-        values, kinds = pick(flat, marked).unique(return_inverse=True)
+        values, kinds = gather(flat, marked).unique(return_inverse=True)
         images = cells.slots_at(marked).long() // (cells.areas.shape[1] + 1)
         pairs, ranks = (images * len(values) + kinds).unique(return_inverse=True)
         counts = tally(pairs // len(values), len(marks))
-        self._values = padded(pick(values, pairs % len(values)), sizes := counts.tolist())
-        return marked, ranks - pick(counts.cumsum(0) - counts, images), sizes
+        self._values = padded(gather(values, pairs % len(values)), sizes := counts.tolist())
+        return marked, ranks - gather(counts.cumsum(0) - counts, images), sizes
 
     def _flood(self, places: Sequence[int]) -> dict[int, Tensor]:
         cells = self._solution.cells
-        orders = self._solution.borders_by_strength() if places else []
+        orders = self._solution.graph.borders_by_strength() if places else []
         found = {}
         for place in places:
             pixels, marks = download(cells.pixels[place], self._marks[place])
@@ -124,7 +124,7 @@ class MarkedCut:
         return found
 
     def labels(self) -> list[Tensor]:
-        """One `(H, W)` map of the markers' values a picture, which autograd may use."""
+        """One `(H, W)` map of the markers' values an image, which autograd may use."""
         winners = self._values.gather(1, self._costs.argmin(1))
         with torch.inference_mode(False):
             maps = paint(winners, self._solution.cells, -1)
@@ -133,12 +133,12 @@ class MarkedCut:
             return [x.where(marks == 0, marks.clamp(min=-1)) for x, marks in pairs]
 
     def soft(self, values: Tensor, temperature: float) -> list[Tensor]:
-        """One `(len(values), H, W)` map of memberships a picture. `values` include this batch's."""
+        """One `(len(values), H, W)` map of memberships an image. `values` include this batch's."""
         cells, costs = self._solution.cells, self._costs
         (values,) = move_all([values], cells.device)
         own = torch.arange(costs.shape[1], device=cells.device)[:, None] == costs.argmin(1, True)
         logits = (costs.detach().amin(1, True) - costs) / temperature
-        # The lift keeps the hard label's share the largest, through ties and rounding.
+        # This offset keeps the hard label's share the largest, through ties and rounding.
         shares = (logits + _MARGIN * own).masked_fill(costs >= _FAR, -torch.inf).softmax(1)
         table = shares.new_zeros(len(shares), len(values), shares.shape[2])
         rows = torch.searchsorted(values, self._values).clamp(max=len(values) - 1)
@@ -161,15 +161,15 @@ class MarkedCut:
         ]
 
     def _check_counts(self, counts: Sequence[int]) -> None:
-        pictures = self._solution.cells.pictures
-        if any(not (count or x.is_nothing) for count, x in zip(counts, pictures, strict=True)):
+        images = self._solution.cells.images
+        if any(not (count or x.is_fully_masked) for count, x in zip(counts, images, strict=True)):
             raise ValueError(
-                "each image needs a marker on a pixel that is not left out; "
-                "0 is an unmarked pixel, and a negative one is left out"
+                "each image needs a marker on a pixel that is not masked; "
+                "0 is an unmarked pixel, and a negative one is masked"
             )
 
     def _split(self, rivals: Tensor) -> dict[int, Tensor]:
-        """The `(H, W)` labels of each picture in which markers share cells. It is done on the host.
+        """The `(H, W)` labels of each image in which markers share cells. It is done on the host.
 
         Args:
             rivals: `(B, L, C)`: the markers that share each cell, if they are several.
@@ -197,14 +197,14 @@ class MarkedCut:
             return_inverse=True, return_counts=True
         )
         owners = keys // n_kinds // n_slots
-        counts = reduced(torch.ones_like(owners), owners, len(shapes), "sum").tolist()
+        counts = scatter_reduce(torch.ones_like(owners), owners, len(shapes), "sum").tolist()
         areas = shapes.prod(1)
-        first, width = pick(
+        first, width = gather(
             cells.upload([np.cumsum(areas) - areas, shapes[:, 1]]).T, slots // n_slots
         ).T
         spots = torch.stack([(marked - first) // width, (marked - first) % width], 1)
-        sides = pick(cells.upload(areas**0.5, cells.dtype), owners)
-        places = reduced(spots, rows, len(keys), "sum") / (pixels * sides)[:, None]
+        sides = gather(cells.upload(areas**0.5, cells.dtype), owners)
+        places = scatter_reduce(spots, rows, len(keys), "sum") / (pixels * sides)[:, None]
 
         return _Seeds(
             cells=padded(keys // n_kinds % n_slots - 1, counts),
@@ -214,31 +214,32 @@ class MarkedCut:
         )
 
     def _find_costs(self, seeds: _Seeds) -> tuple[Tensor, Tensor]:
-        """`(B, L, C)` costs, at least `_FAR` where a marker has no say; and the cells' rivals."""
+        """`(B, L, C)` costs, at least `_FAR` where a marker is excluded; and the cells' rivals."""
         solution, n_kinds = self._solution, self._values.shape[1]
-        spectrum = solution.tcut.spectrum(solution.usual_need.vectors)
+        cuts_hierarchy = solution.partitioner.cuts_hierarchy
+        spectrum = solution.graph.tcut.spectrum(N_VECTORS if cuts_hierarchy else FEW_VECTORS)
         points = unit_rows(diffusion_points(*spectrum, solution.cells.areas))
-        likeness = points.new_full((len(points), n_kinds + 1, points.shape[1]), -_FAR)
+        similarity = points.new_full((len(points), n_kinds + 1, points.shape[1]), -_FAR)
         for cells, kinds in zip(
             seeds.cells.split(_SEEDS_AT_ONCE, 1), seeds.kinds.split(_SEEDS_AT_ONCE, 1), strict=True
         ):
             products = take_rows(points, cells) @ points.mT
-            likeness = likeness.scatter_reduce(
+            similarity = similarity.scatter_reduce(
                 1, kinds[..., None].expand_as(products), products, "amax"
             )
-        absent = likeness[:, :-1] <= -_FAR
-        costs = ((2 - 2 * likeness[:, :-1]).relu() + 1e-4).sqrt()
+        absent = similarity[:, :-1] <= -_FAR
+        costs = ((2 - 2 * similarity[:, :-1]).relu() + 1e-4).sqrt()
 
-        votes = seeds.pixels.new_zeros(len(points), likeness[0].numel())
-        votes.scatter_add_(1, seeds.kinds * points.shape[1] + seeds.cells, seeds.pixels)
-        votes = votes.view_as(likeness)[:, :-1]
-        if solution.options.partition == "hierarchy":
-            costs = costs + _HIERARCHY_WEIGHT * self._heights(votes > 0)
+        label_counts = seeds.pixels.new_zeros(len(points), similarity[0].numel())
+        label_counts.scatter_add_(1, seeds.kinds * points.shape[1] + seeds.cells, seeds.pixels)
+        label_counts = label_counts.view_as(similarity)[:, :-1]
+        if cuts_hierarchy:
+            costs = costs + _HIERARCHY_WEIGHT * self._heights(label_counts > 0)
         costs = costs * _isolation(seeds, n_kinds)[..., None] ** -_ISOLATION_POWER
         # A marked cell belongs to the marker with the most pixels in it.
-        leads = (votes == votes.amax(1, True)) & (votes > 0)
+        leads = (label_counts == label_counts.amax(1, True)) & (label_counts > 0)
         costs = costs.masked_fill(leads, 0).masked_fill(absent, _FAR)
-        rivals = _rivals(votes, likeness[:, :-1].detach(), costs.argmin(1, True))
+        rivals = _rivals(label_counts, similarity[:, :-1].detach(), costs.argmin(1, True))
         first = torch.arange(n_kinds, device=costs.device)[:, None] == costs.argmin(1, True)
         return costs.masked_fill((rivals | absent) & ~first, _FAR).masked_fill(
             absent & first, 0
@@ -247,28 +248,30 @@ class MarkedCut:
     def _heights(self, marked: Tensor) -> Tensor:
         """`(B, L, C)`: the strength of the merge that first joins each cell to each marker."""
         flags, heights = marked.cpu().numpy(), np.zeros(marked.shape, np.float32)
-        for table, own, tree in zip(heights, flags, self._solution.trees, strict=True):
+        for table, own, tree in zip(heights, flags, self._solution.graph.trees, strict=True):
             count = len(tree.merges) + 1
             table[:, :count] = joining_heights(*tree, np.ascontiguousarray(own[:, :count].T)).T
         return self._solution.cells.upload(heights)
 
 
-def _rivals(votes: Tensor, likeness: Tensor, winners: Tensor) -> Tensor:
-    """`(B, L, C)`: the markers that have an equal claim to each cell, where there are several.
+def _rivals(label_counts: Tensor, similarity: Tensor, winners: Tensor) -> Tensor:
+    """`(B, L, C)`: the markers that are equally near each cell, where there are several.
 
-    They lie in it, or in the marked cell that is likest to it. A stroke that only strays into
+    They lie in it, or in the marked cell that is most similar to it. A stroke that only strays into
     another marker's cell has no claim.
     """
-    claims = has_claim(votes, votes.amax(1, True), votes.sum(2, keepdim=True))
-    inside = claims & (votes > 0)
+    claims = shares_cell(
+        label_counts, label_counts.amax(1, True), label_counts.sum(2, keepdim=True)
+    )
+    inside = claims & (label_counts > 0)
     sharing = (inside & (inside.sum(1, keepdim=True) > 1)).any(2, keepdim=True)
-    tied = sharing & ((likeness - likeness.gather(1, winners)).abs() < _TIE)
-    rivals = inside.where(votes.any(1, keepdim=True), tied)
+    tied = sharing & ((similarity - similarity.gather(1, winners)).abs() < _TIE)
+    rivals = inside.where(label_counts.any(1, keepdim=True), tied)
     return rivals & (rivals.sum(1, keepdim=True) > 1)
 
 
 def _isolation(seeds: _Seeds, n_kinds: int) -> Tensor:
-    """`(B, L)`: how near each marker comes to any other, in sides of the picture."""
+    """`(B, L)`: how near each marker comes to any other, in sides of the image."""
     nearest = seeds.places.new_ones(len(seeds.places), n_kinds + 1)
     for places, kinds in zip(
         seeds.places.split(_SEEDS_AT_ONCE, 1), seeds.kinds.split(_SEEDS_AT_ONCE, 1), strict=True

@@ -14,20 +14,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
-from ..cells.batch import CellBatch
-from ..cells.tables import Cells
 from ..images.working import reduce_by_means
 from ..kernels.regions import sums
 from ..linalg.diffusion import diffuse
-from ..linalg.forests import pick
-from ..linalg.grouping import end_to_end, label_means
+from ..linalg.forests import gather
+from ..linalg.grouping import concat_flat, label_means
+from ..superpixels.batch import CellBatch
+from ..superpixels.cells import Cells
 
-# Chosen on training pictures.
-_MOST_ODDS, _ODDS_POWER = 30.0, 3
+# Chosen on training images.
+_MAX_ODDS, _ODDS_POWER = 30.0, 3
 _SPREAD, _CRISP_SPREAD = 1.2, 0.005  # lambda at strength 1
 _OWN_SHARE, _CRISP_OWN_SHARE = 0.15, 0.85
 _FINE, _COARSE = 17, 32  # pixels to one score
-_LEAST_TRUST = 1e-6  # so that an island without weight keeps its own scores
+_MIN_CONFIDENCE = 1e-6  # so that an island without weight keeps its own scores
 _MAX_OUTPUTS = 2**31 - 1  # of one channels-last `interpolate` on CUDA, in older torch
 
 
@@ -38,36 +38,36 @@ def refined(
     apart: Tensor,
     strength: float,
 ) -> list[Tensor]:
-    """One `(C, H, W)` map a picture, with zeros where it is left out.
+    """One `(C, H, W)` map an image, with zeros where it is masked.
 
     Args:
-        scores: `(C, h, w)` a picture, on the cells' device.
-        weights: `(h', w')` for every picture, or None for every one.
+        scores: `(C, h, w)` an image, on the cells' device.
+        weights: `(h', w')` for every image, or None for every one.
         apart: `(M,)` probabilities of a boundary between touching superpixels.
     """
-    values, trust = _enlarged(scores, weights, cells)
-    if not end_to_end(scores).isfinite().all() and not values.isfinite().all():
+    values, confidence = _enlarged(scores, weights, cells)
+    if not concat_flat(scores).isfinite().all() and not values.isfinite().all():
         raise ValueError(
             "scores hold NaN or infinite values; replace them, or leave them out with mask="
         )
     sizes = [math.prod(shape) for shape in cells.shapes]
     if strength:
         crisp = values.new_zeros(len(sizes))
-        if trust is None:
-            crisp = _crispness(scores, sizes, cells).to(values.dtype) / max(strength, 1)
+        if confidence is None:
+            crisp = _sharpness(scores, sizes, cells).to(values.dtype) / max(strength, 1)
         spreads = strength * _SPREAD * (_CRISP_SPREAD / _SPREAD) ** crisp
         own = 1 - min(strength, 1) * (1 - _OWN_SHARE - (_CRISP_OWN_SHARE - _OWN_SHARE) * crisp)
         own = _each_row(own, sizes, cells)[:, None]
-        if trust is not None:
-            own = own * trust.clamp(max=1) / (1 - own + own * trust.clamp(max=1))
-        spread = _on_cells(values, trust, cells, apart, spreads)
+        if confidence is not None:
+            own = own * confidence.clamp(max=1) / (1 - own + own * confidence.clamp(max=1))
+        spread = _on_cells(values, confidence, cells, apart, spreads)
         values = _Paint.apply(spread, cells.slots).lerp(values, own)
     parts = zip(values.split(sizes), cells.shapes, strict=True)
     return [part.unflatten(0, shape).permute(2, 0, 1) for part, shape in parts]
 
 
 @torch.no_grad()
-def _crispness(scores: Sequence[Tensor], sizes: Sequence[int], cells: CellBatch) -> Tensor:
+def _sharpness(scores: Sequence[Tensor], sizes: Sequence[int], cells: CellBatch) -> Tensor:
     """`(B,)` in [0, 1]: high for fine scores that are mostly quite flat, as a reduced mask is.
 
     They have no noise to average away, and place an outline more exactly than cells can.
@@ -88,7 +88,7 @@ def _crispness(scores: Sequence[Tensor], sizes: Sequence[int], cells: CellBatch)
 
 
 def _each_row(values: Tensor, counts: Sequence[int], cells: CellBatch) -> Tensor:
-    """Each picture's value, as many times as it has rows."""
+    """Each image's value, as many times as it has rows."""
     if len(counts) == 1:
         return values
     return values.repeat_interleave(cells.upload(counts), output_size=sum(counts))
@@ -98,29 +98,29 @@ def _enlarged(
     scores: Sequence[Tensor], weights: Sequence[Tensor | None], cells: CellBatch
 ) -> tuple[Tensor, Tensor | None]:
     """`(P, C)` scores for all pixels end to end; and `(P, 1)` weights of mean 1, if given."""
-    whole = not any(each.masked for each in cells.pictures)
+    whole = not any(each.masked for each in cells.images)
     if (
         whole
         and weights[0] is None
         and len({(x.shape, y) for x, y in zip(scores, cells.shapes, strict=True)}) == 1
     ):
         return _bilinear(torch.stack(list(scores)), cells.shapes[0]), None
-    values, trust = zip(
-        *map(_enlarged_one, scores, weights, cells.pixels, cells.pictures), strict=True
+    values, confidence = zip(
+        *map(_enlarged_one, scores, weights, cells.pixels, cells.images), strict=True
     )
-    return torch.cat(values), None if weights[0] is None else torch.cat(trust)
+    return torch.cat(values), None if weights[0] is None else torch.cat(confidence)
 
 
 def _enlarged_one(
-    scores: Tensor, weight: Tensor | None, pixels: Tensor, picture: Cells
+    scores: Tensor, weight: Tensor | None, pixels: Tensor, image: Cells
 ) -> tuple[Tensor, Tensor | None]:
-    """A score that has no weight, or lies wholly on left-out pixels, gives nothing."""
+    """A score that has no weight, or lies wholly on masked pixels, gives nothing."""
     size, coarse = (len(pixels), pixels.shape[1]), (scores.shape[1], scores.shape[2])
     kept, counts = (pixels >= 0).view(-1, 1), None
-    if picture.masked:
+    if image.masked:
         counts = _touches(pixels >= 0, coarse).to(scores.dtype)
     if weight is not None and weight.shape == coarse:
-        floored = weight + _LEAST_TRUST * weight.detach().amax()
+        floored = weight + _MIN_CONFIDENCE * weight.detach().amax()
         counts = floored if counts is None else floored * counts
     if counts is None:
         values = _bilinear(scores[None], size)
@@ -130,8 +130,8 @@ def _enlarged_one(
         values = totals / mass.clamp(min=torch.finfo(mass.dtype).tiny) * kept
     if weight is None:
         return values, None
-    trust = _bilinear(weight[None, None], size) * kept
-    return values, trust * (kept.sum() / trust.sum().clamp(min=1e-20))
+    confidence = _bilinear(weight[None, None], size) * kept
+    return values, confidence * (kept.sum() / confidence.sum().clamp(min=1e-20))
 
 
 def _touches(kept: Tensor, size: tuple[int, int]) -> Tensor:
@@ -157,27 +157,29 @@ def _interpolated(maps: Tensor, size: tuple[int, int]) -> Tensor:
 
 
 def _on_cells(
-    values: Tensor, trust: Tensor | None, cells: CellBatch, apart: Tensor, spreads: Tensor
+    values: Tensor, confidence: Tensor | None, cells: CellBatch, apart: Tensor, spreads: Tensor
 ) -> Tensor:
     """The solution, with a row for each of `cells.slots`."""
     n_slots, areas = cells.areas.numel() + len(cells.areas), cells.areas.to(values.dtype)
-    if trust is None:
+    if confidence is None:
         sources, masses = cells.by_cell(_Pool.apply(values, cells.slots, n_slots)), areas
     else:
-        weighted = pad(values, (0, 1), value=1) * (trust + _LEAST_TRUST)
+        weighted = pad(values, (0, 1), value=1) * (confidence + _MIN_CONFIDENCE)
         sources, masses = cells.by_cell(_Pool.apply(weighted, cells.slots, n_slots)).tensor_split(
             [-1], 2
         )
         masses = masses[..., 0]
-    tables = [picture.borders for picture in cells.pictures]
+    tables = [image.borders for image in cells.images]
     first = cells.repeated(np.arange(len(tables)) * areas.shape[1], tables)
-    # A scale that lacks a border says nothing against it.
-    strengths = pick(pad(apart.to(values.dtype), (0, 1)), cells.border_edges).amax(1)
-    odds = (1 - strengths) / (strengths + (1 - strengths) / _MOST_ODDS)
-    ties = (
+    # A scale that lacks a border is not counted as evidence against it.
+    strengths = gather(pad(apart.to(values.dtype), (0, 1)), cells.border_edges).amax(1)
+    odds = (1 - strengths) / (strengths + (1 - strengths) / _MAX_ODDS)
+    edge_weights = (
         odds**_ODDS_POWER * cells.borders[:, 2] * _each_row(spreads, list(map(len, tables)), cells)
     )
-    solution = diffuse(masses + (masses == 0), cells.borders[:, :2].T + first, ties, sources)
+    solution = diffuse(
+        masses + (masses == 0), cells.borders[:, :2].T + first, edge_weights, sources
+    )
     return pad(solution, (0, 0, 1, 0)).flatten(0, 1)
 
 

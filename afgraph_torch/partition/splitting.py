@@ -1,4 +1,4 @@
-"""Sharing an area out among the markers in it."""
+"""Splitting an area among the markers in it."""
 
 from typing import TypeVar
 
@@ -11,9 +11,9 @@ _CANDIDATES = 8  # marked pixels that each pixel considers
 _AT_ONCE = 1 << 19
 
 
-def has_claim(votes: Counts, most_in_cell: Counts, marker_total: Counts) -> Counts:
+def shares_cell(label_counts: Counts, most_in_cell: Counts, marker_total: Counts) -> Counts:
     """Whether a marker with so many pixels in a cell shares it, and has not just strayed there."""
-    return (3 * votes >= most_in_cell) | (2 * votes >= marker_total)
+    return (3 * label_counts >= most_in_cell) | (2 * label_counts >= marker_total)
 
 
 def split_shared_areas(labels: np.ndarray, areas: np.ndarray, markers: np.ndarray) -> None:
@@ -28,7 +28,7 @@ def split_shared_areas(labels: np.ndarray, areas: np.ndarray, markers: np.ndarra
 def _split_area(inside: np.ndarray, marks: np.ndarray) -> np.ndarray:
     """Give each pixel of an area the value of a marker in it.
 
-    A marker reaches as much further as it lies deep in the area. So two things that touch part at
+    A marker reaches as much further as it lies deep in the area. So two objects that touch part at
     their neck, though one may be larger.
 
     Args:

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..cells.batch import CellBatch
+from ..compat.hook import old_names
 from ..linalg.batches import warn_unless
 from ..linalg.eigen import Eigenpairs, Search, top_eigenpairs, with_gradients
 from ..linalg.sparse import SparseMatrix, product_plus
+from ..superpixels.batch import CellBatch
 
 FEW_VECTORS = 20
 N_VECTORS = 40
@@ -19,7 +20,7 @@ _TOLERANCES = {FEW_VECTORS: 1e-4, N_VECTORS: 3e-4}  # of the last vector; the fi
 _WIDTHS = {FEW_VECTORS: 48, N_VECTORS: 64}
 
 
-class Need(NamedTuple):
+class EigenRequest(NamedTuple):
     """What a hard cut asks of the eigensolver; see `top_eigenpairs`."""
 
     vectors: int
@@ -27,14 +28,16 @@ class Need(NamedTuple):
     width: int
 
 
-EXACT_MERGING = Need(N_VECTORS, 0, _WIDTHS[N_VECTORS])
-QUICK_MERGING = Need(N_VECTORS, 0.1, 48)  # enough where a network says most about the borders
+EXACT_MERGING = EigenRequest(N_VECTORS, 0, _WIDTHS[N_VECTORS])
+QUICK_MERGING = EigenRequest(
+    N_VECTORS, 0.1, 48
+)  # enough where an edge network decides most borders
 
 
-def for_clustering(needed: int) -> Need:
+def for_clustering(needed: int) -> EigenRequest:
     """At least `needed` pairs, up to 40."""
     count = FEW_VECTORS if needed <= FEW_VECTORS else N_VECTORS
-    return Need(count, 0.03, _WIDTHS[count])
+    return EigenRequest(count, 0.03, _WIDTHS[count])
 
 
 class Spectrum(NamedTuple):
@@ -55,7 +58,9 @@ class TransferCut:
     on what was asked before.
     """
 
-    _rough: dict[Need, tuple[Spectrum, Search | None]] | None = None  # as in 1.1.0's pickles
+    _rough: dict[EigenRequest, tuple[Spectrum, Search | None]] | None = (
+        None  # as in 1.1.0's pickles
+    )
 
     def __init__(self, graph: SparseMatrix, cells: CellBatch, pixel_weight: float) -> None:
         weight = pixel_weight / (cells.zoom * cells.upload(cells.n_scales))
@@ -83,7 +88,7 @@ class TransferCut:
         second, first = self._factors
         return (second @ (first @ block.flatten(0, 1))).view_as(block)
 
-    def rough_spectrum(self, need: Need) -> Spectrum:
+    def rough_spectrum(self, need: EigenRequest) -> Spectrum:
         """Good enough to decide labels, and about twice as quick. Gradients would need more."""
         if self._rough is None or not need.leeway:
             with torch.no_grad():
@@ -111,12 +116,12 @@ class TransferCut:
             return self._transfer(with_gradients(self._pairs[count], self.apply))
         return self._spectra[count]
 
-    def _solve(self, need: Need, start: Search | None = None) -> Eigenpairs:
+    def _solve(self, need: EigenRequest, start: Search | None = None) -> Eigenpairs:
         cells = self._cells
         if max(cells.n_nodes) > MAX_NODES:
             raise ValueError(
                 f"this call needs eigenvectors, and a graph of {max(cells.n_nodes):,} nodes is "
-                f"over their limit of {MAX_NODES:,}; crop the picture, or set working_pixels"
+                f"over their limit of {MAX_NODES:,}; crop the image, or set working_pixels"
             )
         pairs = top_eigenpairs(
             self.apply,
@@ -136,3 +141,6 @@ class TransferCut:
         vectors = cells.sum_into_cells(pairs.vectors.flatten(0, 1) * self._scale[:, None])
         vectors = vectors / cells.upload(cells.n_scales)[:, None, None]
         return Spectrum(pairs.values, vectors.mT.contiguous().mT)  # as every cut reads them
+
+
+__getattr__ = old_names(__name__)

@@ -1,1 +1,1 @@
-"""Over-segmenters: from a picture to its cells."""
+"""Over-segmenters: from an image to its cells."""

@@ -1,4 +1,4 @@
-"""Bring cells found on a reduced copy back along the full-size picture's edges."""
+"""Bring cells found on a reduced copy back along the full-size image's edges."""
 
 import numpy as np
 
@@ -12,28 +12,28 @@ _SPATIAL = 0.002  # squared colour distance that is worth one reduced pixel's sq
 def enlarge(
     cells: np.ndarray, reduced: np.ndarray, full: np.ndarray, mask: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Give each full-size pixel the cell of the likest reduced pixel near it.
+    """Give each full-size pixel the cell of the most similar reduced pixel near it.
 
     Args:
         cells: `(h, w)`.
         reduced: `(3, h, w)` colours.
         full: `(3, H, W)` colours.
-        mask: `(H, W)`, False for pixels left out.
+        mask: `(H, W)`, False for masked pixels.
 
     Returns:
         An `(H, W)` map of connected cells, and for each the reduced cell that it stands for.
     """
-    labels = _likest(cells, reduced, full)
+    labels = _most_similar(cells, reduced, full)
     if mask is not None:
         labels[~mask] = -1
     pieces, first = connected_pieces(labels[None])
     regions = ColourRegions(pieces, len(first), full)
-    regions.absorb_small(labels.size / cells.size)  # specks finer than the copy could show
+    regions.absorb_small(labels.size / cells.size)  # pieces finer than the copy could show
     return regions.labels(), labels.ravel()[first[regions.largest_parts()]]
 
 
 @kernel
-def _likest(cells: np.ndarray, reduced: np.ndarray, full: np.ndarray) -> np.ndarray:
+def _most_similar(cells: np.ndarray, reduced: np.ndarray, full: np.ndarray) -> np.ndarray:
     (_, height, width), (_, rows, columns) = full.shape, reduced.shape
     labels = np.empty((height, width), np.int32)
     best = np.empty(width, np.float32)
@@ -58,12 +58,12 @@ def _likest(cells: np.ndarray, reduced: np.ndarray, full: np.ndarray) -> np.ndar
             penalty = np.float32(_SPATIAL * (down - row - 0.5) ** 2)
             for shift in range(3):
                 near, near_cells = stretched[row % 3, shift], stretched_cells[row % 3, shift]
-                _keep_likest(labels[y], best, full, y, near, near_cells, penalty)
+                _keep_most_similar(labels[y], best, full, y, near, near_cells, penalty)
     return labels
 
 
 @kernel
-def _keep_likest(
+def _keep_most_similar(
     labels: np.ndarray,
     best: np.ndarray,
     full: np.ndarray,

@@ -5,14 +5,14 @@ import numpy as np
 from ..kernels.jit import kernel
 from ..kernels.regions import number_sets, root, singletons
 from .filters import gaussian_blur
-from .merging import join_flat_twins
+from .merging import join_equal_flat_regions
 
 _LONGEST = 442  # the diagonal of the 8-bit colour cube
 _RUN = 512  # edges that are sifted at a time
 
 
 class Felzenszwalb:
-    """One `(3, H, W)` picture in [0, 1], its edges sorted once for all settings of one sigma.
+    """One `(3, H, W)` image in [0, 1], its edges sorted once for all settings of one sigma.
 
     Weights are rounded to `1 / resolution` of an 8-bit level, so one counting pass sorts them.
     """
@@ -27,7 +27,7 @@ class Felzenszwalb:
         labels, count = _grow(
             self.edges, self.starts, height, width, float(scale * self.resolution), float(min_size)
         )
-        return join_flat_twins(labels.reshape(height, width), count, self.rgb)
+        return join_equal_flat_regions(labels.reshape(height, width), count, self.rgb)
 
 
 @kernel
@@ -79,7 +79,7 @@ def _grow(
     refused, n_refused = np.empty((len(edges), 2), np.uint32), 0
     apart, weight = np.empty((_RUN, 3), np.uint32), 0
     for first in range(0, len(edges), _RUN):
-        for row in range(_sift(edges[first : first + _RUN], steps, parent, apart)):
+        for row in range(_filter_edges(edges[first : first + _RUN], steps, parent, apart)):
             a, b = root(parent, parent[apart[row, 0]]), root(parent, parent[apart[row, 1]])
             if a == b:
                 continue
@@ -103,7 +103,9 @@ def _grow(
 
 
 @kernel
-def _sift(edges: np.ndarray, steps: np.ndarray, parent: np.ndarray, apart: np.ndarray) -> int:
+def _filter_edges(
+    edges: np.ndarray, steps: np.ndarray, parent: np.ndarray, apart: np.ndarray
+) -> int:
     """How many edges may lie between two regions. `apart` gets their ends' ancestors and places.
 
     With no branch to mispredict, the cache misses of many edges overlap.

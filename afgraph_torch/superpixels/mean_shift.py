@@ -19,7 +19,7 @@ _STRONG_EDGE = 0.3
 
 
 class MeanShift:
-    """One `(3, H, W)` picture in [0, 1], prepared for any number of range radii."""
+    """One `(3, H, W)` image in [0, 1], prepared for any number of range radii."""
 
     def __init__(self, rgb: np.ndarray) -> None:
         self.luv = rgb_to_luv(rgb)
@@ -40,7 +40,7 @@ class MeanShift:
         modes = self.modes(range_radius)
         labels, count = _plateaus(modes)
         regions = ColourRegions(labels.reshape(self.rank.shape), count, modes)
-        regions.fuse_alike(range_radius / 2, self.rank, _STRONG_EDGE)
+        regions.fuse_similar(range_radius / 2, self.rank, _STRONG_EDGE)
         regions.absorb_small(float(min_size))
         return regions.labels()
 

@@ -40,14 +40,14 @@ class ColourRegions:
         order = np.lexsort((self._first_areas, self.owners))
         return order[np.diff(self.owners[order], append=-1) != 0]
 
-    def fuse_alike(self, distance: float, edges: np.ndarray, strength: float) -> None:
+    def fuse_similar(self, distance: float, edges: np.ndarray, strength: float) -> None:
         """Fuse neighbours within a colour `distance` whose border is weaker than `strength`.
 
         It must come before any other merging. `edges` holds the `(H, W)` pixels' strengths.
         """
         assert len(self.colours) == len(self.owners)
         borders = _border_sums(*self._crossings, edges.ravel(), len(self._pairs))
-        self._contract(_alike(self._pairs, borders, self.colours, distance, strength))
+        self._contract(_similar_pairs(self._pairs, borders, self.colours, distance, strength))
 
     def absorb_small(self, min_size: float) -> None:
         """Merge each small region into the neighbour of nearest colour, until none is left."""
@@ -90,7 +90,7 @@ def _colour_gaps(pairs: np.ndarray, colours: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _alike(
+def _similar_pairs(
     pairs: np.ndarray, borders: np.ndarray, colours: np.ndarray, distance: float, strength: float
 ) -> np.ndarray:
     parent, gaps = singletons(len(colours)), _colour_gaps(pairs, colours)
@@ -118,8 +118,8 @@ def _nearest_to_small(pairs: np.ndarray, colours: np.ndarray, min_size: float) -
 
 
 @kernel
-def join_flat_twins(labels: np.ndarray, count: int, planes: np.ndarray) -> np.ndarray:
-    """Join touching regions that are one and the same flat colour.
+def join_equal_flat_regions(labels: np.ndarray, count: int, planes: np.ndarray) -> np.ndarray:
+    """Join touching regions of exactly the same flat colour.
 
     Blurring leaves such strips along every edge of a drawing; nothing could tell them apart.
     """

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..cells.tables import Cells, intersect
 from ..engine.threads import Map
-from ..images.picture import Picture
-from ..images.working import Window, nominal_area, working_copies
+from ..images.checked import CheckedImage
+from ..images.working import Crop, nominal_area, working_copies
+from ..intensity.colour import rgb_to_lab
 from ..presets import Options
-from ..tones.colour import rgb_to_lab
+from .cells import Cells, intersect
 from .enlarge import enlarge
 from .felzenszwalb import Felzenszwalb
 from .mean_shift import MeanShift
 
-Setting = tuple[float, float, int]  # sigma, k, least area
+Setting = tuple[float, float, int]  # sigma, k, minimum area
 
 VERSION = 1  # part of every cache key: raise it when the superpixels change
 
@@ -26,12 +26,12 @@ _MUTED: tuple[Setting, ...] = ((0.5, 100, 50), (0.8, 200, 100))
 _VIVID: tuple[Setting, ...] = ((0.8, 150, 50), (0.8, 200, 100), (0.8, 300, 100))
 
 
-def oversegment(picture: Picture, window: Window, options: Options, each: Map = map) -> Cells:
+def oversegment(image: CheckedImage, crop: Crop, options: Options, each: Map = map) -> Cells:
     """All the scales that `options` ask for. `each` may run them on several threads."""
-    whole, box = picture.rgb.float(), window.box
-    rgb, full = working_copies([whole], [window])[0].contiguous().numpy(), whole[:, *box].numpy()
-    mask = None if picture.mask is None else picture.mask[box].numpy()
-    # Least areas follow the picture, so the graphs keep their size at any resolution.
+    whole, box = image.rgb.float(), crop.box
+    rgb, full = working_copies([whole], [crop])[0].contiguous().numpy(), whole[:, *box].numpy()
+    mask = None if image.mask is None else image.mask[box].numpy()
+    # Minimum areas follow the image, so the graphs keep their size at any resolution.
     grain = rgb[0].size / nominal_area(full[0].size)
     maps = np.stack(_label_maps(rgb, options, grain, each))
     if rgb.shape == full.shape:
@@ -42,8 +42,8 @@ def oversegment(picture: Picture, window: Window, options: Options, each: Map = 
         pixels, labels = intersect(maps)
         pixels, source = enlarge(pixels, rgb, np.ascontiguousarray(full), mask)
         labels = labels[:, source]
-    if pixels.shape != picture.size:
-        inside, pixels = pixels, np.full(picture.size, -1, np.int32)
+    if pixels.shape != image.size:
+        inside, pixels = pixels, np.full(image.size, -1, np.int32)
         pixels[box] = inside
     return Cells.from_members(pixels, labels)
 
@@ -67,7 +67,7 @@ def _call(job: Callable[[], Any]) -> Any:
 
 
 def _settings_for(rgb: np.ndarray) -> Sequence[Setting]:
-    """The authors' choice, by the variance of the picture's Lab values on a sparse grid."""
+    """The authors' choice, by the variance of the image's Lab values on a sparse grid."""
     step = max(round(rgb[0].size ** 0.5 / 80), 1)
     with torch.autocast("cpu", enabled=False):
         lab = rgb_to_lab(torch.from_numpy(rgb[:, ::step, ::step].copy())).numpy()

@@ -8,12 +8,12 @@ from PIL import ExifTags, Image
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from ..cells.container import Superpixels
-from ..embedding import checked_cut
-from ..hints import Device, Overrides, Preset
+from ..api.embedding import checked_cut
+from ..api.hints import Device, Overrides, Preset
+from ..api.model import AFGraph
+from ..compat.hook import Restorable
 from ..images.finding import find_image
-from ..model import AFGraph
-from ..released import Restorable
+from ..superpixels.container import Superpixels
 
 ImageKey = Hashable | None
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils.data import default_collate, get_worker_info
 from torchvision import tv_tensors
 
-from ..cells.container import Superpixels
+from ..superpixels.container import Superpixels
 
 
 def collate(samples: Sequence[Any]) -> Any:

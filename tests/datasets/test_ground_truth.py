@@ -9,13 +9,13 @@ from PIL import Image, ImageFilter
 from pycocotools import mask as coco_masks
 
 import afgraph_torch as af
-from afgraph_torch.cli import main
+from afgraph_torch.apps.cli import main
 from afgraph_torch.datasets.opening import open_dataset
-from afgraph_torch.fitting.examples import Examples
 from afgraph_torch.presets import Options
+from afgraph_torch.training.examples import Examples
 
-from ..pictures import COLOURS, agreement
-from ..runs.test_datasets import place, save
+from ..samples import COLOURS, agreement
+from .test_layouts import place, save
 
 BOXES = (4, 6, 20, 26), (26, 4, 40, 20), (44, 24, 60, 44)  # left, top, right, bottom
 TRUTH = np.zeros((48, 64), int)

@@ -4,29 +4,30 @@ import threading
 
 import numpy as np
 import pytest
+import tifffile
 import torch
 from PIL import Image
 
 import afgraph_torch as af
-from afgraph_torch import algorithm
-from afgraph_torch.cli import main
-from afgraph_torch.contour import object_model
-from afgraph_torch.contour.model import tie_weights
-from afgraph_torch.engine.devices import Abilities, check_device
+from afgraph_torch.apps.benchmark import images, suite
+from afgraph_torch.apps.cli import main
+from afgraph_torch.apps.runs import ranks
+from afgraph_torch.apps.runs.journal import Journal
+from afgraph_torch.apps.runs.outputs import Outputs
+from afgraph_torch.engine.devices import Capabilities, check_device
 from afgraph_torch.engine.transfers import download, move_all
 from afgraph_torch.graphs.fusion import fuse
-from afgraph_torch.images.picture import load_stack
+from afgraph_torch.images.checked import load_stack
 from afgraph_torch.linalg.batches import eigh
-from afgraph_torch.mosaic import layout
-from afgraph_torch.partition.hierarchy import Merging
+from afgraph_torch.models.base import edge_weights_from
+from afgraph_torch.models.objects import model as object_model
 from afgraph_torch.partition.solution import Solution
+from afgraph_torch.partition.trees import Agglomeration
+from afgraph_torch.pipeline import algorithm
+from afgraph_torch.pipeline.tiles import assembly, layout
 from afgraph_torch.presets import Options
-from afgraph_torch.runs import team
-from afgraph_torch.runs.journal import Journal
-from afgraph_torch.runs.outputs import Outputs
-from afgraph_torch.timing import pictures, suite
 
-from ..pictures import agreement, photo, shapes, tensor
+from ..samples import agreement, photo, shapes, tensor
 from . import simulated
 from .shared import VARIANTS, sixteen
 
@@ -46,7 +47,7 @@ def count(call):
     return simulated.ops.total(), simulated.syncs.total() + blocking
 
 
-def test_tensors_of_any_kind_travel_in_one_parcel():
+def test_tensors_of_any_kind_travel_in_one_buffer():
     tensors = [torch.arange(3).byte(), torch.eye(3).double().T, torch.ones(0, 2), torch.eye(2) > 0]
     tensors += [torch.arange(6).view(2, 3)[:1, 1], torch.tensor(7, dtype=torch.uint16)]
     simulated.reset()
@@ -74,9 +75,11 @@ def test_many_sizes_cost_little_more_than_one(preset):
 
 
 def test_the_thread_that_feeds_the_device_merges_nothing(files, monkeypatch):
-    threads, real = [], Merging.first_round
+    threads, real = [], Agglomeration.first_round
     monkeypatch.setattr(
-        Merging, "first_round", lambda self: threads.append(threading.get_ident()) or real(self)
+        Agglomeration,
+        "first_round",
+        lambda self: threads.append(threading.get_ident()) or real(self),
     )
     model = af.AFGraph("contour", device="sim", batch_size=2)
     model([photo()] * 3)
@@ -89,7 +92,7 @@ def test_the_thread_that_feeds_the_device_merges_nothing(files, monkeypatch):
 @pytest.fixture
 def found_by_default(monkeypatch):
     """The stand-in takes the place of the GPU that a command finds by itself."""
-    monkeypatch.setattr(team, "_own_gpu", lambda: "sim")
+    monkeypatch.setattr(ranks, "_own_gpu", lambda: "sim")
 
 
 def fault_in_second_batch(monkeypatch):
@@ -139,6 +142,27 @@ def test_an_unnamed_gpu_that_faults_hands_over_to_the_cpu(files, monkeypatch, ca
     assert agreement(np.array(Image.open("out/labels/3.png")), shapes()[1]) > 0.95
 
 
+@pytest.mark.usefixtures("found_by_default")
+def test_so_does_one_that_faults_in_a_tile_of_a_file_read_by_windows(files, monkeypatch, capsys):
+    pixels, truth = shapes(150, 200)
+    tifffile.imwrite("in/2_large.tif", pixels, tile=(32, 32))
+    devices, real = [], assembly.solve_tiles
+
+    def solve_tiles(pipeline, work, device):
+        devices.append(device.type)
+        simulated.lacks.add("kernels")
+        return real(pipeline, work, device)
+
+    monkeypatch.setattr(assembly, "solve_tiles", solve_tiles)
+    monkeypatch.setattr(layout, "CORE", 64)
+    monkeypatch.setattr(layout, "MARGIN", 16)
+    assert main([*files, "--preset", "objects", "--format", "tif"]) == 0
+    output = capsys.readouterr()
+    assert "7 segmented, 0 already done, 0 failed" in output.out
+    assert (output.err.count("using the CPU"), devices[0], devices[-1]) == (1, "sim", "cpu")
+    assert agreement(tifffile.imread("out/labels/2_large.tif"), truth) > 0.95
+
+
 def test_parallel_keeps_a_stack_on_the_device_from_pixels_to_labels():
     images, model = sixteen((120, 90)).to("sim"), af.AFGraph("parallel", working_pixels=5000)
     mask = torch.ones(16, 90, 120, dtype=torch.bool)
@@ -184,7 +208,7 @@ def test_what_mps_lacks_is_done_on_the_host(preset):
     assert af.region_graph(labels, features).x.dtype == torch.float32
 
 
-def test_a_picture_that_does_not_fit_goes_to_the_cpu_unless_the_device_was_named():
+def test_an_image_that_does_not_fit_goes_to_the_cpu_unless_the_device_was_named():
     images = [tensor(shapes(*size)[0]).to("sim") for size in ((24, 32), (24, 32), (150, 200))]
     model, expected = af.AFGraph("parallel", graph=None), [shapes(*x.shape[1:])[1] for x in images]
     simulated.lacks.add("memory")
@@ -203,7 +227,7 @@ def test_so_does_a_file(files, capsys):
     flags = [*files, "--preset", "parallel", "--set", "graph=None"]
     assert main([*flags, "--device", "sim"]) == 1
     assert main(flags) == 0
-    assert "afgraph: a picture does not fit" in capsys.readouterr().err
+    assert "afgraph: an image does not fit" in capsys.readouterr().err
 
 
 def test_objects_sends_the_host_only_tables_and_works_in_tiles(monkeypatch):
@@ -247,7 +271,7 @@ def test_refine_needs_no_host_and_nothing_needs_float64(generator):
 
 
 def test_large_eigenproblems_avoid_a_device_that_would_loop(monkeypatch):
-    monkeypatch.setattr(Abilities, "loops_over", lambda _, size: size > 32)
+    monkeypatch.setattr(Capabilities, "loops_over", lambda _, size: size > 32)
     diagonals = torch.arange(80.0).view(2, 40)
     eigh(torch.eye(2, device="sim"))  # the device's first trial
     for size, calls in ((32, 1), (40, 0)):
@@ -264,7 +288,7 @@ def test_the_benchmark_names_a_stage_that_fails_or_disagrees_and_goes_on(monkeyp
         return fuse(parts, cells)
 
     def weighed_wrongly(logits, lengths):
-        return tie_weights(logits, lengths) * (1 if logits.is_cpu else 50)
+        return edge_weights_from(logits, lengths) * (1 if logits.is_cpu else 50)
 
     monkeypatch.setattr(algorithm, "fuse", fused_or_not)
     monkeypatch.setattr(
@@ -275,8 +299,8 @@ def test_the_benchmark_names_a_stage_that_fails_or_disagrees_and_goes_on(monkeyp
             * len(self.places)
         ),
     )
-    monkeypatch.setattr(object_model, "tie_weights", weighed_wrongly)
-    monkeypatch.setattr(pictures, "SIZE", (72, 48))
+    monkeypatch.setattr(object_model, "edge_weights_from", weighed_wrongly)
+    monkeypatch.setattr(images, "SIZE", (72, 48))
     monkeypatch.setattr(suite, "devices", lambda: [torch.device("cpu"), simulated.DEVICE])
     flags = ["--count", "1", "--repeats", "1", "--only", "presets"]
     assert main(["benchmark", "-o", str(tmp_path), *flags]) == 1

@@ -5,7 +5,7 @@ import pytest
 import torch
 from PIL import Image
 
-from ..pictures import shapes
+from ..samples import shapes
 from .shared import GPU
 
 os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # for deterministic mode

@@ -3,7 +3,7 @@ import os
 import pytest
 import torch
 
-from ..pictures import photo, tensor
+from ..samples import photo, tensor
 
 GPU = "sim" if os.environ.get("AFGRAPH_STAND_IN") else "cuda"
 NAMES = ("coffee", "astronaut", "chelsea", "rocket")

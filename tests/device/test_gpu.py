@@ -7,14 +7,14 @@ from PIL import Image
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import afgraph_torch as af
-from afgraph_torch.cli import main
+from afgraph_torch.apps.benchmark.checking import check
+from afgraph_torch.apps.cli import main
 from afgraph_torch.linalg.grouping import group_sums, label_means
 from afgraph_torch.presets import LEARNED
 from afgraph_torch.superpixels.parallel import host
-from afgraph_torch.timing.checking import check
 
-from ..pictures import agreement, photo, shapes, tensor
-from ..runs.test_datasets import plain
+from ..datasets.test_layouts import plain
+from ..samples import agreement, photo, shapes, tensor
 from .shared import GPU, NAMES, PRESETS, VARIANTS, sixteen
 
 pytestmark = pytest.mark.skipif(GPU == "cuda" and not torch.cuda.is_available(), reason="no GPU")
@@ -38,7 +38,10 @@ def test_the_arithmetic_repeats_and_is_the_cpus_though_tf32_is_allowed(preset):
     torch.set_float32_matmul_precision("high")
     one, other = (model.embed(images.to(GPU)) for _ in range(2))
     assert one.pixels(8).equal(other.pixels(8))
-    torch.testing.assert_close(one.eigenvalues.cpu(), expected, atol=3e-5, rtol=0)
+    # The KSC graph magnifies rounding. With `deep` it moves one eigenvalue of these 160 by 1.4e-5
+    # on the stand-in; without that graph, none moves by more than 2e-7.
+    tolerance = 3e-5 if preset == "deep" else 3e-6
+    torch.testing.assert_close(one.eigenvalues.cpu(), expected, atol=tolerance, rtol=0)
 
 
 @VARIANTS

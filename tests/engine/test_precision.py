@@ -11,7 +11,7 @@ from torch import backends
 import afgraph_torch as af
 from afgraph_torch.engine.precision import _Hold, full_precision
 
-from ..pictures import agreement, shapes, tensor
+from ..samples import agreement, shapes, tensor
 
 GPU = torch.device("cuda")  # only its type is read
 SETTINGS = [
@@ -97,9 +97,9 @@ def test_a_backward_pass_that_fails_lets_go(request):
     request.addfinalizer(lambda: setattr(backends.mkldnn.matmul, "fp32_precision", "none"))
     backends.mkldnn.matmul.fp32_precision = "bf16"
     one, other = torch.ones(2, 2, requires_grad=True), torch.ones(2, 2)
-    with full_precision(torch.device("cpu")) as cover:
+    with full_precision(torch.device("cpu")) as guard_backward:
         product = one @ other
-        cover(product)
+        guard_backward(product)
     other += 1
     with pytest.raises(RuntimeError, match="modified by an inplace"):
         product.sum().backward()

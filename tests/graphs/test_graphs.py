@@ -5,7 +5,6 @@ from sklearn.linear_model import ElasticNet, Ridge
 from sklearn.metrics import pairwise
 
 import afgraph_torch as af
-from afgraph_torch.cells.batch import CellBatch
 from afgraph_torch.graphs import Nodes, fusion, kernels, selection
 from afgraph_torch.graphs.adjacency import GaussianAdjacency, ReconstructionAdjacency
 from afgraph_torch.graphs.features import cell_colours, describe_nodes
@@ -14,14 +13,15 @@ from afgraph_torch.graphs.l1 import lasso_code
 from afgraph_torch.graphs.l2 import ridge_code
 from afgraph_torch.graphs.low_rank import low_rank_code
 from afgraph_torch.graphs.registry import GRAPHS
-from afgraph_torch.graphs.scene import Scene
+from afgraph_torch.graphs.stage import ImageBatch
 from afgraph_torch.graphs.texture import roughness
-from afgraph_torch.images.picture import Picture
-from afgraph_torch.images.working import find_window
+from afgraph_torch.images.checked import CheckedImage
+from afgraph_torch.images.working import find_crop
 from afgraph_torch.linalg.batches import size_mask, squared_distances, unit_rows
 from afgraph_torch.linalg.simplex_qp import SimplexQP
+from afgraph_torch.superpixels.batch import CellBatch
 
-from ..pictures import blocks, photo, tensor
+from ..samples import blocks, photo, tensor
 
 ALL_GRAPHS = {
     **GRAPHS,
@@ -151,9 +151,13 @@ def grid():
     superpixels = af.Superpixels.from_labels(blocks(24, 32, 8))
     cells = CellBatch(superpixels._cells, torch.device("cpu"), torch.float64)
     rgb = tensor(photo(size=(32, 24)), torch.float64)
-    colours = cell_colours([Picture(rgb)], cells)
-    return Scene(
-        [Picture(rgb)], [], cells, colours, describe_nodes(cells.mean_into_nodes(colours), cells, 0)
+    colours = cell_colours([CheckedImage(rgb)], cells)
+    return ImageBatch(
+        [CheckedImage(rgb)],
+        [],
+        cells,
+        colours,
+        describe_nodes(cells.mean_into_nodes(colours), cells, 0),
     )
 
 
@@ -197,8 +201,8 @@ def test_roughness_is_the_step_within_a_superpixel_and_not_across_its_edge():
     row = torch.where(columns < 19, 0.01 * columns, 0.9)
     cells = af.Superpixels.from_labels((columns >= 19).long().expand(30, 40))._cells
     batch = CellBatch(cells, torch.device("cpu"), torch.float32)
-    picture = Picture(row.expand(1, 30, 40))
-    found = roughness(Scene([picture], [find_window(picture, None)], batch, None, None))
+    image = CheckedImage(row.expand(1, 30, 40))
+    found = roughness(ImageBatch([image], [find_crop(image, None)], batch, None, None))
     across = (
         np.log(1 + (0.01 / 0.005) ** 2) / 2
     )  # at 6 places of a row; 7 go down, and one over the edge

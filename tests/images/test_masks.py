@@ -6,10 +6,10 @@ from PIL import Image
 from scipy.ndimage import gaussian_filter
 
 import afgraph_torch as af
+from afgraph_torch.apps.runs.masks import read_mask
 from afgraph_torch.images.masks import as_mask
-from afgraph_torch.runs.masks import read_mask
 
-from ..pictures import photo, tensor
+from ..samples import photo, tensor
 
 PHOTO = photo(size=(96, 64))
 Y, X = np.mgrid[:64, :96]
@@ -89,7 +89,7 @@ def test_fractions_on_no_known_scale_are_refused():
 
 
 @pytest.mark.parametrize("preset", ["paper", "parallel", "contour", "deep", "objects"])
-def test_a_picture_with_nothing_kept_stops_no_batch(preset, device, tmp_path):
+def test_an_image_with_nothing_kept_stops_no_batch(preset, device, tmp_path):
     model, stack = (
         af.AFGraph(preset, device=device, batch_size=2),
         tensor(PHOTO).expand(2, -1, -1, -1),
@@ -97,7 +97,7 @@ def test_a_picture_with_nothing_kept_stops_no_batch(preset, device, tmp_path):
     masks, markers = np.stack([0 * OVAL, OVAL]), np.zeros((2, 64, 96), int)
     markers[:, 30, [30, 60]] = 1, 2
     stack = stack.clone().requires_grad_()
-    with pytest.warns(UserWarning, match="image 0 leaves out every pixel"):  # noqa: PT031
+    with pytest.warns(UserWarning, match="image 0 covers every pixel"):  # noqa: PT031
         embedding = model.embed(stack, mask=masks)
         model.oversegment(stack, mask=masks).save(tmp_path / "a.npz")
         again = model(stack, 3, superpixels=af.Superpixels.load(tmp_path / "a.npz"))

@@ -27,7 +27,7 @@ def _ycbcr_jpeg_2000(tile):
 
 
 def svs(path, pixels, ycbcr=False, empty=()):
-    """Two levels, a thumbnail and a label. `empty` tiles are left out of level 0."""
+    """Two levels, a thumbnail and a label. `empty` tiles are masked of level 0."""
     about = RGB | {"description": "Aperio Image Library v12\nslide|AppMag = 20|MPP = 0.5"}
     with tifffile.TiffWriter(path) as tiff:
         for level in (pixels, pixels[::4, ::4]):

@@ -14,10 +14,10 @@ from PIL import Image
 from rasterio.enums import ColorInterp
 
 import afgraph_torch as af
-from afgraph_torch.images.picture import load_picture
+from afgraph_torch.images.checked import load_image
 from afgraph_torch.presets import Options
 
-from ..pictures import agreement, photo, tensor
+from ..samples import agreement, photo, tensor
 
 PHOTO = photo(size=(96, 64))
 CLEAN, GREY, DEEP = tensor(PHOTO), PHOTO[..., 1], PHOTO.astype(np.uint16) * 257
@@ -59,10 +59,10 @@ def nodata(value):
         (PLANES, {"ome": True, "metadata": {"axes": "CYX"}, "photometric": "minisblack"}),
     ],
 )
-def test_kinds_of_tiff_are_one_picture(pixels, options, tiff):
-    picture = load_picture(tiff(pixels, **options))
-    torch.testing.assert_close(picture.rgb, CLEAN, atol=1e-5, rtol=0)
-    assert not picture.origin.unread_frames
+def test_kinds_of_tiff_are_one_image(pixels, options, tiff):
+    image = load_image(tiff(pixels, **options))
+    torch.testing.assert_close(image.rgb, CLEAN, atol=1e-5, rtol=0)
+    assert not image.origin.unread_frames
 
 
 @pytest.mark.parametrize("compression", [None, "zlib"])
@@ -74,7 +74,7 @@ def test_the_first_slice_is_read_with_all_its_channels_and_the_rest_is_mentioned
     path = tiff(
         volume, ome=True, metadata={"axes": axes}, photometric="minisblack", compression=compression
     )
-    assert load_picture(path).rgb.equal(CLEAN)
+    assert load_image(path).rgb.equal(CLEAN)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         af.segment([path, path], 2, preset="fast")
@@ -98,17 +98,17 @@ def test_gdals_colour_tags_overviews_and_mask(tmp_path):
         file.colorinterp = [ColorInterp[role] for role in roles]
         file.write_mask(OVAL)
         file.build_overviews([2])
-    picture = load_picture(tmp_path / "a.tif")
-    assert picture.rgb.equal(CLEAN * torch.from_numpy(OVAL))
-    assert np.array_equal(picture.mask, OVAL)
-    assert not picture.origin.unread_frames
+    image = load_image(tmp_path / "a.tif")
+    assert image.rgb.equal(CLEAN * torch.from_numpy(OVAL))
+    assert np.array_equal(image.mask, OVAL)
+    assert not image.origin.unread_frames
 
 
 def test_bands_are_counted_from_one_in_files_arrays_and_tensors(tiff):
     many = np.dstack([GREY, 0 * GREY, PHOTO[..., ::-1], GREY])
     for image in (tiff(many, **PLAIN), many, torch.from_numpy(many).permute(2, 0, 1)):
-        assert load_picture(image, options=Options(bands=[5, 4, 3])).rgb.equal(CLEAN)
-        assert load_picture(image, options=Options(bands=1)).rgb[2].equal(CLEAN[1])
+        assert load_image(image, options=Options(bands=[5, 4, 3])).rgb.equal(CLEAN)
+        assert load_image(image, options=Options(bands=1)).rgb[2].equal(CLEAN[1])
 
 
 def test_every_one_of_many_bands_can_show_a_segment(tiff):
@@ -125,7 +125,7 @@ def test_every_one_of_many_bands_can_show_a_segment(tiff):
 def test_premultiplied_alpha_is_laid_over_white(dtype, tiff):
     white, opacity = np.iinfo(dtype).max, np.where(OVAL, 1, 0.5)[..., None]
     pixels = np.rint(np.dstack([PHOTO / 255 * opacity, opacity]) * white).astype(dtype)
-    found = load_picture(tiff(pixels, photometric="rgb", extrasamples=["assocalpha"])).rgb
+    found = load_image(tiff(pixels, photometric="rgb", extrasamples=["assocalpha"])).rgb
     np.testing.assert_allclose(
         found.permute(1, 2, 0), PHOTO / 255 * opacity + 1 - opacity, atol=0.01
     )
@@ -142,23 +142,21 @@ def test_premultiplied_alpha_is_laid_over_white(dtype, tiff):
         ("f4", -0.1),
     ],
 )
-def test_nodata_leaves_pixels_out(dtype, marker, tiff):
+def test_nodata_masks_pixels(dtype, marker, tiff):
     pixels = np.where(OVAL[..., None], PHOTO.clip(1).astype(dtype), np.array(marker, dtype))
     pixels[32, 48, 0] = 0  # a real colour, even where 0 is nodata
-    picture = load_picture(tiff(pixels, photometric="rgb", **nodata(marker)))
-    assert np.array_equal(picture.mask, OVAL)
-    assert picture.ranges == ((0, 255),)
+    image = load_image(tiff(pixels, photometric="rgb", **nodata(marker)))
+    assert np.array_equal(image.mask, OVAL)
+    assert image.ranges == ((0, 255),)
 
 
 def test_a_palette_with_nodata_and_white_as_zero(tiff):
     palette = np.zeros((3, 256), np.uint16)
     palette[0, 1] = 65535
-    picture = load_picture(
-        tiff(OVAL.astype("u1"), colormap=palette, compression="zstd", **nodata(0))
-    )
-    assert np.array_equal(picture.mask, OVAL)
-    assert picture.rgb[:, 32, 48].tolist() == [1, 0, 0]
-    assert load_picture(tiff(255 - GREY, photometric="miniswhite")).rgb[0].equal(CLEAN[1])
+    image = load_image(tiff(OVAL.astype("u1"), colormap=palette, compression="zstd", **nodata(0)))
+    assert np.array_equal(image.mask, OVAL)
+    assert image.rgb[:, 32, 48].tolist() == [1, 0, 0]
+    assert load_image(tiff(255 - GREY, photometric="miniswhite")).rgb[0].equal(CLEAN[1])
 
 
 def test_masked_arrays_and_cut_outs_act_as_a_mask_does():
@@ -173,7 +171,7 @@ def test_masked_arrays_and_cut_outs_act_as_a_mask_does():
 
 
 @pytest.mark.parametrize("preset", ["paper", "parallel", "contour"])
-def test_specks_join_the_nearest_segment(preset, device):
+def test_islands_join_the_nearest_segment(preset, device):
     mask = OVAL.copy()
     mask[[1, 1, 62, 32], [1, 94, 20, 90]] = mask[2:4, 10:12] = True
     labels = af.segment(PHOTO, 5, mask=mask, preset=preset, device=device).cpu().numpy()
@@ -195,10 +193,10 @@ def test_avif_jpeg_2000_and_heic(tmp_path, monkeypatch):
         tmp_path / "a.heic", quality=-1, chroma=444
     )
     for path in tmp_path.iterdir():
-        assert (load_picture(path).rgb - CLEAN).abs().mean() < 0.015, path
+        assert (load_image(path).rgb - CLEAN).abs().mean() < 0.015, path
     monkeypatch.setitem(sys.modules, "pillow_heif", None)
     with pytest.raises(ValueError, match=r'a.heic.*pip install ".\[heic\]"'):
-        load_picture(tmp_path / "a.heic")
+        load_image(tmp_path / "a.heic")
 
 
 @pytest.mark.parametrize(
@@ -213,11 +211,11 @@ def test_many_bands_are_refused_from_the_header(shape, options, tiff, monkeypatc
     path = tiff(None, shape=shape, dtype="u1", **options)  # a sparse file
     monkeypatch.setattr(tifffile.TiffPage, "asarray", None)
     with pytest.raises(ValueError, match="bands is over the limit"):
-        load_picture(path)
+        load_image(path)
 
 
 def test_so_is_a_jpeg_2000(tmp_path):
     sizes = struct.pack(">2H8IH3B", 41, 0, 9000, 9000, 0, 0, 9000, 9000, 0, 0, 64, 15, 1, 1)
     (tmp_path / "a.j2k").write_bytes(b"\xff\x4f\xff\x51" + sizes)
     with pytest.raises(ValueError, match="64 bands is over the limit"):
-        load_picture(tmp_path / "a.j2k")
+        load_image(tmp_path / "a.j2k")

@@ -9,7 +9,7 @@ from PIL import Image
 
 from afgraph_torch.io.decoding import read_raster
 
-from ..pictures import photo
+from ..samples import photo
 
 PHOTO = photo(size=(96, 64))
 
@@ -44,7 +44,7 @@ def with_properties(data, added):
 
 @pytest.mark.parametrize("kind", ["avif", "heic"])
 @pytest.mark.parametrize(("turns", "mirror"), [(0, None), (1, None), (2, 0), (3, 1), (1, 0)])
-def test_the_picture_is_cropped_then_turned_then_mirrored(kind, turns, mirror, tmp_path):
+def test_the_image_is_cropped_then_turned_then_mirrored(kind, turns, mirror, tmp_path):
     file = io.BytesIO()
     if kind == "avif":
         Image.fromarray(PHOTO).save(file, "AVIF", quality=100, subsampling="4:4:4")

@@ -17,13 +17,13 @@ from rasterio.control import GroundControlPoint
 from rasterio.crs import CRS
 
 import afgraph_torch as af
-from afgraph_torch.cli import main
-from afgraph_torch.images.picture import load_picture
+from afgraph_torch.apps.cli import main
+from afgraph_torch.images.checked import load_image
 from afgraph_torch.io.decoding import read_raster
 from afgraph_torch.io.label_maps import read_label_maps
 from afgraph_torch.io.labels import write_labels
 
-from ..pictures import photo
+from ..samples import photo
 
 PHOTO = photo(size=(96, 64)).clip(1)
 Y, X = np.mgrid[:64, :96]
@@ -54,7 +54,7 @@ def write(pixels, then=None, name="a.tif", driver="GTiff", **options):
 
 
 def kept_as_by_gdal(path):
-    mask = load_picture(path).mask
+    mask = load_image(path).mask
     with rasterio.open(path) as file:
         assert np.array_equal(mask, file.dataset_mask() > 0)
         if file.driver == "GTiff":
@@ -64,7 +64,7 @@ def kept_as_by_gdal(path):
 
 
 def labels_of(path):
-    write_labels(Path("labels.tif"), np.zeros((64, 96), int), load_picture(path).origin)
+    write_labels(Path("labels.tif"), np.zeros((64, 96), int), load_image(path).origin)
     return "labels.tif"
 
 
@@ -90,7 +90,7 @@ def test_a_mask_behind_the_overviews_or_in_a_cog_and_with_no_georeference():
     rasterio.shutil.copy("a.tif", "cog.tif", driver="COG", compress="jpeg", blocksize=32)
     for path in ("a.tif", "cog.tif"):
         assert np.array_equal(kept_as_by_gdal(path), OVAL)
-        assert not load_picture(path).origin.unread_frames
+        assert not load_image(path).origin.unread_frames
 
 
 def test_tiles_that_were_never_written():
@@ -104,7 +104,7 @@ def test_tiles_that_were_never_written():
 @pytest.mark.parametrize(
     "options", [{}, {"compress": "lerc", "nodata": np.nan}, {"nodata": 0}, None]
 )
-def test_nan_in_a_file_is_left_out(options):
+def test_nan_in_a_file_is_masked(options):
     heights = np.where(OVAL, PHOTO[..., 1] * 3.0, np.nan).astype("f4")
     tifffile.imwrite("a.tif", heights) if options is None else write(heights, **options)
     assert np.array_equal(af.segment("a.tif", 3, preset="parallel") >= 0, OVAL)
@@ -120,7 +120,7 @@ def test_world_files(name, world, encoding):
     exif[274] = 6  # which GDAL ignores
     Image.fromarray(PHOTO).save(name, exif=exif)
     Path(world).write_text("10\r\n0\r\n0\r\n-10\r\n500005\r\n3999995\r\n", encoding)
-    assert load_picture(name).size == (64, 96)
+    assert load_image(name).size == (64, 96)
     with rasterio.open(labels_of(name)) as labels:
         assert labels.transform == PLACE["transform"]
 
@@ -210,10 +210,10 @@ def test_no_file_can_send_gdal_elsewhere(trick):
             text = f"<PAMDataset>{note}</PAMDataset>" if trick.endswith("xml") else vrt
             Path("a.tif" if trick == "itself" else trick).write_text(text)
         if trick == "a.tif.ovr":
-            assert load_picture("a.tif").mask is None
+            assert load_image("a.tif").mask is None
         else:
-            with pytest.raises(ValueError, match="OVERVIEW_FILE|its mask|not a picture"):
-                load_picture("a.tif")
+            with pytest.raises(ValueError, match="OVERVIEW_FILE|its mask|not an image"):
+                load_image("a.tif")
         server.setblocking(False)
         with pytest.raises(BlockingIOError):
             server.accept()
@@ -223,7 +223,7 @@ def test_a_truncated_raster_is_refused_by_name():
     whole = Path(write(PHOTO, compress="lzw")).read_bytes()
     Path("a.tif").write_bytes(whole[: len(whole) // 2])
     with pytest.raises(ValueError, match="cannot read a.tif"):
-        load_picture("a.tif")
+        load_image("a.tif")
 
 
 def test_no_library_speaks_and_the_users_own_warnings_stay(caplog, capfd):
@@ -231,7 +231,7 @@ def test_no_library_speaks_and_the_users_own_warnings_stay(caplog, capfd):
     tifffile.imwrite("a.tif", PHOTO[..., 1].astype("i2"), extratags=odd)
     with caplog.at_level(logging.WARNING), warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        load_picture("a.tif")
+        load_image("a.tif")
         warnings.warn("mine", stacklevel=1)
     assert ([str(each.message) for each in said], caplog.text, capfd.readouterr().err) == (
         ["mine"],

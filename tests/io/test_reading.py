@@ -8,10 +8,10 @@ import tifffile
 import torch
 from PIL import Image, ImageCms, ImageOps
 
-from afgraph_torch.images.picture import load_picture
+from afgraph_torch.images.checked import load_image
 from afgraph_torch.presets import Options
 
-from ..pictures import photo, shapes, tensor
+from ..samples import photo, shapes, tensor
 
 PIXELS = shapes(12, 20, noise=0)[0]
 IMAGE = Image.fromarray(PIXELS)
@@ -41,9 +41,9 @@ LOSSLESS = {
 
 
 @pytest.mark.parametrize("name", LOSSLESS)
-def test_lossless_forms_are_one_picture(name, tmp_path):
+def test_lossless_forms_are_one_image(name, tmp_path):
     LOSSLESS[name](tmp_path / name)
-    assert load_picture(tmp_path / name).rgb.equal(tensor(PIXELS))
+    assert load_image(tmp_path / name).rgb.equal(tensor(PIXELS))
 
 
 @pytest.mark.parametrize("name", ["a.png", "a.tif", "a.pgm", "colour.png", "colour.ppm"])
@@ -56,15 +56,15 @@ def test_all_sixteen_bits_are_kept(name, tmp_path):
         (tmp_path / name).write_bytes(b"P6\n# a comment\n20 12\n65535\n" + body)
     else:
         Image.fromarray(grey).save(tmp_path / name)
-    picture = load_picture(tmp_path / name, options=Options(value_range="full"))
-    np.testing.assert_allclose(picture.rgb[1] * 65535, grey, atol=1e-3)
+    image = load_image(tmp_path / name, options=Options(value_range="full"))
+    np.testing.assert_allclose(image.rgb[1] * 65535, grey, atol=1e-3)
 
 
 @pytest.mark.parametrize("mode", ["RGB", "CMYK", "L"])
 def test_progressive_jpeg(mode, tmp_path):
     image = Image.fromarray(photo()).convert(mode)
     image.save(tmp_path / "a.jpg", progressive=True, quality=95)
-    error = load_picture(tmp_path / "a.jpg").rgb - tensor(np.array(image.convert("RGB")))
+    error = load_image(tmp_path / "a.jpg").rgb - tensor(np.array(image.convert("RGB")))
     assert error.abs().mean() < 0.02
 
 
@@ -77,7 +77,7 @@ def test_exif_orientation(name, orientation, tmp_path):
         tifffile.imwrite(tmp_path / name, DEEP, extratags=[(274, "H", 1, orientation)])
     else:
         image.save(tmp_path / name, exif=image.getexif(), lossless=True)
-    assert load_picture(tmp_path / name).rgb.equal(tensor(np.array(ImageOps.exif_transpose(image))))
+    assert load_image(tmp_path / name).rgb.equal(tensor(np.array(ImageOps.exif_transpose(image))))
 
 
 def test_an_embedded_profile_is_applied(tmp_path):
@@ -85,7 +85,7 @@ def test_an_embedded_profile_is_applied(tmp_path):
     swapped = profile.replace(b"rXYZ", b"----").replace(b"bXYZ", b"rXYZ").replace(b"----", b"bXYZ")
     Image.fromarray(PIXELS[..., ::-1]).save(tmp_path / "a.png", icc_profile=swapped)
     torch.testing.assert_close(
-        load_picture(tmp_path / "a.png").rgb, tensor(PIXELS), atol=0.01, rtol=0
+        load_image(tmp_path / "a.png").rgb, tensor(PIXELS), atol=0.01, rtol=0
     )
 
 
@@ -94,7 +94,7 @@ def test_transparency_shows_white(tmp_path):
     Image.fromarray(rgba).save(tmp_path / "a.png")
     Image.new("P", (4, 4)).save(tmp_path / "a.gif", transparency=0)
     for image in (rgba, tmp_path / "a.png", tmp_path / "a.gif"):
-        assert (load_picture(image).rgb == 1).all()
+        assert (load_image(image).rgb == 1).all()
 
 
 @pytest.mark.parametrize("mode", Image.MODES)
@@ -105,7 +105,7 @@ def test_every_pil_mode(mode):
     else:
         image = Image.fromarray(halves).convert("LA" if mode == "La" else "RGB")
         image = (image.convert("RGBA") if mode == "RGBa" else image).convert(mode)
-    np.testing.assert_allclose(load_picture(image).rgb[0], halves / 255, atol=0.03)
+    np.testing.assert_allclose(load_image(image).rgb[0], halves / 255, atol=0.03)
 
 
 def test_awkward_arrays():
@@ -113,7 +113,7 @@ def test_awkward_arrays():
     frozen.flags.writeable = False
     backwards = PIXELS[::-1, :, ::-1].copy()[::-1, :, ::-1]
     for array in (frozen, backwards, np.asfortranarray(PIXELS), DEEP.astype(">u2")):
-        assert load_picture(array).rgb.equal(tensor(PIXELS))
+        assert load_image(array).rgb.equal(tensor(PIXELS))
 
 
 @pytest.mark.parametrize("name", [*LOSSLESS, "a.jpg"])
@@ -125,7 +125,7 @@ def test_truncated_files_are_refused_by_name(name, tmp_path):
     whole = (tmp_path / name).read_bytes()
     (tmp_path / name).write_bytes(whole[: len(whole) * 2 // 3])
     with pytest.raises(ValueError, match=f"cannot read .*{name}"):
-        load_picture(tmp_path / name)
+        load_image(tmp_path / name)
 
 
 def png_header(width, height):
@@ -137,7 +137,7 @@ def png_header(width, height):
     ("content", "cause"),
     [
         (b"", "empty"),
-        (b"just some text", "not a picture"),
+        (b"just some text", "not an image"),
         (png_header(12_000, 11_000), "12000 x 11000 is over the limit"),
         (b"P6 12000 11000 255 ", "over the limit"),
         (b"P5 90000 90000 255 ", "over the limit"),
@@ -146,4 +146,4 @@ def png_header(width, height):
 def test_bad_files(content, cause, tmp_path):
     (tmp_path / "a.png").write_bytes(content)
     with pytest.raises(ValueError, match=cause):
-        load_picture(tmp_path / "a.png")
+        load_image(tmp_path / "a.png")

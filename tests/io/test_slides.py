@@ -8,7 +8,7 @@ import pytest
 import tifffile
 
 import afgraph_torch as af
-from afgraph_torch.cli import main
+from afgraph_torch.apps.cli import main
 from afgraph_torch.io import label_tiffs
 from afgraph_torch.io.decoding import read_raster
 from afgraph_torch.io.label_maps import read_label_maps
@@ -16,7 +16,7 @@ from afgraph_torch.io.labels import write_labels_by_windows
 from afgraph_torch.io.pyramids import open_level
 from afgraph_torch.io.raster import Origin
 
-from ..pictures import agreement, photo, shapes
+from ..samples import agreement, photo, shapes
 from . import slides
 
 PHOTO = photo(size=(256, 192))

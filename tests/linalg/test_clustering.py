@@ -8,7 +8,7 @@ from afgraph_torch.linalg.batches import size_mask, squared_distances
 from afgraph_torch.linalg.kmeans import fill_empty, kmeans
 from afgraph_torch.linalg.library_kmeans import library_kmeans
 
-from ..pictures import agreement
+from ..samples import agreement
 
 BACK_ENDS = pytest.mark.parametrize("solver", [kmeans, library_kmeans])
 

@@ -40,7 +40,7 @@ def test_omp_matches_scikit_learn(generator):
     np.testing.assert_allclose(expected[support[0, 0] - 1], coefficients[0, 0], atol=1e-8)
 
 
-def test_least_squares_with_dependent_atoms_is_the_shortest_solution(device):
+def test_least_squares_with_dependent_fragments_is_the_shortest_solution(device):
     points = torch.tensor([[[1.0, 0], [1, 0], [0, 1]]], device=device)
     support = torch.tensor([[[0, 1, 2]]], device=device)
     coefficients, _ = least_squares(points, support, points.new_tensor([[[2, 3]]]))

@@ -6,7 +6,7 @@ from skimage.measure import label
 import afgraph_torch as af
 from afgraph_torch.partition.cleaning import clean
 
-from ..pictures import agreement, photo, shapes
+from ..samples import agreement, photo, shapes
 
 
 @pytest.mark.parametrize("working_pixels", [None, 3000])

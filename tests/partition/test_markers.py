@@ -6,7 +6,7 @@ import afgraph_torch as af
 from afgraph_torch.partition import markers as markers_module
 from afgraph_torch.partition import tcut
 
-from ..pictures import blocks, discs, photo, shapes, tensor
+from ..samples import blocks, discs, photo, shapes, tensor
 
 PIXELS, TRUTH = shapes()
 VALUES = np.array([7, 3, 200, 1000])
@@ -74,7 +74,7 @@ def test_bad_markers(options, cause):
 
 @pytest.mark.parametrize("preset", ["paper", "parallel", "contour"])
 @pytest.mark.parametrize("noise", [0, 3])
-def test_touching_things_part_at_their_neck(preset, noise, device):
+def test_touching_objects_part_at_their_neck(preset, noise, device):
     y, x = np.mgrid[:90, :130]
     large, small = np.hypot(y - 45, x - 45) < 30, np.hypot(y - 45, x - 87) < 17
     markers = np.zeros((90, 130), int)

@@ -4,12 +4,12 @@ import torch
 from torch.nn.functional import adaptive_avg_pool2d, interpolate, one_hot
 
 import afgraph_torch as af
-from afgraph_torch import algorithm
 from afgraph_torch.linalg import diffusion
 from afgraph_torch.partition import refinement
+from afgraph_torch.pipeline import algorithm
 from afgraph_torch.presets import PRESETS
 
-from ..pictures import blocks, photo, shapes, tensor
+from ..samples import blocks, photo, shapes, tensor
 
 PIXELS, TRUTH = shapes(96, 128)
 SHARES = adaptive_avg_pool2d(one_hot(torch.tensor(TRUTH)).permute(2, 0, 1).float(), (6, 8))
@@ -42,16 +42,18 @@ def test_against_a_dense_solve(solver, generator, monkeypatch):
     monkeypatch.setattr(diffusion, "_factorised", solver)
     pairs = torch.randint(9, (2, 2, 14), generator=generator) + torch.tensor([[0], [9]])
     pairs = pairs.flatten(1)[:, pairs[0].flatten() != pairs[1].flatten()]
-    masses, ties, sources = (
+    masses, edge_weights, sources = (
         (0.1 + 9 * torch.rand(shape, generator=generator).double()).requires_grad_()
         for shape in ((2, 9), pairs.shape[1], (2, 9, 3))
     )
     steps = (one_hot(pairs[0], 18) - one_hot(pairs[1], 18)).double()
-    matrix = masses.flatten().diag() + steps.T @ ties.diag() @ steps
+    matrix = masses.flatten().diag() + steps.T @ edge_weights.diag() @ steps
     expected = torch.linalg.solve(matrix, sources.flatten(0, 1)).view_as(sources)
-    torch.testing.assert_close(diffusion.diffuse(masses, pairs, ties, sources), expected)
+    torch.testing.assert_close(diffusion.diffuse(masses, pairs, edge_weights, sources), expected)
     assert torch.autograd.gradcheck(
-        lambda a, b, c: diffusion.diffuse(a, pairs, b, c), (masses, ties, sources), fast_mode=True
+        lambda a, b, c: diffusion.diffuse(a, pairs, b, c),
+        (masses, edge_weights, sources),
+        fast_mode=True,
     )
 
 
@@ -94,7 +96,7 @@ def test_stacks_and_lists_give_what_each_image_does():
 
 
 @pytest.mark.parametrize("strength", [0, 1])
-def test_left_out_pixels_neither_give_nor_take(strength):
+def test_masked_pixels_neither_give_nor_take(strength):
     mask = np.tile(np.arange(128) >= 32, (96, 1))
     embedding, spoilt = af.AFGraph("parallel").embed(PIXELS, mask=mask), SCORES.clone()
     spoilt[..., :2] = torch.nan

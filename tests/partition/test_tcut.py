@@ -4,12 +4,12 @@ import torch
 from scipy.linalg import eigh
 
 import afgraph_torch as af
-from afgraph_torch.cells.batch import CellBatch
 from afgraph_torch.graphs.fusion import Edges, fuse, prune, without_chosen
 from afgraph_torch.partition.labelling import paint
 from afgraph_torch.partition.tcut import TransferCut
+from afgraph_torch.superpixels.batch import CellBatch
 
-from ..pictures import blocks
+from ..samples import blocks
 
 
 def test_tcut_on_cells_equals_a_plain_tcut_on_pixels(device, generator):

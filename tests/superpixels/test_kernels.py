@@ -8,11 +8,11 @@ from scipy import ndimage
 from skimage import color, measure, segmentation
 
 import afgraph_torch as af
-from afgraph_torch.cells.tables import Cells
 from afgraph_torch.superpixels import filters, mean_shift
+from afgraph_torch.superpixels.cells import Cells
 from afgraph_torch.superpixels.felzenszwalb import Felzenszwalb
 
-from ..pictures import agreement, photo, shapes, tensor
+from ..samples import agreement, photo, shapes, tensor
 
 
 @pytest.mark.parametrize("setting", [(100, 0.5, 50), (200, 0.8, 100)])

@@ -1,4 +1,4 @@
-"""The two back ends are each other's test: numba on one picture, and torch on a batch."""
+"""The two back ends are each other's test: numba on one image, and torch on a batch."""
 
 import numpy as np
 import pytest
@@ -7,12 +7,12 @@ from skimage.color import rgb2lab
 from skimage.measure import label
 
 import afgraph_torch as af
-from afgraph_torch.images.picture import load_picture, move_pictures
-from afgraph_torch.images.working import find_window
+from afgraph_torch.images.checked import load_image, move_images
+from afgraph_torch.images.working import find_crop
 from afgraph_torch.superpixels.parallel import device as batched
 from afgraph_torch.superpixels.parallel import fixed_lab, host, host_pixels, recipe
 
-from ..pictures import agreement, photo, shapes, tensor
+from ..samples import agreement, photo, shapes, tensor
 
 Y, X = np.mgrid[:70, :90]
 NOISE = np.random.default_rng(0).integers(256, size=(70, 90, 3), dtype=np.uint8)
@@ -46,48 +46,46 @@ def described(cells):
     )
 
 
-def assert_twins_agree(pictures, limit, device, fine=False):
-    windows = [find_window(each, limit, holes=False) for each in pictures]
-    together = batched.oversegment(move_pictures(pictures, device), windows, fine=fine)
-    for picture, window, found in zip(pictures, windows, together, strict=True):
-        assert described(found) == described(host.oversegment(picture, window, fine=fine))
+def assert_twins_agree(images, limit, device, fine=False):
+    crops = [find_crop(each, limit, holes=False) for each in images]
+    together = batched.oversegment(move_images(images, device), crops, fine=fine)
+    for image, crop, found in zip(images, crops, together, strict=True):
+        assert described(found) == described(host.oversegment(image, crop, fine=fine))
 
 
 @pytest.mark.parametrize("limit", [None, 1500])
 @pytest.mark.parametrize("mask", [None, OVAL, NOISE[..., 0] > 100], ids=["whole", "oval", "specks"])
-def test_twins_agree_on_every_kind_of_picture(limit, mask, device):
-    assert_twins_agree([load_picture(each, mask) for each in KINDS.values()], limit, device)
+def test_twins_agree_on_every_kind_of_image(limit, mask, device):
+    assert_twins_agree([load_image(each, mask) for each in KINDS.values()], limit, device)
 
 
 @pytest.mark.parametrize("fine", [False, True])
 def test_twins_agree_at_the_usual_size(fine, device):
-    assert_twins_agree([load_picture(photo(size=(481, 321)))], None, device, fine)
+    assert_twins_agree([load_image(photo(size=(481, 321)))], None, device, fine)
 
 
 @pytest.mark.parametrize("limit", [None, 1500])
 def test_twins_agree_on_fine_superpixels(limit, device):
-    assert_twins_agree([load_picture(each, OVAL) for each in KINDS.values()], limit, device, True)
+    assert_twins_agree([load_image(each, OVAL) for each in KINDS.values()], limit, device, True)
 
 
 @pytest.mark.parametrize("limit", [None, 40])
 @pytest.mark.parametrize("size", [(1, 1), (1, 2), (1, 90), (70, 1), (2, 2)])
 def test_twins_agree_on_slivers(size, limit, device):
-    assert_twins_agree([load_picture(NOISE[: size[0], : size[1]])], limit, device)
+    assert_twins_agree([load_image(NOISE[: size[0], : size[1]])], limit, device)
 
 
 @pytest.mark.parametrize("seed", range(12))
 def test_twins_agree_on_random_batches_of_mixed_sizes(seed, device):
-    random, pictures = np.random.default_rng(seed), []
+    random, images = np.random.default_rng(seed), []
     for _ in range(random.integers(1, 6)):
         height, width, side = random.integers(1, [60, 60, 9])
         coarse = random.integers(random.choice([2, 5, 256]), size=(60, 60, 3))
         pixels = coarse.repeat(side, 0).repeat(side, 1)[:height, :width] * random.choice([1, 60])
         mask = random.random((height, width)) < random.choice([0.1, 0.9])
         mask[random.integers(height), random.integers(width)] = True
-        pictures.append(
-            load_picture(pixels.astype(np.uint8), mask if random.random() < 0.4 else None)
-        )
-    assert_twins_agree(pictures, [None, 900, 100][seed % 3], device)
+        images.append(load_image(pixels.astype(np.uint8), mask if random.random() < 0.4 else None))
+    assert_twins_agree(images, [None, 900, 100][seed % 3], device)
 
 
 def test_integer_lab_is_lab():
@@ -107,7 +105,7 @@ def test_superpixels_are_connected_large_enough_and_follow_edges():
         assert votes.reshape(-1, 4).max(1).sum() > 0.998 * truth.size
 
 
-def test_small_pictures_get_small_graphs():
+def test_small_images_get_small_graphs():
     model = af.AFGraph("parallel")
     small, usual = (
         model.oversegment(photo(size=size)).labels().max() for size in [(32, 32), (481, 321)]
@@ -123,6 +121,6 @@ def test_the_form_of_the_pixels_does_not_matter():
     )
 
 
-def test_a_reduced_picture_comes_back_along_its_own_edges():
+def test_a_reduced_image_comes_back_along_its_own_edges():
     pixels, truth = shapes(480, 640)
     assert agreement(af.segment(pixels, 4, preset="parallel", working_pixels=5000), truth) > 0.999

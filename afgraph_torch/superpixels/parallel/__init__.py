@@ -1,7 +1,7 @@
 """Superpixels by region merging in Boruvka rounds (compare Wei et al. 2018).
 
 In a round, every region picks its cheapest neighbour, and joins it if a rule allows. Pixels first
-merge into atoms of a few pixels, and each scale is then grown from the atoms.
+merge into fragments of a few pixels, and each scale is then grown from the fragments.
 
 There are two back ends: `host_*` in numba, and `device_*` in batched torch. All arithmetic is in
 integers, every tie is broken by a number that the border carries, and regions are always numbered

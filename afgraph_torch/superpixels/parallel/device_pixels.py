@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...engine.transfers import move_all
 from ...images.grid import Grid
-from ...linalg.forests import pick
+from ...linalg.forests import gather
 from ...linalg.grouping import outer_sums
 from . import fixed_lab
 from .resizing import enlarging_axis
@@ -19,9 +19,9 @@ def lab_rows(levels: Tensor) -> Tensor:
     tables = fixed_lab.LINEAR, fixed_lab.MATRIX, fixed_lab.RESPONSE, fixed_lab.GAINS
     linear, matrix, response, gains = move_all(list(map(torch.from_numpy, tables)), levels.device)
     linear, response = linear.short(), response.short()  # half as much to fetch
-    r, g, b = pick(linear, levels)
+    r, g, b = gather(linear, levels)
     shares = (matrix[:, :1] * r).addcmul_(matrix[:, 1:2], g).addcmul_(matrix[:, 2:], b)
-    x, y, z = pick(response, shares >> fixed_lab.MATRIX_BITS)
+    x, y, z = gather(response, shares >> fixed_lab.MATRIX_BITS)
     return ((torch.stack([y, x - y, y - z], 1) * gains) >> fixed_lab.RESPONSE_BITS).short()
 
 
@@ -57,14 +57,14 @@ class Reduction:
         totals = self.blocks.new_zeros(len(values), len(self._working.own))
         return totals.scatter_add_(1, self.blocks.expand_as(values), values.long())
 
-    def likest(self, reduced: Tensor, full: Tensor) -> Tensor:
-        """`(P,)`: the likest of the nine reduced pixels around each, by `(3, n)` 8-bit colours."""
+    def most_similar(self, reduced: Tensor, full: Tensor) -> Tensor:
+        """`(P,)`: of the nine reduced pixels around each, the nearest in `(3, n)` 8-bit colour."""
         grid = self._working
         down, across = self._distances()
         best = nearest = None
         for rise, row in enumerate((grid.up, grid.own, grid.down)):
             for shift, column in enumerate((grid.left, grid.own, grid.right)):
-                places = pick(pick(row, column), self.blocks)
+                places = gather(gather(row, column), self.blocks)
                 cost = reduced.index_select(1, places).sub_(full).square_().sum(0, dtype=full.dtype)
                 cost += down[rise] + across[shift]
                 if best is None or nearest is None:

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...tones.colour import RGB_TO_XYZ, compress, linear_light
+from ...intensity.colour import RGB_TO_XYZ, compress, linear_light
 from .recipe import UNIT
 
 STEP = 16  # levels to one 8-bit value

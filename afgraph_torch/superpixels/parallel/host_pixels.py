@@ -90,7 +90,7 @@ def block_sums(planes: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.
 
 
 @kernel
-def likest(
+def most_similar(
     labels: np.ndarray,
     reduced: np.ndarray,
     full: np.ndarray,
@@ -99,7 +99,7 @@ def likest(
     out: np.ndarray,
     band: np.ndarray,
 ) -> None:
-    """Give each full-size pixel the label of the likest of the nine reduced pixels around it.
+    """Give each full-size pixel the label of the most similar of the nine reduced pixels around it.
 
     Args:
         labels: `(h, w)`.

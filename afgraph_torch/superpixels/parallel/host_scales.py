@@ -1,4 +1,4 @@
-"""The CPU's rounds from atoms to the superpixels of one scale."""
+"""The CPU's rounds from fragments to the superpixels of one scale."""
 
 import numpy as np
 
@@ -22,9 +22,9 @@ _ONE, _OTHER, _LENGTH, _STRENGTH, _WEAKEST, _SALT = range(6)  # the columns of a
 
 
 @kernel
-def atom_borders(atoms: np.ndarray, totals: np.ndarray, soft: np.ndarray) -> np.ndarray:
-    """The `(E, 6)` borders between atoms, with strengths from `soft` colours."""
-    pixels, colours, flat = crossings(atoms), soft.reshape(3, -1), atoms.ravel()
+def fragment_borders(fragments: np.ndarray, totals: np.ndarray, soft: np.ndarray) -> np.ndarray:
+    """The `(E, 6)` borders between fragments, with strengths from `soft` colours."""
+    pixels, colours, flat = crossings(fragments), soft.reshape(3, -1), fragments.ravel()
     most = min(len(pixels), 3 * len(totals))  # the graph is planar
     borders, rows, count = np.empty((most + 1, 6), np.int64), _free_rows(most), 0
     for e in range(len(pixels)):
@@ -35,7 +35,7 @@ def atom_borders(atoms: np.ndarray, totals: np.ndarray, soft: np.ndarray) -> np.
         count += row == count
         borders[row, _LENGTH] += 1
         borders[row, _STRENGTH] += int(np.sqrt(gap))
-        salt = scrambled(2 * np.int64(one) + (other - one == atoms.shape[1]))
+        salt = scrambled(2 * np.int64(one) + (other - one == fragments.shape[1]))
         borders[row, _SALT] = min(borders[row, _SALT], salt)
     means = means_of(totals)
     for e in range(count):
@@ -46,7 +46,7 @@ def atom_borders(atoms: np.ndarray, totals: np.ndarray, soft: np.ndarray) -> np.
 
 @kernel
 def grow_scale(borders: np.ndarray, totals: np.ndarray, rounds: np.ndarray) -> np.ndarray:
-    """Each atom's superpixel, after `(R, 4)` rounds."""
+    """Each fragment's superpixel, after `(R, 4)` rounds."""
     contrast = borders[:, _WEAKEST].sum() // max(len(borders), 1)
     owners, inner = np.arange(len(totals), dtype=np.int32), np.zeros(len(totals), np.int64)
     step = 0
@@ -54,7 +54,7 @@ def grow_scale(borders: np.ndarray, totals: np.ndarray, rounds: np.ndarray) -> n
         measure, limit, least, slack = rounds[min(step, len(rounds) - 1)]
         limit = (limit * contrast) >> 8 if measure == WEAKEST else limit
         best, picks = _cheapest(borders, totals, measure)
-        swallowed = np.empty_like(inner)
+        new_inner = np.empty_like(inner)
         for region in range(len(totals)):
             cost, other = best[region] >> SALT_BITS, picks[region]
             allowed = cost <= limit
@@ -63,7 +63,7 @@ def grow_scale(borders: np.ndarray, totals: np.ndarray, rounds: np.ndarray) -> n
                 allowed &= (cost - inner[other]) * totals[other, 3] <= slack
             joins = allowed | (totals[region, 3] < least)
             picks[region] = region + joins * (np.int64(other) - region)
-            swallowed[region] = max(inner[region], cost * joins)
+            new_inner[region] = max(inner[region], cost * joins)
         merged, totals = contract(picks, totals)
         step += 1
         if len(totals) == len(merged) and step >= len(rounds):
@@ -71,25 +71,25 @@ def grow_scale(borders: np.ndarray, totals: np.ndarray, rounds: np.ndarray) -> n
         inner = np.zeros(len(totals), np.int64)
         for region in range(len(merged)):
             group = np.uint32(merged[region])
-            inner[group] = max(inner[group], swallowed[region])
-        for atom in range(len(owners)):
-            owners[atom] = merged[np.uint32(owners[atom])]
+            inner[group] = max(inner[group], new_inner[region])
+        for fragment in range(len(owners)):
+            owners[fragment] = merged[np.uint32(owners[fragment])]
         borders = _merge_borders(borders, merged, len(totals))
     return owners
 
 
 @kernel
 def join_alike(borders: np.ndarray, kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each atom's piece of touching atoms of one kind; and an atom of each piece."""
+    """Each fragment's piece of touching fragments of one kind; and a fragment of each piece."""
     parent = singletons(len(kinds))
     for e in range(len(borders)):
         if kinds[borders[e, _ONE]] == kinds[borders[e, _OTHER]]:
             join(parent, borders[e, _ONE], borders[e, _OTHER])
     pieces, count = number_joined(parent)
-    atoms = np.empty(count, np.int64)
-    for atom in range(len(pieces)):
-        atoms[pieces[atom]] = atom
-    return pieces, atoms
+    fragments = np.empty(count, np.int64)
+    for fragment in range(len(pieces)):
+        fragments[pieces[fragment]] = fragment
+    return pieces, fragments
 
 
 @kernel

@@ -13,14 +13,14 @@ VERSION = 1  # part of every cache key: raise it when these superpixels change
 UNIT = 16  # integer steps to one unit of Lab
 
 _USUAL_PIXELS = 481 * 321
-_ATOM_AREA, _FINE_ATOM_AREA = 24, 10
+_FRAGMENT_AREA, _FINE_FRAGMENT_AREA = 24, 10
 
 
 class Round(NamedTuple):
     """A region joins its cheapest neighbour if that costs at most `limit`, or if it is small.
 
-    For WEAKEST, `limit` is in 256ths of the mean distance between touching atoms, and a region of
-    area a allows `slack / a` above the costliest border that it has swallowed.
+    For WEAKEST, `limit` is in 256ths of the mean distance between touching fragments. As in
+    Felzenszwalb-Huttenlocher, a region of area a allows `slack / a` above its internal difference.
     """
 
     measure: int
@@ -30,9 +30,9 @@ class Round(NamedTuple):
 
 
 class Recipe(NamedTuple):
-    """The least area of an atom, and `(S, R, 4)` rounds. The last is repeated until it is idle."""
+    """A fragment's minimum area, and `(S, R, 4)` rounds. The last repeats until nothing merges."""
 
-    atom_area: int
+    fragment_area: int
     rounds: np.ndarray
 
 
@@ -82,10 +82,12 @@ def _finished(rounds: list[Round], least_area: float) -> list[Round]:
 def recipe_for(pixels: int, fine: bool) -> Recipe:
     """Above the usual size the graphs keep their size. Below it they shrink, but slowly."""
     grain = max(pixels / _USUAL_PIXELS, (pixels / _USUAL_PIXELS) ** 0.38)
-    grain = min(grain, pixels / 4000)  # a picture of a few pixels still has several parts
-    scales, atom_area = (_fine_scales, _FINE_ATOM_AREA) if fine else (_scales, _ATOM_AREA)
+    grain = min(grain, pixels / 4000)  # an image of a few pixels still has several parts
+    scales, fragment_area = (
+        (_fine_scales, _FINE_FRAGMENT_AREA) if fine else (_scales, _FRAGMENT_AREA)
+    )
     rounds = np.ceil(np.array(scales(grain))).clip(max=MAX_COST).astype(np.int64)
-    return Recipe(math.ceil(atom_area * grain), rounds)
+    return Recipe(math.ceil(fragment_area * grain), rounds)
 
 
 def signature_shifts(n_scales: int) -> np.ndarray:
@@ -94,5 +96,5 @@ def signature_shifts(n_scales: int) -> np.ndarray:
 
 
 def label_bits(n_scales: int) -> int:
-    """The least areas leave each scale few enough superpixels for these."""
+    """The minimum areas leave each scale few enough superpixels for these."""
     return 62 // n_scales

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from ...images.grid import Grid
-from ...linalg.forests import pick
+from ...linalg.forests import gather
 from ...linalg.grouping import nearest_positions, outer_sums
 
 _SPATIAL = 130  # squared 8-bit colour distance that is worth one reduced pixel's squared distance
@@ -21,7 +21,7 @@ def enlarging_axis(size: int, reduced: int) -> np.ndarray:
 
 
 def fill_holes(levels: Tensor, kept: Tensor, grid: Grid) -> Tensor:
-    """Give each left-out pixel of `(3, P)` the nearest kept colour in its row or its column.
+    """Give each masked pixel of `(3, P)` the nearest kept colour in its row or its column.
 
     The superpixels can then be found as if there were no mask, and be cut to it afterwards.
     """
@@ -32,11 +32,11 @@ def fill_holes(levels: Tensor, kept: Tensor, grid: Grid) -> Tensor:
     by_columns, height = outer_sums(axes, grid.device), grid.each([h for h, _ in grid.sizes])
     beside, sideways = _nearest_in_line(kept, grid.own, grid.column, grid.width)
     places, upright = _nearest_in_line(
-        pick(kept, by_columns), grid.own, grid.local % height, height
+        gather(kept, by_columns), grid.own, grid.local % height, height
     )
     above, upright = (
         torch.empty_like(each).scatter_(0, by_columns, each)
-        for each in (pick(by_columns, places), upright)
+        for each in (gather(by_columns, places), upright)
     )
     filled = levels.index_select(1, beside.where(sideways <= upright, above))
     return filled * (torch.minimum(sideways, upright) < _FAR)
@@ -47,7 +47,7 @@ def _nearest_in_line(
 ) -> tuple[Tensor, Tensor]:
     """In lines that lie end to end: the nearest kept place, and its distance or `_FAR`."""
     places, rank = kept.nonzero()[:, 0], kept.cumsum(0)
-    before, after = pick(places, torch.stack([rank - 1, rank]).clamp_(0, len(places) - 1))
+    before, after = gather(places, torch.stack([rank - 1, rank]).clamp_(0, len(places) - 1))
     back, ahead = own - before, after - own
     back = back.where((back >= 0) & (back <= along), _FAR)
     ahead = ahead.where((ahead >= 0) & (ahead < length - along), _FAR)

@@ -1,59 +1,59 @@
-"""The back end for any device: a batch of pictures, in torch."""
+"""The back end for any device: a batch of images, in torch."""
 
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from ...cells.on_device import build_cells, kept_in_boxes, uncropped
-from ...cells.tables import Cells
+from ...images.checked import CheckedImage
 from ...images.grid import Grid
-from ...images.picture import Picture
+from ...intensity.ranges import Box
 from ...linalg.forests import (
-    any_of,
     distinct_pairs,
+    gather,
     number_trees,
-    pick,
-    reduced,
+    representative,
     scatter_extremes,
+    scatter_reduce,
     tally,
 )
-from ...tones.ranges import Box
+from ..cells import Cells
+from ..device_cells import build_cells, kept_in_boxes, uncropped
 
 _WALL, _NO_PASS = 2**15 - 1, 2**62
 
 
 def cells(
     heights: Tensor,
-    pictures: Sequence[Picture],
+    images: Sequence[CheckedImage],
     boxes: Sequence[Box],
     least: Sequence[int],
     depth: int,
 ) -> list[Cells]:
     """From the `(P,)` int16 heights within the boxes, end to end."""
     grid = Grid([(y.stop - y.start, x.stop - x.start) for y, x in boxes], heights.device)
-    kept = kept_in_boxes(pictures, boxes)
+    kept = kept_in_boxes(images, boxes)
     labels, count = number_trees(_downhill(heights, kept, grid), jumps=8)
 
     crossings, _ = grid.crossings(
         labels if kept is None else labels.where(kept, -1), kept is not None
     )
-    ends, rows = distinct_pairs(pick(labels, crossings), count)
-    passes = reduced(pick(heights, crossings).amax(0).long(), rows, ends.shape[1], "amin")
-    floors = reduced(heights.int(), labels, count, "amin").long()
+    ends, rows = distinct_pairs(gather(labels, crossings), count)
+    passes = scatter_reduce(gather(heights, crossings).amax(0).long(), rows, ends.shape[1], "amin")
+    floors = scatter_reduce(heights.int(), labels, count, "amin").long()
     areas = tally(labels, count)
-    needed = any_of(grid.each(least), labels, count)
+    needed = representative(grid.each(least), labels, count)
     owners, count = _spill(ends, passes, floors, areas, needed, depth)
-    labels = pick(owners, labels)
-    if kept is not None:  # each left-out pixel has been a basin that touches no other
-        real = any_of(kept, labels, count)
-        labels, count = pick(real.cumsum(0) - 1, labels).where(kept, -1), int(real.sum())
-    pixels, whole = uncropped(labels, grid, pictures, boxes)
+    labels = gather(owners, labels)
+    if kept is not None:  # each masked pixel has been a basin that touches no other
+        real = representative(kept, labels, count)
+        labels, count = gather(real.cumsum(0) - 1, labels).where(kept, -1), int(real.sum())
+    pixels, whole = uncropped(labels, grid, images, boxes)
     return build_cells(pixels, torch.arange(count, device=grid.device)[:, None], whole, grid.areas)
 
 
 def _downhill(heights: Tensor, kept: Tensor | None, grid: Grid) -> Tensor:
-    """Each pixel's lowest neighbour, or itself. On a plain it is the one above, or to the left."""
+    """Each pixel's lowest neighbour, or itself. On a plateau it is the upper or left one."""
     walls = heights if kept is None else heights.where(kept, _WALL)
     lowest, parent = walls, grid.own
     for beside, takes_ties in (
@@ -62,7 +62,7 @@ def _downhill(heights: Tensor, kept: Tensor | None, grid: Grid) -> Tensor:
         (grid.left, True),
         (grid.up, True),
     ):
-        there = pick(walls, beside)
+        there = gather(walls, beside)
         lower = (there <= lowest) & (beside != grid.own) if takes_ties else there < lowest
         lowest, parent = there.minimum(lowest), beside.where(lower, parent)
     return parent if kept is None else parent.where(kept, grid.own)
@@ -82,8 +82,8 @@ def _spill(
         numbers, left = number_trees((best % count).where(weak & (best < _NO_PASS), own))
         if left == count:
             return owners, count
-        owners, ends, count = pick(numbers, owners), pick(numbers, ends), left
+        owners, ends, count = gather(numbers, owners), gather(numbers, ends), left
         apart = (ends[0] != ends[1]).nonzero()[:, 0]
-        ends, passes = ends.index_select(1, apart), pick(passes, apart)
-        floors, least = (reduced(each, numbers, count, "amin") for each in (floors, least))
-        areas = reduced(areas, numbers, count, "sum")
+        ends, passes = ends.index_select(1, apart), gather(passes, apart)
+        floors, least = (scatter_reduce(each, numbers, count, "amin") for each in (floors, least))
+        areas = scatter_reduce(areas, numbers, count, "sum")

@@ -1,23 +1,23 @@
-"""The CPU's back end: one picture, in numba."""
+"""The CPU's back end: one image, in numba."""
 
 import numpy as np
 from torch import Tensor
 
-from ...cells.tables import Cells
-from ...images.picture import Picture
+from ...images.checked import CheckedImage
+from ...intensity.ranges import Box
 from ...kernels.jit import kernel
 from ...kernels.regions import crossings, join, number_joined, renumber, singletons, tally
-from ...tones.ranges import Box
+from ..cells import Cells
 
 _WALL, _NO_PASS = 2**15 - 1, 2**62
 
 
-def cells(heights: Tensor, picture: Picture, box: Box, least: int, depth: int) -> Cells:
+def cells(heights: Tensor, image: CheckedImage, box: Box, least: int, depth: int) -> Cells:
     """From the `(h, w)` int16 heights within the box."""
-    walls = heights if picture.mask is None else heights.where(picture.mask[box], _WALL)
+    walls = heights if image.mask is None else heights.where(image.mask[box], _WALL)
     pixels, count = _basins(walls.numpy(), least, depth)
-    if pixels.shape != picture.size:
-        inside, pixels = pixels, np.full(picture.size, -1, np.int32)
+    if pixels.shape != image.size:
+        inside, pixels = pixels, np.full(image.size, -1, np.int32)
         pixels[box] = inside
     return Cells.from_members(pixels, np.arange(count)[None])
 

@@ -1,0 +1,1 @@
+"""What users call: `segment`, `AFGraph` and `Embedding`, with the checks of their input."""

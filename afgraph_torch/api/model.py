@@ -1,0 +1,347 @@
+"""The entry point: `segment`, and the module behind it."""
+
+from collections.abc import Generator, Iterable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal, Unpack, cast, overload
+
+import torch
+from torch import Tensor, nn
+
+from ..engine.compiling import eager
+from ..engine.devices import CPU, check_device
+from ..engine.jobs import Plan
+from ..engine.stream import Engine
+from ..graphs.registry import make_graph, make_selector
+from ..partition.markers import MarkedCut
+from ..partition.solution import Solution
+from ..pipeline.algorithm import solve
+from ..pipeline.oversegmenting import superpixels_of
+from ..pipeline.registry import make_adjacency, make_pipeline
+from ..pipeline.samples import Sample
+from ..pipeline.stages import Pipeline
+from ..presets import check_choice, resolve
+from ..superpixels.cells import Cells
+from ..superpixels.container import Superpixels
+from .embedding import Embedding, checked_cut
+from .hints import Device, Images, Items, Many, Maps, OneOrStack, Overrides, Preset
+from .inputs import Inputs
+from .streams import Source, streamed
+
+
+@overload
+def segment(  # type: ignore[overload-overlap]
+    images: OneOrStack,
+    n_segments: int | None = None,
+    *,
+    preset: Preset = "paper",
+    device: Device = None,
+    mask: Maps | None = None,
+    features: Maps | None = None,
+    superpixels: Superpixels | None = None,
+    markers: Maps | None = None,
+    **options: Unpack[Overrides],
+) -> Tensor: ...
+@overload
+def segment(
+    images: Many,
+    n_segments: int | None = None,
+    *,
+    preset: Preset = "paper",
+    device: Device = None,
+    mask: Maps | None = None,
+    features: Maps | None = None,
+    superpixels: Superpixels | None = None,
+    markers: Maps | None = None,
+    **options: Unpack[Overrides],
+) -> list[Tensor]: ...
+def segment(
+    images: Images,
+    n_segments: int | None = None,
+    *,
+    preset: Preset = "paper",
+    device: Device = None,
+    mask: Maps | None = None,
+    features: Maps | None = None,
+    superpixels: Superpixels | None = None,
+    markers: Maps | None = None,
+    **options: Unpack[Overrides],
+) -> Tensor | list[Tensor]:
+    """Segment one image, a stack or a list, without supervision.
+
+    To segment many with the same options, to cut one at several k, or for gradients, use `AFGraph`.
+
+    Args:
+        images: a path, a PIL image, encoded bytes, a binary file, an `(H, W[, C])` array or a
+            `([C, ]H, W)` tensor, of any real values; a `(B, C, H, W)` tensor or `(B, H, W, C)`
+            array; or a list of any sizes. A `Dataset` is a list, and is read lazily.
+        n_segments: k, the number of segments; by default it is chosen for each image.
+        preset: "paper", the published method; "parallel", as good and quicker; "fast";
+            "contour" or "deep", which are fitted on human annotations and more accurate;
+            "objects", fitted too, for objects of every size; or a baseline, which is "sas", "l0",
+            "gl" or "aasp".
+        device: where to work and to leave the labels; by default, where the images are.
+        mask: `(H, W)` for each image or for all. False masks a pixel, with the label -1.
+        features: `(C, h, w)` an image, of any resolution, to use in place of Lab colour.
+        superpixels: from `AFGraph.oversegment` or `Superpixels.from_labels`, to skip that step.
+        markers: `(H, W)` integers an image, in place of k. 0 is unmarked, a negative value masks
+            its pixel, and every other pixel gets the value of a marker.
+        options: changes to the preset, such as `detail`, `value_range`, `seed` or `batch_size`.
+            docs/options.md explains them all.
+
+    Returns:
+        `(H, W)` int64 labels, numbered from 0 by falling area; `(B, H, W)` for a stack, and a
+        list for a list.
+
+    Raises:
+        ValueError: if an image cannot be read, or an argument is not valid. It names the cause.
+
+    Example:
+        >>> import torch
+        >>> import afgraph_torch as af
+        >>> image = torch.zeros(3, 60, 90)
+        >>> image[0, :, 60:] = 1  # the right third is red
+        >>> labels = af.segment(image, n_segments=2)
+        >>> labels.shape, labels[30, ::15].tolist()
+        (torch.Size([60, 90]), [0, 0, 0, 0, 1, 1])
+    """
+    model = AFGraph(preset, device=device, **options)
+    return model(
+        images, n_segments, mask=mask, features=features, superpixels=superpixels, markers=markers
+    )
+
+
+class AFGraph(nn.Module):
+    """Unsupervised segmentation by an affinity fusion graph, as a module.
+
+    Args:
+        preset: "paper", "parallel", "fast", "contour", "deep", "objects" or a baseline.
+        device: where to work. Without one, and until moved, the module follows its input.
+        options: changes to the preset, such as `seed` or `kernel`; see docs/options.md.
+
+    Example:
+        >>> import torch
+        >>> import afgraph_torch as af
+        >>> model = af.AFGraph("parallel", seed=1)
+        >>> images = torch.rand(2, 3, 48, 64)
+        >>> model(images, n_segments=4).shape
+        torch.Size([2, 48, 64])
+    """
+
+    _anchor: Tensor
+
+    def __init__(
+        self, preset: Preset = "paper", *, device: Device = None, **options: Unpack[Overrides]
+    ) -> None:
+        super().__init__()
+        self.preset, self.options = preset, resolve(preset, options)
+        self.adjacency = make_adjacency(self.options)
+        self.selector, self.graph = make_selector(self.options), make_graph(self.options)
+        self.register_buffer("_anchor", torch.zeros(1), persistent=False)
+        self._placed = device is not None
+        if device is not None:
+            self.to(check_device(device))
+
+    @overload
+    def forward(  # type: ignore[overload-overlap]
+        self,
+        images: OneOrStack,
+        n_segments: int | None = None,
+        *,
+        mask: Maps | None = None,
+        features: Maps | None = None,
+        superpixels: Superpixels | None = None,
+        markers: Maps | None = None,
+    ) -> Tensor: ...
+    @overload
+    def forward(
+        self,
+        images: Many,
+        n_segments: int | None = None,
+        *,
+        mask: Maps | None = None,
+        features: Maps | None = None,
+        superpixels: Superpixels | None = None,
+        markers: Maps | None = None,
+    ) -> list[Tensor]: ...
+    @eager
+    def forward(
+        self,
+        images: Images,
+        n_segments: int | None = None,
+        *,
+        mask: Maps | None = None,
+        features: Maps | None = None,
+        superpixels: Superpixels | None = None,
+        markers: Maps | None = None,
+    ) -> Tensor | list[Tensor]:
+        """Segment, as `segment` does. It builds no graph for autograd; `embed` does.
+
+        Args:
+            images: one, a stack or a list; see `segment`.
+            n_segments: k; by default it is chosen for each image.
+            mask: `(H, W)` for each image or for all. False masks a pixel.
+            features: `(C, h, w)` an image, of any resolution, to use in place of Lab colour.
+            superpixels: from `oversegment`, to skip that step.
+            markers: `(H, W)` integers an image, in place of k; see `Embedding.cut`.
+
+        Returns:
+            `(H, W)` int64 labels, numbered from 0 by falling area, with -1 for a masked pixel;
+            `(B, H, W)` for a stack, and a list for a list.
+        """
+        k, _ = checked_cut(n_segments, markers=markers)
+        pipeline = pipeline_of(self)
+        inputs = Inputs(
+            pipeline, device_of(self), images, mask, features, superpixels, markers=markers
+        )
+
+        def collect(solved: Solution) -> Sequence[Tensor]:
+            if markers is None:
+                return solved.labels(solved.counts(k))
+            return MarkedCut(solved, inputs.markers).labels()
+
+        plan = Plan(inputs.prepare, partial(solve, pipeline), collect, Solution.host_tasks)
+        with torch.no_grad():
+            labels = engine_for(self, inputs.device).results(inputs, plan)
+            return inputs.layout.arrange(each.to(inputs.device) for each in labels)
+
+    if TYPE_CHECKING:  # `nn.Module` declares a call that takes and returns anything
+        __call__ = forward
+
+    @overload
+    def stream(
+        self, items: Items, n_segments: int | None = None, errors: Literal["raise"] = "raise"
+    ) -> Generator[Tensor, None, None]: ...
+    @overload
+    def stream(
+        self, items: Items, n_segments: int | None = None, errors: Literal["yield"] = ...
+    ) -> Generator[Tensor | Exception, None, None]: ...
+    def stream(
+        self, items: Items, n_segments: int | None = None, errors: str = "raise"
+    ) -> Generator[Tensor | Exception, None, None]:
+        """Segment any iterable, even an endless one, in batches and in bounded memory.
+
+        Args:
+            items: images, or pairs or dicts that hold one. They are read a few batches ahead.
+            n_segments: k; by default it is chosen for each image.
+            errors: "raise"; or "yield", which gives a bad item's exception in its place.
+
+        Returns:
+            A generator of `(H, W)` labels, in order: on the module's device, or else on the first
+            image's. Leaving the loop stops its threads.
+
+        Example:
+            >>> import torch
+            >>> import afgraph_torch as af
+            >>> frames = (torch.rand(3, 24, 32) for _ in range(3))
+            >>> [labels.shape for labels in af.AFGraph("parallel").stream(frames, 4)][-1]
+            torch.Size([24, 32])
+        """
+        check_choice("errors", errors, ("raise", "yield"))
+        k, _ = checked_cut(n_segments)
+        engine = partial(engine_for, self)
+        source = Source(cast(Iterable[Any], items))
+        return streamed(pipeline_of(self), source, device_of(self), engine, k, errors == "yield")
+
+    @eager
+    def oversegment(self, images: Images, *, mask: Maps | None = None) -> Superpixels:
+        """Find the superpixels alone, to look at, to store, or to pass to several calls.
+
+        Args:
+            images: one, a stack or a list; see `segment`.
+            mask: `(H, W)` for each image or for all. The superpixels remember it.
+
+        Returns:
+            `Superpixels`, left where they were made: the CPU for the paper's, and the module's
+            device for parallel ones.
+        """
+        pipeline = pipeline_of(self)
+        inputs = Inputs(pipeline, device_of(self), images, mask)
+        if not pipeline.oversegmenter.works_on(inputs.device):
+            inputs.device = CPU
+        plan: Plan[Sample, Sequence[Cells], Cells] = Plan(
+            inputs.prepare, partial(superpixels_of, pipeline), list, transient=False
+        )
+        with torch.no_grad():
+            return Superpixels(engine_for(self, inputs.device).results(inputs, plan), inputs.layout)
+
+    @overload
+    def embed(  # type: ignore[overload-overlap]
+        self,
+        images: OneOrStack,
+        superpixels: Superpixels | None = None,
+        *,
+        mask: Maps | None = None,
+        features: Maps | None = None,
+    ) -> Embedding[Tensor]: ...
+    @overload
+    def embed(
+        self,
+        images: Many,
+        superpixels: Superpixels | None = None,
+        *,
+        mask: Maps | None = None,
+        features: Maps | None = None,
+    ) -> Embedding[list[Tensor]]: ...
+    @eager
+    def embed(
+        self,
+        images: Images,
+        superpixels: Superpixels | None = None,
+        *,
+        mask: Maps | None = None,
+        features: Maps | None = None,
+    ) -> Embedding[Tensor] | Embedding[list[Tensor]]:
+        """Build the graph once: for hard and soft cuts at any k, and to refine scores.
+
+        Args:
+            images: one, a stack or a list; see `segment`.
+            superpixels: from `oversegment`, to skip that step.
+            mask: `(H, W)` for each image or for all. False masks a pixel.
+            features: `(C, h, w)` an image, of any resolution, to use in place of Lab colour.
+
+        Returns:
+            An `Embedding`, which carries gradients to `images`, `features` and the parameters.
+        """
+        pipeline = pipeline_of(self)
+        inputs = Inputs(pipeline, device_of(self), images, mask, features, superpixels)
+        learning = inputs.requires_grad or any(each.requires_grad for each in self.parameters())
+        # A user's own function may close over tensors that need gradients.
+        may_learn = callable(self.options.graph) or callable(self.options.adjacency)
+        gradients = torch.is_grad_enabled() and (learning or may_learn)
+        plan = Plan(
+            partial(inputs.prepare, gradients=gradients),
+            partial(solve, pipeline),
+            lambda solved: [solved] * len(solved.places),
+            gradients=gradients,
+            transient=False,
+        )
+        solutions = engine_for(self, inputs.device).results(inputs, plan)
+        return Embedding(dict.fromkeys(solutions), inputs.layout, inputs.device)
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Any:
+        """Every `.to()` and `.cuda()` comes through here, a parent module's too."""
+        moved = super()._apply(*args, **kwargs)
+        self._placed |= self._anchor.device.type != "cpu"
+        return moved
+
+    def extra_repr(self) -> str:
+        return f"preset={self.preset!r}"
+
+
+def pipeline_of(model: AFGraph) -> Pipeline:
+    """Around the submodules that the model has now."""
+    return make_pipeline(model.options, model.adjacency, model.selector, model.graph)
+
+
+def device_of(model: AFGraph) -> torch.device | None:
+    """None until the model has been placed."""
+    return model._anchor.device if model._placed else None
+
+
+def engine_for(model: AFGraph, device: torch.device | None = None) -> Engine:
+    """With the model's threads and batch size; by default on its own device.
+
+    A model that merely follows its input is not bound to that device.
+    """
+    options, own = model.options, device_of(model)
+    return Engine(device or own or CPU, options.workers, options.batch_size, spills=own is None)

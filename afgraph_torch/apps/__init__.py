@@ -1,0 +1,1 @@
+"""The commands: runs over data sets, evaluation and the benchmark."""

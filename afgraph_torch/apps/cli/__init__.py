@@ -1,0 +1,39 @@
+"""The `afgraph` command. Each command imports torch only once its arguments are parsed."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+
+from ...version import __version__
+from . import benchmark, demo, evaluate, fit, segment
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit status: 0 if all went well, 1 if some files failed, 2 if the run could not go on."""
+    parser = argparse.ArgumentParser(
+        prog="afgraph", description="Unsupervised image segmentation by AF-graph."
+    )
+    parser.add_argument("--version", action="version", version=f"afgraph {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in (segment, evaluate, benchmark, fit, demo):
+        name, summary = module.__name__.rpartition(".")[2], module.__doc__
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    arguments = parser.parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _print_warning
+            return int(arguments.run(arguments))
+    except (ValueError, OSError) as error:
+        print(f"afgraph: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("afgraph: interrupted; what was finished is kept", file=sys.stderr)
+        return 130
+
+
+def _print_warning(message: Warning | str, *_where: object, **_more: object) -> None:
+    """A warning as a line for people, without the code that it came from."""
+    print(f"afgraph: {message}", file=sys.stderr)

@@ -1,0 +1,118 @@
+"""Segment files and folders into label maps; a stopped run goes on where it left off."""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+
+from ...presets import check_count, check_number
+from .arguments import add_model_arguments, count, counts, model_options
+
+OVERLAYS = ("boundaries", "mean", "ucm")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "inputs",
+        nargs="*",
+        type=Path,
+        metavar="INPUT",
+        help="files, folders, and zip, tar or Parquet archives",
+    )
+    parser.add_argument(
+        "--list", type=Path, metavar="FILE", help="a text file of paths, one a line"
+    )
+    parser.add_argument(
+        "--masks", type=Path, metavar="DIR", help="a mask for each image; zero masks a pixel"
+    )
+    parser.add_argument(
+        "--level", type=int, default=0, metavar="N", help="of a TIFF's pyramid; 0 is the largest"
+    )
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT")
+    parser.add_argument(
+        "-k",
+        type=counts,
+        action="extend",
+        metavar="N[,N...]",
+        help="segments, or several counts from one solve; default: chosen for each image",
+    )
+    output = parser.add_argument_group("output")
+    output.add_argument(
+        "--format", choices=("png", "npy", "tif"), default="png", help="of the labels"
+    )
+    output.add_argument(
+        "--overlay",
+        type=_overlays,
+        action="extend",
+        default=[],
+        metavar="KIND[,KIND...]",
+        help=f"images to look at: {', '.join(OVERLAYS)}",
+    )
+    output.add_argument("--contact-sheet", action="store_true", help="write OUT/index.html")
+    output.add_argument(
+        "--classes",
+        type=lambda text: count(text) if text.lstrip("-").isdecimal() else Path(text),
+        metavar="N|FILE",
+        help="sort all segments into N classes, or into those of an earlier run's classes.npz",
+    )
+    output.add_argument("--pack", action="store_true", help="an archive's labels go in one tar")
+    output.add_argument("--coco", action="store_true", help="write OUT/coco.json")
+    output.add_argument("--polygons", action="store_true", help="write OUT/polygons/NAME.geojson")
+    output.add_argument("--simplify", type=float, metavar="PIXELS", help="thin those polygons")
+    output.add_argument("--connected", action="store_true", help="a label for each connected piece")
+    output.add_argument("--min-size", type=count, metavar="PIXELS", help="absorb smaller pieces")
+    output.add_argument("--overwrite", action="store_true", help="replace a run with other options")
+    output.add_argument("--cache", type=Path, metavar="DIR", help="keep superpixels here")
+    add_model_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    options = model_options(arguments)
+    if not arguments.inputs and arguments.list is None:
+        raise ValueError("nothing to segment; name files or folders, or pass --list")
+    check_count("--level", arguments.level, 0)
+    simplify = check_number("--simplify", arguments.simplify or 0, zero=True)
+    if arguments.simplify is not None and not arguments.polygons:
+        raise ValueError("--simplify goes with --polygons")
+
+    from ..runs.exports.choice import Exports
+    from ..runs.outputs import Outputs
+    from ..runs.ranks import Ranks
+    from ..runs.segmenting import segment_files
+    from ..runs.sources import RUN_FILE, find_sources
+
+    outputs = Outputs(
+        counts=tuple(sorted(set(arguments.k or ()))),
+        format=arguments.format,
+        overlays=tuple(sorted(set(arguments.overlay))),
+        contact_sheet=arguments.contact_sheet,
+        connected=arguments.connected,
+        min_size=arguments.min_size,
+        level=arguments.level,
+        pack=arguments.pack,
+    )
+    with Ranks.join() as ranks:
+        runner = ranks.runner(arguments.preset, arguments.device, options, arguments.cache)
+        exports = Exports.of(arguments.classes, arguments.coco, runner, outputs.counts)
+        exports = replace(exports, polygons=arguments.polygons, simplify=simplify)
+        found = ranks.decide(
+            lambda: find_sources(
+                arguments.inputs, arguments.list, arguments.output, arguments.masks, arguments.pack
+            )
+        )
+        # Even an archive with no image left takes its results out of an earlier run.
+        is_update = found.archives and (arguments.output / RUN_FILE).exists()
+        if found.sources or (is_update and not arguments.overwrite):
+            failures = segment_files(
+                runner, found, arguments.output, outputs, exports, ranks, arguments.overwrite
+            )
+        if not found.sources:
+            named = filter(None, (*arguments.inputs, arguments.list))
+            raise found.nothing_found(", ".join(map(str, named)))
+    return 1 if failures else 0
+
+
+def _overlays(text: str) -> list[str]:
+    kinds = text.split(",")
+    if not set(kinds) <= set(OVERLAYS):
+        raise argparse.ArgumentTypeError(f"expected some of {', '.join(OVERLAYS)}, got {text!r}")
+    return kinds

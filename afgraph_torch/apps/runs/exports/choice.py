@@ -1,0 +1,110 @@
+"""The exports that a command asks for. Each can be added to a finished run."""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from ....api.model import engine_for
+from ....io import raster
+from ....io.label_format import MAX_CLASSES
+from ....regions.classes.model import SegmentClasses, fitted_kind
+from ..journal import CLASSES_FILE, Record
+from ..ranks import Ranks
+from ..shards import in_archive_order, share_of
+from ..streaming import Runner
+from .class_maps import Classifier, Cut
+from .coco import write_coco
+
+
+@dataclass(frozen=True)
+class Exports:
+    """The flags `--classes`, `--coco`, `--polygons` and `--simplify`."""
+
+    classes: SegmentClasses | None
+    coco: bool
+    polygons: bool = False
+    simplify: float = 0
+
+    @property
+    def needing_whole_maps(self) -> list[str]:
+        return ["--classes"] * (self.classes is not None) + ["--coco"] * self.coco
+
+    @property
+    def flags(self) -> list[str]:
+        return self.needing_whole_maps + ["--polygons"] * self.polygons
+
+    @classmethod
+    def of(
+        cls, classes: int | Path | None, coco: bool, runner: Runner, counts: Sequence[int]
+    ) -> "Exports":
+        """`classes` is how many to find, or a file of them. It is checked before the long work."""
+        if classes is None:
+            return cls(None, coco)
+        model = runner.model
+        method = {
+            "preset": model.preset,
+            "n_segments": counts[0] if counts else None,
+            **vars(model.options),
+        }
+        if isinstance(classes, Path):
+            module = SegmentClasses.load(classes, **method)
+            fitted_kind(module)
+        else:
+            module = SegmentClasses(classes, **method)
+        if module.n_classes > MAX_CLASSES:
+            raise ValueError(f"a PNG's palette holds at most {MAX_CLASSES} classes")
+        return cls(module, coco)
+
+    def write(
+        self,
+        folder: Path,
+        records: Sequence[Record],
+        cuts: Sequence[str],
+        runner: Runner,
+        ranks: Ranks,
+    ) -> int:
+        """For every image that the folder has labels of. Returns how many failed.
+
+        Args:
+            cuts: the folder under `labels/` of each k.
+        """
+        records, failures = [record for record in records if not record["error"]], []
+        every = [Cut.of(record, cut, folder) for cut in cuts for record in records]
+        huge = [x["input"] for x in records if x["height"] * x["width"] > raster.MAX_PIXELS]
+        if huge and self.needing_whole_maps:
+            raise ValueError(
+                f"{' and '.join(self.needing_whole_maps)} cannot be done by windows, and "
+                f"{huge[0]} is over {raster.MAX_PIXELS:,} pixels; use --polygons, or --level"
+            )
+        if self.classes is not None and records:
+            found = Classifier(folder, runner, ranks).run(self.classes, every)
+            failures += [f"no classes: {each}" for each in found]
+        if self.polygons:
+            from .polygons import write_polygons
+
+            write = partial(
+                write_polygons,
+                folder,
+                with_classes=self.classes is not None,
+                simplify=self.simplify,
+            )
+            share = share_of(in_archive_order(every), ranks.rank, ranks.size)
+            own = list(filter(None, engine_for(runner.model).map(write, share)))
+            failures += [f"no polygons: {each}" for part in ranks.gather(own) for each in part]
+        for message in failures if ranks.leads else ():
+            print(f"afgraph: {message}", file=sys.stderr)
+        for cut in cuts if self.coco else ():
+            count = None if self.classes is None else len(self.classes.centres)
+            ranks.decide(partial(write_coco, folder, records, cut, count, engine_for(runner.model)))
+        return len(failures)
+
+    def left_stale(self, folder: Path) -> list[str]:
+        """The flags whose results are in the folder, but that were not given this time."""
+        stale = {
+            "--classes": self.classes is None and (folder / CLASSES_FILE).exists(),
+            "--coco": not self.coco and any(folder.glob("coco*.json")),
+            "--polygons": not self.polygons and (folder / "polygons").exists(),
+        }
+        return [flag for flag in stale if stale[flag]]

@@ -1,0 +1,135 @@
+"""A label file as GeoJSON: in longitude and latitude if it has a CRS, and else in pixels."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+import shapely
+from shapely.geometry import mapping
+
+from ....io.archives import read_member
+from ....io.decoding import read_raster
+from ....io.gdal import opened
+from ....io.label_format import PALETTE
+from ....io.label_maps import read_label_maps
+from ....io.pyramids import open_level
+from ....io.quiet import quietly
+from ....io.raster import Georeference
+from ....io.sidecars import SourceFile
+from ....io.writing import atomic
+from ..journal import fingerprint
+from ..streaming import failure_message
+from .class_maps import Cut
+from .globe import on_the_globe
+from .outlines import polygons_of
+
+FORMAT_VERSION = 2  # 2 counts pixels at level 0 of a pyramid, and adds QuPath's properties
+
+
+def write_polygons(folder: Path, cut: Cut, with_classes: bool, simplify: float) -> str | None:
+    """Unless the file is there and current. Returns a message if it fails."""
+    path, classes = (
+        folder / "polygons" / f"{cut.name}.geojson",
+        folder / "classes" / f"{cut.name}.png",
+    )
+    sources = [cut.labels.stamp(), with_classes and fingerprint(classes), simplify]
+    stamp = hashlib.sha256(json.dumps(sources).encode()).hexdigest()[:16]
+    head = {
+        "type": "FeatureCollection",
+        "afgraph": {"format_version": FORMAT_VERSION, "made_from": stamp},
+    }
+    start, end = f'{json.dumps(head)[:-1]}, "features": ['.encode(), b"]}\n"
+    found = b""
+    with suppress(OSError), open(path, "rb") as file:
+        found = file.read(len(start))
+        if found == start and file.seek(-len(end), 2) and file.read() == end:
+            return None
+    try:
+        with atomic(path) as file, quietly():
+            file.write(start)
+            for number, feature in enumerate(
+                _features(cut, classes if with_classes else None, simplify)
+            ):
+                file.write(
+                    f"{',' * (number > 0)}\n{json.dumps(feature, separators=(',', ':'))}".encode()
+                )
+            file.write(end)
+    except (ValueError, OSError, rasterio.errors.RasterioError) as error:
+        if stamp.encode() not in found:  # an earlier format's file of these labels is kept
+            path.unlink(missing_ok=True)
+        return failure_message(cut.task.path, error)
+    return None
+
+
+def _features(cut: Cut, classes: Path | None, simplify: float) -> Iterator[dict[str, Any]]:
+    georeference = _georeference(cut)
+    with ExitStack() as stack:
+        path, is_loose = cut.labels.path, cut.labels.pack is None
+        if is_loose and path.suffix == ".tif":  # GDAL reads it by lines
+            file = stack.enter_context(open(path, "rb"))
+            dataset = stack.enter_context(opened(SourceFile(file), "GTiff", GEOREF_SOURCES="NONE"))
+            source = rasterio.band(dataset, 1)
+        elif is_loose and path.suffix == ".npy":
+            source = np.load(path, mmap_mode="r")
+        else:
+            source = cut.labels.read().astype(np.int32)
+        labels, areas, polygons = polygons_of(source, simplify)
+    kinds = None
+    if classes is not None and labels:
+        kinds = np.zeros(labels[-1] + 2, int)
+        kinds[cut.labels.read()] = read_label_maps(classes)[0]
+    if labels and georeference is not None:
+        polygons = on_the_globe(polygons, georeference)
+    elif labels:
+        downsample = _downsample(cut)
+        polygons = shapely.transform(polygons, lambda points: points * downsample)
+    for label, area, polygon in zip(labels, areas, shapely.orient_polygons(polygons), strict=True):
+        properties: dict[str, Any] = {"label": label, "area": round(area)}
+        if kinds is not None:
+            properties["class"] = int(kinds[label])
+        if georeference is None:
+            properties |= _for_qupath(label, area * downsample.prod(), properties.get("class"))
+        yield {"type": "Feature", "properties": properties, "geometry": mapping(polygon)}
+
+
+def _for_qupath(label: int, area: float, number: int | None) -> dict[str, Any]:
+    """The properties that QuPath imports. `number` is the segment's class, if it has one."""
+    classification: dict[str, Any] = {"name": "segment"}
+    if number is not None:
+        classification = {"name": f"class {number}", "color": PALETTE[number].tolist()}
+    measurements = {"Label": label, "Area px^2": round(float(area), 2)}
+    return {
+        "objectType": "detection",
+        "classification": classification,
+        "measurements": measurements,
+    }
+
+
+def _downsample(cut: Cut) -> np.ndarray:
+    """The width and height of a pixel of the labels, in pixels of level 0."""
+    if cut.downsample or not cut.task.level:
+        return np.array(cut.downsample or (1.0, 1.0))
+    with open_level(cut.task.path, cut.task.level) as level:  # 1.2.0 did not record it
+        return np.array(level.origin.downsample if level else (1.0, 1.0))
+
+
+def _georeference(cut: Cut) -> Georeference | None:
+    """A TIFF of labels has it, and otherwise the input. It counts only if it leads to the globe."""
+    task, labels = cut.task, cut.labels.path
+    if cut.georeferenced is False:
+        return None
+    if task.member:
+        task.check_unchanged()
+        found = read_raster(read_member(task.member), name=task.path).origin.georeference
+    else:
+        path, number = (labels, 0) if labels.suffix == ".tif" else (task.path, task.level)
+        with open_level(path, number) as level:
+            found = (level or read_raster(path)).origin.georeference
+    if found is None or not found.crs or not (found.transform or found.gcps):
+        return None
+    return found if found.crs.is_geographic or found.crs.is_projected else None

@@ -1,0 +1,109 @@
+"""One image of a run, and what its record says of how it was read."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ...images.checked import Also, CheckedImage, load_image
+from ...intensity.ranges import Range
+from ...io.archives import read_member
+from ...io.decoding import read_raster
+from ...io.members import Member
+from ...io.pyramids import open_level
+from ...io.raster import Origin, Raster
+from ...io.sidecars import find_sidecars
+from ...presets import Options
+from .journal import Record, checksum, fingerprint
+from .masks import read_mask
+
+READER = 3  # raise it when some kind of file comes to be read differently
+
+
+class Task(NamedTuple):
+    """An image's file, the name of its results, its mask's file, and its pyramid's level.
+
+    Attributes:
+        member: the file's place in an archive.
+        shard: what that archive's results are called.
+        key: the name of its labels in the shard's pack, if they are packed.
+        segmented_from: the file's size and modification time then, if it has labels already.
+    """
+
+    path: str
+    name: str
+    mask: str | None = None
+    level: int = 0
+    member: Member | None = None
+    shard: str | None = None
+    key: str | None = None
+    segmented_from: tuple[int, ...] = ()
+
+    def inputs(self) -> Record:
+        """The part of a record that shows whether the inputs are still the same."""
+        record: Record = {"name": self.name, "input": self.path}
+        if self.mask is not None:
+            record["mask"] = [self.mask, fingerprint(self.mask)]
+        if self.level:
+            record["level"] = self.level
+        if self.key:
+            record["pack"] = [self.shard, self.key]
+        if self.member:
+            return record | {
+                "member": list(self.member),
+                "fingerprint": fingerprint(self.member.archive),
+            }
+        if sidecars := find_sidecars(self.path).paths:
+            record["sidecars"] = [[path, fingerprint(path)] for path in sidecars]
+        return record | {"fingerprint": fingerprint(self.path)}
+
+    def identity(self) -> Record:
+        """The part of a record by which the input is known again after it has moved."""
+        return {"checksum": checksum(self._file)} | ({"shard": self.shard} if self.shard else {})
+
+    @property
+    def _file(self) -> str:
+        return self.member.archive if self.member else self.path
+
+    def check_unchanged(self) -> None:
+        now = fingerprint(self._file) if self.segmented_from else None
+        if now and tuple(now[:2]) != self.segmented_from:
+            raise ValueError("it has changed since it was segmented; name it as an input again")
+
+    def read(self, options: Options, also: Also | None = None) -> CheckedImage:
+        self.check_unchanged()
+        image: str | Raster = self.path
+        if self.member:
+            if self.level:
+                raise ValueError("--level is for files on disk; unpack it")
+            image = read_raster(
+                read_member(self.member), name=self.path, bands=options.highest_band
+            )
+        elif self.level:
+            with open_level(self.path, self.level, options.highest_band) as level:
+                image = level.whole() if level else image
+        return load_image(image, self.mask and read_mask(self.mask), options, also=also)
+
+    @classmethod
+    def of(cls, record: Record) -> "Task":
+        member = Member(*record["member"]) if "member" in record else None
+        mask = record.get("mask", [None])[0]
+        task = cls(record["input"], record["name"], mask, record.get("level", 0), member)
+        return task._replace(segmented_from=tuple((record["fingerprint"] or ())[:2]))
+
+
+def file_of(record: Record) -> str:
+    """The path of its image's file, or of the archive that holds it."""
+    return str(record["member"][0] if "member" in record else record["input"])
+
+
+def reading_of(pairs: Sequence[Range], origin: Origin) -> Record:
+    """The part of a record that says how the image was read."""
+    ranges = [list(pair) for pair in pairs]
+    record: Record = {"range": ranges[0] if len(ranges) == 1 else ranges, "reader": READER}
+    if origin.unread_frames:
+        record["unread_frames"] = origin.unread_frames
+    if origin.other_files:
+        record["other_files"] = [[path, fingerprint(path)] for path in origin.other_files]
+    if origin.downsample != (1, 1):
+        record["downsample"] = list(origin.downsample)
+    record["georeferenced"] = origin.georeference is not None
+    return record

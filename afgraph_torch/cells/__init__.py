@@ -1,1 +1,0 @@
-"""Cells, which every stage after over-segmentation reads: one picture's, and a batch of them."""

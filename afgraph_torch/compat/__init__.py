@@ -1,0 +1,1 @@
+"""Opening what earlier releases pickled. Their names and attributes are known here alone."""

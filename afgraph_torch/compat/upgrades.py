@@ -1,0 +1,93 @@
+"""For each `Restorable` class, from the attributes that any release stored to today's."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from ..graphs.stage import AdjacencyGraph
+from ..models.contour.merging import LearnedMerging
+from ..models.contour.model import THRESHOLD
+from ..models.objects.merging import ObjectMerging
+from ..partition.cell_graph import CellGraph
+from ..partition.tcut import EXACT_MERGING, QUICK_MERGING, Spectrum
+from ..pipeline.registry import make_partitioner
+from ..presets import Options
+from ..superpixels.batch import CellBatch
+from .hook import State
+from .legacy import Evidence, _OnHostAlready, _SolvedAlready
+
+_CHECKPOINT_STAGES = {"judge": "classifier", "group ": "grouping "}
+
+
+def _solution(state: State) -> State:
+    if "graph" in state:
+        return state
+    evidence, options = state["evidence"], state["options"]
+    kept: State = {name: state[name] for name in ("tcut", "trees") if name in state}
+    if "eigenvalues" in state:  # 1.0.0
+        kept["tcut"] = _SolvedAlready(Spectrum(state["eigenvalues"], state["vectors"]))
+        if evidence.judge is not None:
+            evidence = evidence._replace(judge=_OnHostAlready(evidence.judge), threshold=THRESHOLD)
+    probability = state.get("apart", evidence.probabilities)
+    # The weights are in the fused graph already, or in the function that will make it.
+    weights = probability.new_zeros(0)
+    criterion = _criterion(evidence, options)
+    adjacency = AdjacencyGraph(weights, probability, evidence.probabilities, criterion)
+    fuse: Any = state.get("fuse")  # which is never called if the graph is fused already
+    graph = CellGraph(state["cells"], adjacency, fuse, options.workers)
+    vars(graph).update(kept)
+    places = {"places": state["places"]} if "places" in state else {}
+    return {"graph": graph, "partitioner": make_partitioner(options), **places}
+
+
+def _criterion(evidence: Evidence, options: Options) -> Any:
+    probabilities, cues, features, classifier, threshold, grouping, zooms = evidence
+    if grouping is not None:
+        return ObjectMerging(cues, features, classifier, grouping, zooms, threshold)
+    if classifier is None:
+        return None
+    request = QUICK_MERGING if options.adjacency == "deep" else EXACT_MERGING
+    return LearnedMerging(probabilities, cues, features, classifier, threshold, request)
+
+
+def _solved(state: State) -> State:
+    parts, first = state["_parts"], 0
+    for part in parts:
+        count = len(part.cells.images)
+        vars(part).setdefault("places", range(first, first + count))
+        first += count
+    return {"_device": parts[0].cells.areas.device if parts else torch.device("cpu")} | state
+
+
+def _cell_batch(state: State) -> State:
+    if "pictures" in state:
+        state["images"] = state.pop("pictures")
+    if "overlaps" in state and "shapes" in state:
+        return state
+    return vars(CellBatch(state["images"], state["areas"].device, state["dtype"]))
+
+
+def _classes(state: State) -> State:
+    buffers = state["_buffers"]
+    buffers.setdefault("tones", buffers["kind"][:0])
+    return state
+
+
+def _checkpoint(stages: State) -> State:
+    """The stages of a stopped fit, which are stored by their titles."""
+    for old, new in _CHECKPOINT_STAGES.items():
+        stages = {name.replace(old, new): state for name, state in stages.items()}
+    return stages
+
+
+UPGRADES: dict[str, Callable[[State], State]] = {
+    "CellBatch": _cell_batch,
+    "Checkpoint": _checkpoint,
+    "KSCGraph": lambda state: {"newton": True} | state,
+    "Options": lambda state: vars(Options()) | state,
+    "SegmentClasses": _classes,
+    "Solution": _solution,
+    "_Add": lambda state: {"image_key": None} | state,
+    "_Solved": _solved,
+}

@@ -1,1 +1,0 @@
-"""The learned boundary model of the `contour` preset."""

@@ -1,1 +1,0 @@
-"""Fitting the boundary model to labelled pictures."""

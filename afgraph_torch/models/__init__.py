@@ -1,0 +1,1 @@
+"""The learned boundary models, one folder each, and the layers that they share."""

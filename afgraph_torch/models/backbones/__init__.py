@@ -1,0 +1,1 @@
+"""Frozen, pretrained networks whose feature maps a boundary model reads."""

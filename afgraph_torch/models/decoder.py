@@ -1,0 +1,68 @@
+"""What the decoders share: the lateral connections from a frozen backbone's maps."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import conv2d, interpolate
+
+from ..images.canvas import Canvas
+from .backbones.backbone import N_LEVELS, Backbone
+from .layers import Convolution
+
+Drop = Callable[[Tensor], Tensor]
+"""In fitting, hides some channels of one of the backbone's maps."""
+
+
+class Lateral(Convolution):
+    """A 1 x 1 convolution of one of the backbone's maps, with the means to standardise it."""
+
+    centre: Tensor
+    spread: Tensor
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__(inputs, outputs, size=1)
+        self.register_buffer("centre", torch.zeros(inputs, 1, 1))
+        self.register_buffer("spread", torch.ones(inputs, 1, 1))
+
+    def standardised(self, x: Tensor) -> Tensor:
+        return (x - self.centre.to(x)) / self.spread.to(x)
+
+    def of_raw(self, x: Tensor) -> Tensor:
+        """`self(self.standardised(x))`, with that folded into the weights."""
+        weight = self.weight.to(x) / self.spread.to(x).flatten()
+        bias = self.bias.to(x) - weight @ self.centre.to(x).flatten()
+        return conv2d(x, weight.view(self.shape), bias)
+
+
+class Decoder(nn.Module):
+    """A network behind a backbone.
+
+    Args:
+        widths: its channels at each level of the pyramid.
+    """
+
+    def __init__(self, backbone: Backbone, widths: Sequence[int]) -> None:
+        super().__init__()
+        self.backbone, self.shares_canvases = backbone, backbone.takes_canvas
+        self.laterals = nn.ModuleList(
+            Lateral(channels, widths[level]) for channels, level in backbone.taps
+        )
+
+    def levels(
+        self, rgb: Tensor, canvas: Canvas, drop: Drop | None
+    ) -> tuple[list[Canvas], list[list[Tensor]]]:
+        """Each level's canvas, and what the backbone adds to it."""
+        canvases = [canvas.halved]
+        while len(canvases) < N_LEVELS:
+            canvases.append(canvases[-1].halved)
+        levels: list[list[Tensor]] = [[] for _ in canvases]
+        maps = self.backbone(rgb, canvas)
+        for x, lateral, (_, level) in zip(maps, self.laterals, self.backbone.taps, strict=True):
+            assert isinstance(lateral, Lateral)
+            x = lateral.of_raw(x) if drop is None else lateral(drop(lateral.standardised(x)))
+            size = canvases[level].size
+            levels[level].append(
+                x if x.shape[2:] == size else interpolate(x, size, mode="bilinear")
+            )
+        return canvases, levels

@@ -1,0 +1,1 @@
+"""The boundary model of the `deep` preset: `contour`'s, behind a pretrained backbone."""

@@ -1,0 +1,83 @@
+"""The boundary model of `objects`. Nothing that it weighs depends on the size of the image."""
+
+from pathlib import Path
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ...graphs.features import by_id, edge_lengths, ends
+from ...graphs.stage import LOGIT_SCALE, AdjacencyGraph, ImageBatch
+from ...presets import Options
+from ..backbones.backbone import make_backbone
+from ..base import FittedModel, edge_weights_from, scale_means
+from ..layers import Perceptron
+from .merge_costs import N_MERGE_FEATURES
+from .merging import ObjectMerging
+from .network import OUTLINE_LOGIT_MAP, ObjectNet
+
+_APPEARANCE_WEIGHT = 0.25  # of the log appearance distance, beside the outline's logit
+_APPEARANCE_FLOOR = 0.02  # as in the loss that the appearance is trained by
+_MIN_FEATURE_RATIO = 0.1  # so that equal features of the user's cannot overrule a clear outline
+
+
+def _too_small_for_an_object(areas: Tensor, largest: Tensor, _frame: Tensor) -> Tensor:
+    """The image's size plays no part. An island may be as small as the objects around it."""
+    beside_objects = (areas < 30) & (10 * areas < largest)
+    return beside_objects | ((areas < 100) & (100 * areas < largest))
+
+
+class ObjectModel(FittedModel):
+    """An edge network, a classifier that `merges` cells to objects, and one that `groups` them."""
+
+    shipped_weights = Path(__file__).with_name("weights.npz")
+    works_in_tiles = True
+    is_small_island = staticmethod(_too_small_for_an_object)
+    class_features = "local appearance"
+
+    edges: ObjectNet
+
+    def __init__(self, edges: ObjectNet) -> None:
+        super().__init__()
+        self.edges = edges
+        self.merges = Perceptron(N_MERGE_FEATURES, 48)
+        self.groups = Perceptron(N_MERGE_FEATURES)
+
+    @classmethod
+    def untrained(cls, options: Options) -> Self:
+        return cls(ObjectNet(make_backbone(options)))
+
+    @property
+    def classifiers(self) -> list[Perceptron]:
+        return [self.merges, self.groups]
+
+    def cache_key(self) -> tuple[object, ...]:
+        return *super().cache_key(), type(self.edges.backbone.module).__name__
+
+    def forward(self, batch: ImageBatch) -> AdjacencyGraph:
+        cells, statistics = batch.cells, self.statistics(batch)
+        lengths = cells.borders[:, 2:].to(cells.dtype)
+        outlines = LOGIT_SCALE * statistics.borders[:, OUTLINE_LOGIT_MAP, None]
+        sums, lengths = cells.sum_into_edges(torch.cat([outlines * lengths, lengths], 1)).unbind(1)
+        appearance = cells.mean_into_nodes(statistics.cells[..., 1:])
+        distances = torch.sub(*ends(appearance, cells.edges)).square().sum(1) + _APPEARANCE_FLOOR
+        feature_term = _feature_term(batch) if batch.features_given else torch.zeros_like(sums)
+        logits = sums / lengths + _APPEARANCE_WEIGHT * distances.log() + feature_term
+        with torch.no_grad():
+            criterion = ObjectMerging(
+                torch.cat([statistics.borders, cells.border_means(feature_term)[:, None]], 1),
+                torch.cat([batch.colours, statistics.cells], -1),
+                self.merges,
+                self.groups,
+                [crop.zoom for crop in batch.crops],
+            )
+        weights, probability = edge_weights_from(logits, lengths), logits.sigmoid()
+        return AdjacencyGraph(weights, probability, probability.detach(), criterion)
+
+
+def _feature_term(batch: ImageBatch) -> Tensor:
+    """`(M,)` to add to a boundary's logit: the log of the user's feature distance over its mean."""
+    cells, nodes = batch.cells, batch.nodes
+    distances = edge_lengths(by_id(nodes.features, nodes, cells.size), cells.edges)[:, None] + 0.01
+    (mean,) = scale_means([distances], cells)
+    return (_MIN_FEATURE_RATIO + (1 - _MIN_FEATURE_RATIO) * distances / mean)[:, 0].log()

@@ -1,0 +1,78 @@
+"""A batch's graphs, with the eigenproblem and the hierarchy that are made from them on demand."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..engine.threads import is_worker, lazy, thread_pool
+from ..engine.transfers import download
+from ..graphs.stage import AdjacencyGraph, MergeCriterion
+from ..superpixels.batch import CellBatch
+from .spectral_merging import SpectralMerging, diffusion_points
+from .tcut import TransferCut
+from .trees import Agglomeration, Tree, contour_maps
+
+
+@dataclass(frozen=True, eq=False)
+class CellGraph:
+    """What the partitioners work from. Each part is computed at first use, and kept.
+
+    Attributes:
+        fuse: builds the fused graph's eigenproblem.
+        workers: how many threads build the trees.
+    """
+
+    cells: CellBatch
+    adjacency: AdjacencyGraph
+    fuse: Callable[[], TransferCut]
+    workers: int | None
+
+    @lazy
+    def tcut(self) -> TransferCut:
+        return self.fuse()
+
+    @property
+    def criterion(self) -> MergeCriterion:
+        return self.adjacency.criterion or SpectralMerging(self.adjacency.dissimilarity)
+
+    @lazy
+    def agglomerations(self) -> list[Agglomeration]:
+        embedding = None
+        if (request := self.criterion.eigenvectors) is not None:
+            embedding = diffusion_points(*self.tcut.rough_spectrum(request), self.cells.areas)
+        with torch.no_grad():
+            return list(self.criterion.start(self.cells, embedding))
+
+    @lazy
+    def trees(self) -> list[Tree]:
+        """Merging is sequential, so each image's runs on a thread of the host."""
+        pending = self.agglomerations
+        alone = self.cells.device.type == "cpu" and (len(pending) == 1 or is_worker())
+        if alone or all(each.is_done for each in pending):
+            return [each.tree() for each in pending]
+        with thread_pool(self.workers) as pool:
+            return list(pool.map(Agglomeration.tree, pending))
+
+    def boundaries(self) -> list[Tensor]:
+        """Each image's `(H, W)` ultrametric contour map."""
+        strengths = np.concatenate(list(map(Tree.border_strengths, self.trees, self._pairs())))
+        return contour_maps(self.cells.upload(strengths), self.cells)
+
+    def borders_by_strength(self) -> list[np.ndarray]:
+        """Each image's `(E, 2)` touching cells, from the weakest border to the strongest.
+
+        The hierarchy decides if it needs no eigenvectors; its ties go by the boundary probability.
+        """
+        cells, pairs = self.cells, self._pairs()
+        (probabilities,) = download(cells.border_means(self.adjacency.boundary_probability))
+        keys = [[each] for each in cells.split_borders(probabilities)]
+        if self.criterion.eigenvectors is None:
+            for own, tree, touching in zip(keys, self.trees, pairs, strict=True):
+                own.append(tree.border_strengths(touching))
+        return [touching[np.lexsort(own)] for touching, own in zip(pairs, keys, strict=True)]
+
+    def _pairs(self) -> list[np.ndarray]:
+        return self.cells.split_borders(*download(self.cells.borders[:, :2].contiguous()))

@@ -1,0 +1,53 @@
+"""From the names in `Options` to the stages that they stand for."""
+
+from collections.abc import Callable
+
+from ..graphs.adjacency import GaussianAdjacency, NoAdjacency, ReconstructionAdjacency
+from ..graphs.nodes import Graph, Selector
+from ..graphs.stage import AdjacencyStage
+from ..graphs.texture import TextureAdjacency
+from ..models.custom import CustomBoundaryModel
+from ..models.registry import MODELS
+from ..partition.stage import AgglomerativePartitioner, Partitioner, SpectralPartitioner
+from ..presets import Options
+from ..superpixels import stage as superpixels
+from .stages import Affinity, Pipeline
+
+OVERSEGMENTERS: dict[str, Callable[[Options], superpixels.Oversegmenter]] = {
+    "paper": superpixels.PaperSuperpixels,
+    "parallel": superpixels.ParallelSuperpixels,
+    "parallel-fine": superpixels.FineParallelSuperpixels,
+    "watershed": superpixels.Watershed,
+}
+ADJACENCIES: dict[str, Callable[[Options], AdjacencyStage]] = {
+    "gaussian": lambda options: GaussianAdjacency(options.affinity_scale),
+    "texture": lambda options: TextureAdjacency(options.affinity_scale),
+    "reconstruction": lambda _: ReconstructionAdjacency(),
+    **{name: model.fitted for name, model in MODELS.items()},
+}
+PARTITIONERS: dict[str, Callable[[Options], Partitioner]] = {
+    "kmeans": SpectralPartitioner,
+    "hierarchy": AgglomerativePartitioner,
+}
+
+
+def make_adjacency(options: Options) -> AdjacencyStage | None:
+    given = options.adjacency
+    if given is None:
+        return None
+    stage = ADJACENCIES[given](options) if isinstance(given, str) else CustomBoundaryModel(given)
+    stage.set_learnable(options.learnable)
+    return stage
+
+
+def make_partitioner(options: Options) -> Partitioner:
+    return PARTITIONERS[options.partition](options)
+
+
+def make_pipeline(
+    options: Options, adjacency: AdjacencyStage | None, selector: Selector, graph: Graph | None
+) -> Pipeline:
+    """The stages that may have parameters are given, since a module of the caller's owns them."""
+    affinity = Affinity(NoAdjacency() if adjacency is None else adjacency, selector, graph)
+    oversegmenter = OVERSEGMENTERS[options.oversegmenter](options)
+    return Pipeline(oversegmenter, affinity, make_partitioner(options), options)

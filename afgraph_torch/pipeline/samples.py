@@ -1,0 +1,115 @@
+"""One image, made ready for the device by a worker thread."""
+
+import math
+import sys
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..engine.threads import Map
+from ..images.checked import CheckedImage
+from ..images.working import Crop, find_crop
+from ..superpixels.cells import Cells
+from .stages import Pipeline
+from .tiles.assembly import TiledImage
+from .tiles.layout import uses_tiles
+from .tiles.sources import InMemory, WindowedImage
+
+_MAX_PIXELS_WITH_GRADIENTS = 8_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """An image, ready to be solved.
+
+    Attributes:
+        cells: its superpixels; None if the device is to make them.
+        features: the user's `(D, h, w)`, if there are any.
+        batch_share: how much of a default batch it takes up.
+        place: among the images of its call.
+        subjobs: its tiles, if it is too large to be worked whole. The engine solves them first.
+    """
+
+    image: CheckedImage
+    crop: Crop
+    cells: Cells | None
+    features: Tensor | None = None
+    batch_share: float = 1.0
+    place: int = 0
+    subjobs: TiledImage | None = None
+
+    @property
+    def working_bytes(self) -> int:
+        """Roughly the device memory that solving it takes, from measured bytes for each part."""
+        if self.subjobs is not None:  # so that it has a batch to itself
+            return sys.maxsize
+        pixels, working = math.prod(self.image.size), math.prod(self.crop.size)
+        features = 0 if self.features is None else 8 * self.features.numel()
+        if self.cells is None:
+            return 200 * pixels + 400 * working + features
+        matrices = 32 * len(self.cells.sizes) * max(self.cells.sizes) ** 2
+        return 64 * pixels + 1500 * len(self.cells.areas) + matrices + features
+
+
+def needs_host(
+    pipeline: Pipeline, image: CheckedImage, cells: Cells | None, device: torch.device
+) -> bool:
+    """Whether `prepare_sample` will read the image's pixels or its mask."""
+    on_host = cells is None and not pipeline.oversegmenter.works_on(device)
+    return on_host or (image.mask is not None and pipeline.affinity.adjacency.has_edge_network)
+
+
+def prepare_sample(
+    pipeline: Pipeline,
+    image: CheckedImage,
+    device: torch.device,
+    each: Map = map,
+    *,
+    host_copy: CheckedImage | None = None,
+    cells: Cells | None = None,
+    features: Tensor | None = None,
+    gradients: bool = False,
+) -> Sample:
+    """Do an image's host work: its crop, and its superpixels unless `device` can make them.
+
+    Args:
+        each: may run the scales on several threads.
+        host_copy: of an image that is on a device, or that autograd follows; see `needs_host`.
+        gradients: whether autograd will record the solve.
+    """
+    source, oversegmenter = host_copy or image, pipeline.oversegmenter
+    if image.empty:
+        cells = cells or Cells.fully_masked(image.size)
+    elif uses_tiles(pipeline, image.size):
+        if gradients and _is_followed_through_the_network(pipeline, image):
+            return Sample(image, find_crop(source, None), cells, features)
+        tiles = TiledImage(pipeline, InMemory(image), device, cells)
+        return Sample(image, find_crop(source, None, holes=False), cells, features, subjobs=tiles)
+    on_host = cells is None and not oversegmenter.works_on(device)
+    holes = pipeline.affinity.adjacency.has_edge_network or (
+        on_host and not oversegmenter.fills_holes
+    )
+    crop = find_crop(source, pipeline.options.working_pixels, holes)
+    if on_host:
+        cells = oversegmenter.on_host(source, crop, each)
+    return Sample(image, crop, cells, features, oversegmenter.batch_share(crop, device))
+
+
+def prepare_windowed(pipeline: Pipeline, source: WindowedImage, device: torch.device) -> Sample:
+    """For a file that is too large to be read whole."""
+    image, tiles = source.without_pixels(), TiledImage(pipeline, source, device)
+    return Sample(image, Crop(image.box, image.size), None, subjobs=tiles)
+
+
+def _is_followed_through_the_network(pipeline: Pipeline, image: CheckedImage) -> bool:
+    """Whether autograd needs the edge network's graph. Tiles would lose it."""
+    tensors = image.values, *pipeline.affinity.adjacency.parameters()
+    if not any(each.requires_grad for each in tensors):
+        return False
+    if math.prod(image.size) > _MAX_PIXELS_WITH_GRADIENTS:
+        raise ValueError(
+            f"gradients through an image of over {_MAX_PIXELS_WITH_GRADIENTS:,} pixels would take "
+            "too much memory; pass crops, set working_pixels, or work under torch.no_grad()"
+        )
+    return True

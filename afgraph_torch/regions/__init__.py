@@ -1,0 +1,1 @@
+"""What is done with finished segments: pooling, region graphs and classes."""

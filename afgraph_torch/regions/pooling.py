@@ -1,0 +1,133 @@
+"""Region pooling and its inverse, for hard labels and soft memberships. Both differentiable."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..api.hints import Array
+from ..engine.devices import refuse_unreliable
+from ..engine.precision import full_precision
+from ..engine.transfers import upload
+from ..images.arrays import as_tensor, check_channels_first
+from ..linalg.batches import repeated
+from ..linalg.grouping import concat_flat, group_sums, map_means, nearest_positions
+from ..presets import check_count
+
+
+def pool_regions(features: Array, labels: Array, n_segments: int | None = None) -> Tensor:
+    """The mean of a feature map over each segment; zero for a segment without pixels.
+
+    Args:
+        features: `([B, ]C, h, w)`. Another resolution than the labels' is resized by nearest
+            neighbour. Pixels that belong to no segment may hold NaN.
+        labels: `([B, ]H, W)` integers, -1 for no segment; or `([B, ]k, H, W)` memberships.
+        n_segments: k, for hard labels; by default one more than the largest.
+
+    Returns:
+        `([B, ]k, C)`.
+
+    Example:
+        >>> import torch
+        >>> import afgraph_torch as af
+        >>> af.pool_regions(torch.tensor([[[1.0, 3.0, 8.0]]]), torch.tensor([[0, 0, 1]])).tolist()
+        [[2.0], [8.0]]
+    """
+    features, labels, batched = _as_batches("features", features, 3, labels)
+    check_channels_first("features", features, labels.shape[-2:])
+    dtype = features.dtype if features.is_floating_point() else torch.float32
+    features = features.to(torch.promote_types(dtype, torch.float32))
+    if labels.is_floating_point():
+        weights = _gathered(labels.to(features.dtype), features.shape[-2:]).flatten(2)
+        values = features.flatten(2).where((weights != 0).any(1, keepdim=True), 0)
+        with full_precision(features.device) as guard_backward:
+            means = weights @ values.mT / weights.sum(-1, keepdim=True).clamp(min=1e-12)
+            guard_backward(means)
+    else:
+        largest = int(labels.max())
+        count = largest + 1 if n_segments is None else check_count("n_segments", n_segments)
+        _check_range(largest, count)
+        means, _ = segment_means(features.unbind(), labels.unbind(), [count] * len(labels))
+        means = means.reshape(len(labels), count, features.shape[1])
+    return (means if batched else means[0]).to(dtype)
+
+
+def paint_regions(values: Array, labels: Array) -> Tensor:
+    """Give each pixel its segment's values, or their mix under its memberships.
+
+    Args:
+        values: `([B, ]k, C)`.
+        labels: as for `pool_regions`. A pixel of no segment gets zeros.
+
+    Returns:
+        `([B, ]C, H, W)`.
+
+    Example:
+        >>> import torch
+        >>> import afgraph_torch as af
+        >>> af.paint_regions(torch.tensor([[2.0], [8.0]]), torch.tensor([[0, 0, 1]])).tolist()
+        [[[2.0, 2.0, 8.0]]]
+    """
+    values, labels, batched = _as_batches("values", values, 2, labels)
+    if labels.is_floating_point():
+        if labels.shape[1] != values.shape[1]:
+            raise ValueError(f"got {values.shape[1]} rows of values for {labels.shape[1]} segments")
+        dtype = torch.promote_types(values.dtype, labels.dtype)
+        with full_precision(values.device) as guard_backward:
+            painted = values.mT.to(dtype) @ labels.flatten(2).to(dtype)
+            guard_backward(painted)
+    else:
+        _check_range(int(labels.max()), values.shape[1])
+        index = (labels.flatten(1)[:, None] + 1).clamp(min=0).expand(-1, values.shape[2], -1)
+        painted = pad(values.mT, (1, 0)).gather(2, index)
+    painted = painted.unflatten(2, labels.shape[-2:])
+    return painted if batched else painted[0]
+
+
+def segment_means(
+    maps: Sequence[Tensor], labels: Sequence[Tensor], counts: Sequence[int]
+) -> tuple[Tensor, Tensor]:
+    """The `(n, C)` means and `(n,)` areas of all segments, image after image.
+
+    Args:
+        maps: `(C, h, w)` an image.
+        labels: `(H, W)` an image, each below its count, and negative for no segment.
+    """
+    flat, sizes = concat_flat(labels).long(), [(len(each), each.shape[1]) for each in labels]
+    first = repeated(np.cumsum(counts) - counts, [h * w for h, w in sizes], flat.device)
+    slots = (flat + first + 1).masked_fill(flat < 0, 0)  # slot 0 is no segment
+    areas = slots.new_zeros(1 + sum(counts)).scatter_add_(0, slots, slots.sign())
+    return map_means(maps, sizes, slots, areas, maps[0].dtype)[1:], areas[1:]
+
+
+def _as_batches(name: str, data: Array, ndim: int, labels: Array) -> tuple[Tensor, Tensor, bool]:
+    data, labels = as_tensor(data), as_tensor(labels)
+    batched, soft = data.ndim == ndim + 1, labels.is_floating_point()
+    fits = labels.ndim == 2 + soft + batched and (not batched or len(data) == len(labels))
+    if data.ndim not in (ndim, ndim + 1) or not fits:
+        raise ValueError(
+            f"{name} of shape {tuple(data.shape)} do not go with labels of shape "
+            f"{tuple(labels.shape)}; pass ([B, ]{'C, h, w' if ndim == 3 else 'k, C'}) with "
+            "integer ([B, ]H, W) labels or float ([B, ]k, H, W) memberships"
+        )
+    refuse_unreliable(data.device)
+    labels = (labels if soft else labels.long()).to(data.device)
+    return (data, labels, True) if batched else (data[None], labels[None], False)
+
+
+def _check_range(largest: int, count: int) -> None:
+    if largest >= count:
+        raise ValueError(f"found label {largest}, but there are only {count} segments")
+
+
+def _gathered(memberships: Tensor, size: torch.Size) -> Tensor:
+    """Sum `(B, k, H, W)` onto a grid of `size`: the transpose of enlarging by nearest neighbour."""
+    for dim, source in zip((2, 3), size, strict=True):
+        if memberships.shape[dim] != source:
+            places = upload(nearest_positions(memberships.shape[dim], source), memberships.device)
+            lines = memberships.movedim(dim, 0)
+            totals = group_sums(lines.flatten(1), places, source)
+            memberships = totals.unflatten(1, lines.shape[1:]).movedim(0, dim)
+    return memberships

@@ -1,0 +1,1 @@
+"""Training `contour`: its loss, its classifiers' samples and their order. `deep` builds on them."""

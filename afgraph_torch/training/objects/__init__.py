@@ -1,0 +1,1 @@
+"""Training `objects`: its training scenes, its losses and its classifiers' samples."""

@@ -1,0 +1,60 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from afgraph_torch.apps.benchmark import images
+from afgraph_torch.apps.cli import main
+
+from ..samples import photo
+
+
+@pytest.fixture
+def small_images(monkeypatch):
+    monkeypatch.setattr(images, "SIZE", (48, 32))
+    monkeypatch.setattr(images, "TWELVE_MEGAPIXELS", (96, 64))
+
+
+@pytest.mark.usefixtures("small_images")
+def test_the_default_benchmark_draws_a_plot_a_question(tmp_path, capsys):
+    assert main(["benchmark", "-o", str(tmp_path), "--count", "2", "--repeats", "1"]) == 0
+    rows = json.loads((tmp_path / "benchmark.json").read_text())["rows"]
+    wanted = {"parallel", "deep", "objects", "objects: network", "deep: fusion", "batch_size=2"}
+    assert wanted <= {row["name"] for row in rows}
+    assert sorted(path.stem for path in tmp_path.glob("*.png")) == [
+        "batches",
+        "benchmark",
+        "stages",
+    ]
+    output = capsys.readouterr()
+    assert "100%" in output.err
+    assert ("No working GPU" in output.out) == ({row["device"] for row in rows} == {"cpu"})
+
+
+@pytest.mark.usefixtures("small_images")
+def test_the_long_suite_by_sections(tmp_path):
+    flags = "--count 1 --repeats 1 --only whole parallel sweep"
+    assert main(["benchmark", "-o", str(tmp_path), *flags.split()]) == 0
+    rows = json.loads((tmp_path / "benchmark.json").read_text())["rows"]
+    assert {row["section"] for row in rows if row["ms"] > 0} == {"whole", "parallel", "sweep"}
+
+
+def test_demo_draws_boundaries(tmp_path):
+    assert main(["demo", "-o", str(tmp_path)]) == 0
+    pixels = np.array(Image.open(tmp_path / "demo.jpg")).astype(int)
+    photograph, *outlined, _ = np.split(pixels, 5, axis=1)
+    for each in outlined:
+        assert 0.005 < (np.abs(each - photograph).max(2) > 60).mean() < 0.2
+
+
+def test_one_image_imports_no_heavy_library(tmp_path):
+    Image.fromarray(photo()).save(tmp_path / "a.jpg")
+    words = ["segment", tmp_path / "a.jpg", "-o", tmp_path / "out", "--preset", "deep"]
+    command = [sys.executable, "-X", "importtime", "-m", "afgraph_torch", *words]
+    log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    imported = {line.rpartition("|")[2].strip() for line in log.splitlines()}
+    assert "torch" in imported
+    assert not imported & {"torchvision", "kornia", "scipy.ndimage", "scipy.sparse", "skimage"}

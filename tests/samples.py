@@ -1,0 +1,47 @@
+"""Small seeded images, and ways to compare label maps."""
+
+import numpy as np
+import torch
+from PIL import Image
+from skimage import data
+from sklearn.metrics import adjusted_rand_score
+
+COLOURS = np.array([[200, 40, 40], [40, 160, 60], [50, 70, 200], [220, 210, 80]])
+
+
+def shapes(height=48, width=64, seed=0, noise=4):
+    """An `(H, W, 3)` uint8 image of four noisy regions, and its true labels."""
+    y, x = np.mgrid[:height, :width]
+    truth = (x > 0.55 * width).astype(int)
+    truth[y > 0.7 * height] = 2
+    truth[np.hypot(y - 0.35 * height, x - 0.3 * width) < 0.2 * min(height, width)] = 3
+    pixels = COLOURS[truth] + np.random.default_rng(seed).normal(0, noise, (height, width, 3))
+    return pixels.clip(0, 255).astype(np.uint8), truth
+
+
+def photo(name="coffee", size=(120, 80)):
+    return np.array(Image.fromarray(getattr(data, name)()).resize(size))
+
+
+def tensor(pixels, dtype=torch.float32):
+    return torch.tensor(pixels).permute(2, 0, 1).to(dtype) / 255
+
+
+def agreement(one, other):
+    """The adjusted Rand index: 1 for the same partition, 0 for unrelated ones."""
+    return adjusted_rand_score(*(torch.as_tensor(x).cpu().flatten() for x in (one, other)))
+
+
+def blocks(height, width, *sides):
+    """`(S, H, W)` superpixels that are squares of the given sides."""
+    y, x = np.mgrid[:height, :width]
+    return np.stack([y // side * width + x // side for side in sides])
+
+
+def discs(height, width, step=40, radius=9, noise=4):
+    """Bright discs on a dim, noisy ground, and their labels."""
+    y, x = np.mgrid[:height, :width]
+    inside = np.hypot(y % step - step / 2, x % step - step / 2) < radius
+    grain = np.random.default_rng(0).normal(0, noise, inside.shape)
+    truth = inside * (1 + y // step * (width // step + 1) + x // step)
+    return (30 + 170 * inside + grain).clip(0, 255).astype(np.uint8), truth
