@@ -88,7 +88,7 @@ def main() -> None:
         [name, *(f"{each[metric]:.3f}" for metric in REGION_METRICS), *cells.get(name, ["", ""])]
         for name, each in scores.items()
     ]
-    print(markdown(["", "PRI", "VoI", "covering", "ms", "Y"], rows))
+    print(markdown(["", "PRI", "VoI", "covering", "ms", "x FH"], rows))
 
 
 if __name__ == "__main__":

@@ -62,21 +62,21 @@ def main() -> None:
         methods["watershed on Lab gradient"] = partial(watershed, image)
         if index % WALKER_EVERY == 0:
             methods["random walker"] = partial(random_walker, image)
-            methods["Y"] = lambda markers, x=image: segmentation.felzenszwalb(x, 200, 0.8, 100)
+            methods["FH"] = lambda markers, x=image: segmentation.felzenszwalb(x, 200, 0.8, 100)
         for name, method in methods.items():
             started = time.perf_counter()
             labels = method(markers=markers)
             results[name].append(
                 (time.perf_counter() - started, (np.asarray(labels) == truth).mean())
             )
-    yardstick = np.median([seconds for seconds, _ in results.pop("Y")])
+    yardstick = np.median([seconds for seconds, _ in results.pop("FH")])
     rows = []
     for name, pairs in results.items():
         seconds, right = np.array(pairs).T
         rows.append(
             [name, str(len(pairs)), f"{right.mean():.3f}", f"{np.median(seconds) / yardstick:.3f}"]
         )
-    print(markdown(["", "images", "pixels right", "Y for new markers"], rows))
+    print(markdown(["", "images", "pixels right", "x FH for new markers"], rows))
 
 
 if __name__ == "__main__":

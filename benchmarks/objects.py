@@ -78,7 +78,7 @@ def speed(folder: Path, weights: Path | None) -> str:
     for name, job in cases.items():
         watch.time("", Case(name, [torch.no_grad()(job)], len(stack)), torch.device("cpu"))
     rows = [[row["name"], f"{row['ms']:.0f}", f"{row['y']:.2f}"] for row in watch.rows]
-    return markdown(["an image in a stack", "ms", "against felzenszwalb"], rows)
+    return markdown(["an image in a stack", "ms", "x FH"], rows)
 
 
 def main() -> None:

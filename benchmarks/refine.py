@@ -175,7 +175,7 @@ def speed(folder: Path) -> str:
                 torch.device("cpu"),
             )
     rows = [[f"`{x['section']}`", x["name"], f"{x['ms']:.1f}", f"{x['y']:.3f}"] for x in watch.rows]
-    return markdown(["21 classes at 481 x 321", "", "ms", "Y"], rows)
+    return markdown(["21 classes at 481 x 321", "", "ms", "x FH"], rows)
 
 
 def trained(

@@ -32,9 +32,10 @@ def _table(results: dict[str, Any]) -> str:
     lines.append("- " + ", ".join(map(" ".join, results["software"].items())))
     lines += [
         "",
-        "Medians for one image. Y is scikit-image's felzenszwalb(image, 200, 0.8, 100).",
+        "Medians for one image. "
+        "x FH is the ratio to scikit-image's felzenszwalb(image, 200, 0.8, 100).",
         "",
-        "| section | what | device | ms | quartiles | Y | peak MB | CPU time / this |",
+        "| section | what | device | ms | quartiles | x FH | peak MB | CPU time / this |",
         "|---|---|---|--:|--:|--:|--:|--:|",
     ]
     for row in results["rows"]:

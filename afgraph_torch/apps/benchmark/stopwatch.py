@@ -78,15 +78,15 @@ class Case(NamedTuple):
 
 
 class Stopwatch:
-    """Collects rows, each against the yardstick Y: scikit-image's FH on the same images.
+    """Collects rows, each against a yardstick: scikit-image's FH on the same images.
 
-    Y is timed before and after every measurement, so that a machine's drift cancels.
+    That is timed before and after every measurement, so that a machine's drift cancels.
     """
 
     def __init__(self, repeats: int, images: Sequence[np.ndarray]) -> None:
         self.repeats, self._probes = repeats, images[:: max(len(images) // 3, 1)][:3]
         self.rows: list[Row] = []
-        self._latest = 0.0, -math.inf  # Y, and when it was taken
+        self._latest = 0.0, -math.inf  # the yardstick, and when it was taken
 
     def yardstick(self) -> float:
         if time.perf_counter() - self._latest[1] > _FRESH:
