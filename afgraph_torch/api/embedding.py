@@ -119,7 +119,7 @@ class Embedding(_Solved[Result]):
                 and a negative one is masked.
 
         Returns:
-            `(H, W)` int64 labels, numbered by falling area; -1 where a mask left a pixel out.
+            `(H, W)` int64 labels, numbered by falling area; -1 at a masked pixel.
         """
         n_segments, detail = checked_cut(n_segments, detail, markers)
         if markers is not None:
@@ -259,7 +259,7 @@ class Hierarchy(_Solved[Result]):
             threshold: in [0, 1]; keeps the borders that `boundaries` shows as stronger.
 
         Returns:
-            `(H, W)` int64 labels, numbered by falling area; -1 where a mask left a pixel out.
+            `(H, W)` int64 labels, numbered by falling area; -1 at a masked pixel.
         """
         n_segments, _ = checked_cut(n_segments)
         if threshold is None:

@@ -19,6 +19,12 @@ class Georeference(NamedTuple):
     gcps: Any = None
     rpcs: Any = None
 
+    @property
+    def leads_to_the_globe(self) -> bool:
+        """Whether a pixel's longitude and latitude follow from it."""
+        is_placed = bool(self.crs and (self.transform or self.gcps))
+        return is_placed and (self.crs.is_geographic or self.crs.is_projected)
+
     def scaled(self, across: float, down: float) -> "Georeference":
         """For pixels that are so many times as wide and as high."""
         if across == down == 1:

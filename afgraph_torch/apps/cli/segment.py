@@ -1,6 +1,8 @@
 """Segment files and folders into label maps; a stopped run goes on where it left off."""
 
 import argparse
+import math
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -58,6 +60,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     output.add_argument("--coco", action="store_true", help="write OUT/coco.json")
     output.add_argument("--polygons", action="store_true", help="write OUT/polygons/NAME.geojson")
     output.add_argument("--simplify", type=float, metavar="PIXELS", help="thin those polygons")
+    output.add_argument(
+        "--table", action="store_true", help="measure the segments: OUT/regions.csv"
+    )
+    output.add_argument(
+        "--pixel-size",
+        type=_pixel_size,
+        metavar="SIZE",
+        help="for that table, such as 0.25um or 0.5,0.8mm (width, height); default: the file's",
+    )
     output.add_argument("--connected", action="store_true", help="a label for each connected piece")
     output.add_argument("--min-size", type=count, metavar="PIXELS", help="absorb smaller pieces")
     output.add_argument("--overwrite", action="store_true", help="replace a run with other options")
@@ -73,8 +84,11 @@ def run(arguments: argparse.Namespace) -> int:
     simplify = check_number("--simplify", arguments.simplify or 0, zero=True)
     if arguments.simplify is not None and not arguments.polygons:
         raise ValueError("--simplify goes with --polygons")
+    if arguments.pixel_size and not arguments.table:
+        raise ValueError("--pixel-size goes with --table")
 
     from ..runs.exports.choice import Exports
+    from ..runs.exports.scales import GivenSize
     from ..runs.outputs import Outputs
     from ..runs.ranks import Ranks
     from ..runs.segmenting import segment_files
@@ -93,7 +107,13 @@ def run(arguments: argparse.Namespace) -> int:
     with Ranks.join() as ranks:
         runner = ranks.runner(arguments.preset, arguments.device, options, arguments.cache)
         exports = Exports.of(arguments.classes, arguments.coco, runner, outputs.counts)
-        exports = replace(exports, polygons=arguments.polygons, simplify=simplify)
+        exports = replace(
+            exports,
+            polygons=arguments.polygons,
+            simplify=simplify,
+            table=arguments.table,
+            pixel_size=arguments.pixel_size and GivenSize(*arguments.pixel_size),
+        )
         found = ranks.decide(
             lambda: find_sources(
                 arguments.inputs, arguments.list, arguments.output, arguments.masks, arguments.pack
@@ -109,6 +129,18 @@ def run(arguments: argparse.Namespace) -> int:
             named = filter(None, (*arguments.inputs, arguments.list))
             raise found.nothing_found(", ".join(map(str, named)))
     return 1 if failures else 0
+
+
+def _pixel_size(text: str) -> tuple[float, float, str]:
+    """A width, a height and a unit, which may be empty."""
+    number = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+    found = re.fullmatch(rf"({number})(?:,({number}))? ?([^\W\d]*)", text.strip())
+    sides = [float(found[1]), float(found[2] or found[1])] if found else [0]
+    if not found or not all(0 < side < math.inf for side in sides):
+        raise argparse.ArgumentTypeError(
+            f"expected a size above 0 and its unit, such as 0.25um or 0.5,0.8mm; got {text!r}"
+        )
+    return sides[0], sides[1], found[3]
 
 
 def _overlays(text: str) -> list[str]:

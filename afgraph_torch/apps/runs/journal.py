@@ -22,6 +22,7 @@ from .sources import JOURNAL_FOLDER, RUN_FILE
 FORMAT_VERSION = 2  # 2 adds settings for reading, and each record's range
 CLASSES_FILE, CLASSES_SHEET = "classes.npz", "classes.jpg"
 DESCRIPTIONS, INTENSITY_STATISTICS = f"{JOURNAL_FOLDER}/segments", f"{JOURNAL_FOLDER}/tones"
+MEASUREMENTS = f"{JOURNAL_FOLDER}/measurements"
 
 RESULT_FOLDERS = ("labels", "boundaries", "mean", "ucm", "thumbnails", "classes", "polygons")
 
@@ -34,8 +35,9 @@ _DERIVED = {
         (INTENSITY_STATISTICS, "npz"),
     ),
     "--polygons": (("polygons", "geojson"),),
+    "--table": ((MEASUREMENTS, "npz"),),
 }
-_SUMMARIES = re.compile(r"classes\.(npz|jpg)|coco(_k\d+)?\.json|records\.csv")
+_SUMMARIES = re.compile(r"classes\.(npz|jpg)|coco(_k\d+)?\.json|(records|regions(_k\d+)?)\.csv")
 
 _ADDABLE = ("overlays", "contact_sheet")  # settings that may differ from run to run
 _CHECKSUM_BLOCKS, _CHECKSUM_BLOCK_BYTES = 16, 16_384

@@ -1,7 +1,7 @@
 """The exports that a command asks for. Each can be added to a finished run."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -14,18 +14,24 @@ from ..journal import CLASSES_FILE, Record
 from ..ranks import Ranks
 from ..shards import in_archive_order, share_of
 from ..streaming import Runner
-from .class_maps import Classifier, Cut
+from .class_maps import Classifier
 from .coco import write_coco
+from .cuts import Cut
+from .measuring import Measurer
+from .scales import GivenSize
+from .table import write_table
 
 
 @dataclass(frozen=True)
 class Exports:
-    """The flags `--classes`, `--coco`, `--polygons` and `--simplify`."""
+    """The flags `--classes`, `--coco`, `--polygons`, `--simplify`, `--table` and `--pixel-size`."""
 
     classes: SegmentClasses | None
     coco: bool
     polygons: bool = False
     simplify: float = 0
+    table: bool = False
+    pixel_size: GivenSize | None = None
 
     @property
     def needing_whole_maps(self) -> list[str]:
@@ -33,7 +39,7 @@ class Exports:
 
     @property
     def flags(self) -> list[str]:
-        return self.needing_whole_maps + ["--polygons"] * self.polygons
+        return self.needing_whole_maps + ["--polygons"] * self.polygons + ["--table"] * self.table
 
     @classmethod
     def of(
@@ -70,7 +76,8 @@ class Exports:
         Args:
             cuts: the folder under `labels/` of each k.
         """
-        records, failures = [record for record in records if not record["error"]], []
+        records = [record for record in records if not record["error"]]
+        failures: list[str] = []
         every = [Cut.of(record, cut, folder) for cut in cuts for record in records]
         huge = [x["input"] for x in records if x["height"] * x["width"] > raster.MAX_PIXELS]
         if huge and self.needing_whole_maps:
@@ -78,26 +85,34 @@ class Exports:
                 f"{' and '.join(self.needing_whole_maps)} cannot be done by windows, and "
                 f"{huge[0]} is over {raster.MAX_PIXELS:,} pixels; use --polygons, or --level"
             )
+        with_classes, engine = self.classes is not None, engine_for(runner.model)
+
+        def on_every_cut(step: Callable[[Cut], str | None], title: str) -> None:
+            share = share_of(in_archive_order(every), ranks.rank, ranks.size)
+            own = list(filter(None, engine.map(step, share)))
+            failures.extend(f"no {title}: {each}" for part in ranks.gather(own) for each in part)
+
         if self.classes is not None and records:
             found = Classifier(folder, runner, ranks).run(self.classes, every)
             failures += [f"no classes: {each}" for each in found]
+        measurer = None
+        if self.table:
+            measurer = Measurer(folder, runner.model.options.highest_band, self.pixel_size)
+            on_every_cut(measurer.measure, "measurements")
+            for cut in cuts:
+                ranks.decide(partial(write_table, measurer, records, cut, with_classes))
         if self.polygons:
             from .polygons import write_polygons
 
-            write = partial(
-                write_polygons,
-                folder,
-                with_classes=self.classes is not None,
-                simplify=self.simplify,
+            on_every_cut(
+                lambda cut: write_polygons(folder, cut, with_classes, self.simplify, measurer),
+                "polygons",
             )
-            share = share_of(in_archive_order(every), ranks.rank, ranks.size)
-            own = list(filter(None, engine_for(runner.model).map(write, share)))
-            failures += [f"no polygons: {each}" for part in ranks.gather(own) for each in part]
         for message in failures if ranks.leads else ():
             print(f"afgraph: {message}", file=sys.stderr)
         for cut in cuts if self.coco else ():
             count = None if self.classes is None else len(self.classes.centres)
-            ranks.decide(partial(write_coco, folder, records, cut, count, engine_for(runner.model)))
+            ranks.decide(partial(write_coco, folder, records, cut, count, engine))
         return len(failures)
 
     def left_stale(self, folder: Path) -> list[str]:
@@ -106,5 +121,6 @@ class Exports:
             "--classes": self.classes is None and (folder / CLASSES_FILE).exists(),
             "--coco": not self.coco and any(folder.glob("coco*.json")),
             "--polygons": not self.polygons and (folder / "polygons").exists(),
+            "--table": not self.table and any(folder.glob("regions*.csv")),
         }
         return [flag for flag in stale if stale[flag]]

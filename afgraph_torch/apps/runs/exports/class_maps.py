@@ -11,7 +11,6 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -25,7 +24,6 @@ from ....intensity.shared import IntensityStatistics, SharedScaling, measure_int
 from ....io.label_format import STAMP_KEY
 from ....io.label_tiffs import class_tiff_stamp, write_class_tiff
 from ....io.labels import write_classes
-from ....io.members import Member
 from ....io.npz import read_archive, write_archive
 from ....io.quiet import quietly
 from ....regions.classes.descriptions import Description, Segmented, describe_segments
@@ -38,40 +36,14 @@ from ....regions.classes.model import (
     net_of,
     scaling_of,
 )
-from ..journal import CLASSES_FILE, CLASSES_SHEET, DESCRIPTIONS, INTENSITY_STATISTICS, Record
-from ..label_files import LabelFile
+from ..journal import CLASSES_FILE, CLASSES_SHEET, DESCRIPTIONS, INTENSITY_STATISTICS
 from ..ranks import Ranks
 from ..shards import in_archive_order, share_of
 from ..streaming import Runner, failure_message
-from ..tasks import Task
 from .class_sheet import Sheet
+from .cuts import Cut
 
 _VERSION = 1
-
-
-class Cut(NamedTuple):
-    """One label file of a run.
-
-    Attributes:
-        name: its path under `labels/`, without the suffix.
-        georeferenced: whether its image is; None if the record does not say.
-        downsample: as in `Origin`, or None.
-    """
-
-    task: Task
-    name: str
-    labels: LabelFile
-    georeferenced: bool | None
-    downsample: Sequence[float] | None
-
-    @property
-    def member(self) -> Member | None:
-        return self.task.member
-
-    @classmethod
-    def of(cls, record: Record, cut: str, folder: Path) -> "Cut":
-        name, labels = f"{cut}{record['name']}", LabelFile.of_cut(folder, record, cut)
-        return cls(Task.of(record), name, labels, *map(record.get, ("georeferenced", "downsample")))
 
 
 @dataclass

@@ -2,19 +2,17 @@
 
 import json
 from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from ....engine.stream import Engine
-from ....io.label_maps import read_label_maps
-from ....io.names import relative_names
 from ....io.writing import atomic
 from ....kernels.jit import kernel
 from ....version import __version__
 from ..journal import Record
-from ..label_files import LabelFile
+from .cuts import Cut, file_names, summary_name
 
 FORMAT_VERSION = 1
 
@@ -22,19 +20,17 @@ FORMAT_VERSION = 1
 def write_coco(
     folder: Path, records: Sequence[Record], cut: str, n_classes: int | None, engine: Engine
 ) -> None:
-    """`coco.json`; or `coco_k5.json` for the `cut` "k5/" of a run with several."""
+    """`cut` is the label files' folder under `labels/`."""
 
     def annotations(item: tuple[int, Record]) -> list[dict[str, Any]]:
         image_id, record = item
-        labels = LabelFile.of_cut(folder, record, cut).read()
-        categories = np.ones(labels.max() + 2, int)
-        if n_classes is not None:
-            path = folder / "classes" / f"{cut}{record['name']}.png"
-            if not path.exists():  # which has been reported
-                return []
-            categories[labels] = read_label_maps(path)[0] + 1
+        own = Cut.of(record, cut, folder)
+        labels = own.labels.read()
+        classes = np.zeros(labels.max() + 1, int) if n_classes is None else own.classes(folder)
+        if classes is None:
+            return []
         return [
-            {"image_id": image_id, "category_id": categories.item(each["label"]), **each}
+            {"image_id": image_id, "category_id": classes.item(each["label"]) + 1, **each}
             for each in segments_of(labels)
         ]
 
@@ -45,8 +41,7 @@ def write_coco(
         "format_version": FORMAT_VERSION,
     }
     found = (each for image in engine.map(annotations, enumerate(records, 1)) for each in image)
-    name = f"coco_{cut.rstrip('/')}.json" if cut else "coco.json"
-    with atomic(folder / name) as file:
+    with atomic(folder / summary_name("coco", cut, "json")) as file:
         file.write(f'{{"info": {json.dumps(info)}, "licenses": []'.encode())
         _write_list(file, "categories", ({"name": name} for name in names))
         _write_list(file, "images", _images(records))
@@ -55,12 +50,8 @@ def write_coco(
 
 
 def _images(records: Sequence[Record]) -> Iterator[dict[str, Any]]:
-    """Named below their input folder; if two would be alike, below the folder that all share."""
-    paths = [PurePath(record["input"]) for record in records]
-    names = [PurePath(x["name"]).with_name(y.name) for x, y in zip(records, paths, strict=True)]
-    distinct = names if len(set(names)) == len(names) else relative_names(paths)
-    for name, record in zip(distinct, records, strict=True):
-        yield {"file_name": name.as_posix(), "height": record["height"], "width": record["width"]}
+    for name, record in zip(file_names(records), records, strict=True):
+        yield {"file_name": name, "height": record["height"], "width": record["width"]}
 
 
 def _write_list(file: BinaryIO, key: str, entries: Iterable[dict[str, Any]]) -> None:

@@ -22,7 +22,10 @@ _MAX_HALVINGS = 16  # a side that passes through a pole never becomes straight
 
 def on_the_globe(polygons: np.ndarray, georeference: Georeference) -> np.ndarray:
     """Shapely geometries in pixels, to valid ones with longitudes from -180 to 180."""
-    project = partial(_longitude_latitude, georeference)
+
+    def project(pixels: np.ndarray) -> np.ndarray:
+        return longitude_latitude(georeference, pixels).round(_DECIMALS)
+
     parts, owners = shapely.get_parts(polygons, return_index=True)
     kind, pixels, (rings, ring_starts) = shapely.to_ragged_array(parts)
     points, rings = _projected_rings(pixels, rings, project)
@@ -49,7 +52,8 @@ def _on_the_map(georeference: Georeference, pixels: np.ndarray) -> np.ndarray:
         return np.column_stack(transformer.xy(pixels[:, 1], pixels[:, 0], offset="ul"))
 
 
-def _longitude_latitude(georeference: Georeference, pixels: np.ndarray) -> np.ndarray:
+def longitude_latitude(georeference: Georeference, pixels: np.ndarray) -> np.ndarray:
+    """Of `(n, 2)` points, given as columns and rows from the raster's corner."""
     x, y = _on_the_map(georeference, pixels).T
     if georeference.crs.is_geographic and np.abs(y).max() < 95:
         y = y.clip(-90, 90)  # a global grid with pixel centres on the poles reaches past them
@@ -59,7 +63,7 @@ def _longitude_latitude(georeference: Georeference, pixels: np.ndarray) -> np.nd
         raise ValueError(f"its CRS does not lead to longitude and latitude: {error}") from None
     if not (np.isfinite(found).all() and np.abs(found[:, 1]).max() <= 90):
         raise ValueError("part of it lies outside its CRS, and has no longitude and latitude")
-    return found.round(_DECIMALS)
+    return found
 
 
 def _projected_rings(

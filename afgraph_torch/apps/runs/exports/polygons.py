@@ -3,7 +3,8 @@
 import hashlib
 import json
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from contextlib import suppress
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
@@ -14,30 +15,34 @@ from shapely.geometry import mapping
 
 from ....io.archives import read_member
 from ....io.decoding import read_raster
-from ....io.gdal import opened
 from ....io.label_format import PALETTE
-from ....io.label_maps import read_label_maps
 from ....io.pyramids import open_level
 from ....io.quiet import quietly
 from ....io.raster import Georeference
-from ....io.sidecars import SourceFile
 from ....io.writing import atomic
 from ..journal import fingerprint
 from ..streaming import failure_message
-from .class_maps import Cut
+from .cuts import Cut
 from .globe import on_the_globe
+from .measuring import Measurer
 from .outlines import polygons_of
 
 FORMAT_VERSION = 2  # 2 counts pixels at level 0 of a pyramid, and adds QuPath's properties
 
 
-def write_polygons(folder: Path, cut: Cut, with_classes: bool, simplify: float) -> str | None:
-    """Unless the file is there and current. Returns a message if it fails."""
-    path, classes = (
-        folder / "polygons" / f"{cut.name}.geojson",
-        folder / "classes" / f"{cut.name}.png",
-    )
-    sources = [cut.labels.stamp(), with_classes and fingerprint(classes), simplify]
+def write_polygons(
+    folder: Path, cut: Cut, with_classes: bool, simplify: float, measurer: Measurer | None = None
+) -> str | None:
+    """Unless the file is there and current. Returns a message if it fails.
+
+    Args:
+        measurer: of the columns of `--table`, which become properties.
+    """
+    path = folder / "polygons" / f"{cut.name}.geojson"
+    class_map = with_classes and fingerprint(folder / "classes" / f"{cut.name}.png")
+    measured = measurer and measurer.stored(cut)
+    sources: list[object] = [cut.labels.stamp(), class_map, simplify]
+    sources += [measurer.stamp(cut)] if measurer and measured else []
     stamp = hashlib.sha256(json.dumps(sources).encode()).hexdigest()[:16]
     head = {
         "type": "FeatureCollection",
@@ -52,9 +57,9 @@ def write_polygons(folder: Path, cut: Cut, with_classes: bool, simplify: float) 
     try:
         with atomic(path) as file, quietly():
             file.write(start)
-            for number, feature in enumerate(
-                _features(cut, classes if with_classes else None, simplify)
-            ):
+            classes = cut.classes(folder) if with_classes else None
+            rows = measured.rows(numbered_bands=False) if measured else repeat({})
+            for number, feature in enumerate(_features(cut, classes, rows, simplify)):
                 file.write(
                     f"{',' * (number > 0)}\n{json.dumps(feature, separators=(',', ':'))}".encode()
                 )
@@ -66,34 +71,27 @@ def write_polygons(folder: Path, cut: Cut, with_classes: bool, simplify: float) 
     return None
 
 
-def _features(cut: Cut, classes: Path | None, simplify: float) -> Iterator[dict[str, Any]]:
+def _features(
+    cut: Cut, classes: np.ndarray | None, rows: Iterator[dict[str, Any]], simplify: float
+) -> Iterator[dict[str, Any]]:
+    """`rows` has each segment's measurements, by rising label."""
     georeference = _georeference(cut)
-    with ExitStack() as stack:
-        path, is_loose = cut.labels.path, cut.labels.pack is None
-        if is_loose and path.suffix == ".tif":  # GDAL reads it by lines
-            file = stack.enter_context(open(path, "rb"))
-            dataset = stack.enter_context(opened(SourceFile(file), "GTiff", GEOREF_SOURCES="NONE"))
-            source = rasterio.band(dataset, 1)
-        elif is_loose and path.suffix == ".npy":
-            source = np.load(path, mmap_mode="r")
-        else:
-            source = cut.labels.read().astype(np.int32)
+    with cut.opened() as source:
         labels, areas, polygons = polygons_of(source, simplify)
-    kinds = None
-    if classes is not None and labels:
-        kinds = np.zeros(labels[-1] + 2, int)
-        kinds[cut.labels.read()] = read_label_maps(classes)[0]
     if labels and georeference is not None:
         polygons = on_the_globe(polygons, georeference)
     elif labels:
         downsample = _downsample(cut)
         polygons = shapely.transform(polygons, lambda points: points * downsample)
     for label, area, polygon in zip(labels, areas, shapely.orient_polygons(polygons), strict=True):
-        properties: dict[str, Any] = {"label": label, "area": round(area)}
-        if kinds is not None:
-            properties["class"] = int(kinds[label])
+        properties: dict[str, Any] = {"label": label, "area": round(area)} | (row := next(rows))
+        if classes is not None:
+            properties["class"] = int(classes[label])
         if georeference is None:
             properties |= _for_qupath(label, area * downsample.prod(), properties.get("class"))
+            properties["measurements"] |= {
+                name: value for name, value in row.items() if isinstance(value, float)
+            }
         yield {"type": "Feature", "properties": properties, "geometry": mapping(polygon)}
 
 
@@ -130,6 +128,4 @@ def _georeference(cut: Cut) -> Georeference | None:
         path, number = (labels, 0) if labels.suffix == ".tif" else (task.path, task.level)
         with open_level(path, number) as level:
             found = (level or read_raster(path)).origin.georeference
-    if found is None or not found.crs or not (found.transform or found.gcps):
-        return None
-    return found if found.crs.is_geographic or found.crs.is_projected else None
+    return found if found is not None and found.leads_to_the_globe else None

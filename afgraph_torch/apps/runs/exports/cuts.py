@@ -1,0 +1,84 @@
+"""A run's label files, as the exports read them."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path, PurePath
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ....io.label_maps import read_label_maps
+from ....io.members import Member
+from ....io.names import relative_names
+from ....io.sidecars import SourceFile
+from ..journal import Record
+from ..label_files import LabelFile
+from ..tasks import Task
+
+
+class Cut(NamedTuple):
+    """One label file of a run.
+
+    Attributes:
+        name: its path under `labels/`, without the suffix.
+        georeferenced: whether its image is; None if the record does not say.
+        downsample: as in `Origin`, or None.
+    """
+
+    task: Task
+    name: str
+    labels: LabelFile
+    georeferenced: bool | None
+    downsample: Sequence[float] | None
+
+    @property
+    def member(self) -> Member | None:
+        return self.task.member
+
+    @classmethod
+    def of(cls, record: Record, cut: str, folder: Path) -> "Cut":
+        name, labels = f"{cut}{record['name']}", LabelFile.of_cut(folder, record, cut)
+        return cls(Task.of(record), name, labels, *map(record.get, ("georeferenced", "downsample")))
+
+    @contextmanager
+    def opened(self) -> Iterator[Any]:
+        """The int32 labels, without reading a large file whole: an array, or a rasterio band."""
+        path, is_loose = self.labels.path, self.labels.pack is None
+        if is_loose and path.suffix == ".tif":
+            import rasterio
+
+            from ....io.gdal import opened
+
+            with (
+                open(path, "rb") as file,
+                opened(SourceFile(file), "GTiff", GEOREF_SOURCES="NONE") as dataset,
+            ):
+                yield rasterio.band(dataset, 1)
+        elif is_loose and path.suffix == ".npy":
+            yield np.load(path, mmap_mode="r")
+        else:
+            yield self.labels.read().astype(np.int32)
+
+    def classes(self, folder: Path) -> np.ndarray | None:
+        """Each label's class, by `--classes`. None if that failed, which has been reported."""
+        path = folder / "classes" / f"{self.name}.png"
+        if not path.exists():
+            return None
+        labels = self.labels.read()
+        table = np.zeros(labels.max() + 2, int)  # the last entry takes the masked pixels
+        table[labels] = read_label_maps(path)[0]
+        return table
+
+
+def file_names(records: Sequence[Record]) -> Iterator[str]:
+    """The images below their input folder; if two would be alike, below the folder of all."""
+    paths = [PurePath(record["input"]) for record in records]
+    names = [PurePath(x["name"]).with_name(y.name) for x, y in zip(records, paths, strict=True)]
+    return (
+        x.as_posix() for x in (names if len(set(names)) == len(names) else relative_names(paths))
+    )
+
+
+def summary_name(stem: str, cut: str, suffix: str) -> str:
+    """`coco.json`; or `coco_k5.json` for the `cut` "k5/" of a run with several."""
+    return f"{stem}_{cut.rstrip('/')}.{suffix}" if cut else f"{stem}.{suffix}"
