@@ -14,6 +14,7 @@ if _TYPE_CHECKING:
     from .api.model import AFGraph, segment
     from .linalg.batches import ConvergenceWarning
     from .regions.classes.model import SegmentClasses
+    from .regions.finder.model import ObjectFinder
     from .regions.graphs import region_graph
     from .regions.pooling import paint_regions, pool_regions
     from .superpixels.container import Superpixels
@@ -24,6 +25,7 @@ __all__ = [
     "ConvergenceWarning",
     "Embedding",
     "Hierarchy",
+    "ObjectFinder",
     "SegmentClasses",
     "Superpixels",
     "datasets",
@@ -44,6 +46,7 @@ _HOMES = {
     "ConvergenceWarning": ".linalg.batches",
     "Embedding": ".api.embedding",
     "Hierarchy": ".api.embedding",
+    "ObjectFinder": ".regions.finder.model",
     "SegmentClasses": ".regions.classes.model",
     "Superpixels": ".superpixels.container",
     "felzenszwalb": ".superpixels.single",

@@ -45,3 +45,34 @@ def discs(height, width, step=40, radius=9, noise=4):
     grain = np.random.default_rng(0).normal(0, noise, inside.shape)
     truth = inside * (1 + y // step * (width // step + 1) + x // step)
     return (30 + 170 * inside + grain).clip(0, 255).astype(np.uint8), truth
+
+
+def scattered(seed=0, size=(96, 128), count=6):
+    """Bright discs and dark squares on grey: an `(H, W)` uint8 image, and a mask of each kind."""
+    random, (y, x) = np.random.default_rng(seed), np.indices(size)
+    places = [(top, left) for top in range(16, size[0], 32) for left in range(16, size[1], 32)]
+    image, discs, squares = np.full(size, 120.0), *np.zeros((2, *size), np.int64)
+    for number, place in enumerate(random.permutation(places)[:count]):
+        (row, column), radius = place + random.integers(-3, 4, 2), random.integers(7, 11)
+        if number % 3 == 2:
+            inside = np.maximum(abs(y - row), abs(x - column)) < radius
+            image[inside], squares[inside] = 30, number + 1
+        else:
+            inside = np.hypot(y - row, x - column) < radius
+            image[inside], discs[inside] = 220, number + 1
+    return (image + random.normal(0, 3, size)).clip(0, 255).astype(np.uint8), discs, squares
+
+
+def matched(labels, truth):
+    """For each true object, the label that has an IoU of over 0.7 with it, or 0."""
+    labels, found = np.asarray(torch.as_tensor(labels).cpu()), []
+    for value in np.unique(truth[truth > 0]):
+        label = np.bincount(labels[truth == value].clip(0)).argmax()
+        ours, theirs = labels == label, truth == value
+        found.append(int(label) * ((ours & theirs).sum() > 0.7 * (ours | theirs).sum()))
+    return found
+
+
+def finds_exactly(labels, truth):
+    found = matched(labels, truth)
+    return sorted(found) == list(range(1, int(labels.max()) + 1))

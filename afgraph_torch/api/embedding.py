@@ -1,6 +1,7 @@
 """Solve once, cut many times."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any, Generic, cast
 
 import torch
@@ -14,6 +15,7 @@ from ..engine.threads import thread_pool
 from ..engine.transfers import move_all
 from ..images.arrays import as_tensor, check_channels_first
 from ..images.layout import Layout
+from ..models.objects.ranking import candidates_of
 from ..partition.labelling import paint
 from ..partition.markers import MarkedCut
 from ..partition.refinement import refined
@@ -21,6 +23,7 @@ from ..partition.solution import Solution
 from ..partition.tcut import N_VECTORS
 from ..presets import check_count, check_number
 from .hints import Maps, Result
+from .proposals import Proposals
 
 
 class _Solved(Restorable, Generic[Result]):
@@ -221,6 +224,39 @@ class Embedding(_Solved[Result]):
             )
 
         return self._each(refine, cuts=False)
+
+    @eager
+    def proposals(self, count: int = 100) -> Any:
+        """Overlapping regions that may be objects, best first and without near-duplicates.
+
+        They come from all levels of the hierarchy, so a shirt and the person in it can both be
+        among them. They need the preset "objects".
+
+        Args:
+            count: how many, at most. A plain image may have fewer.
+
+        Returns:
+            `Proposals` for one image, and a list of them for a stack or a list. They have
+            `scores`, `boxes`, `areas` and `masks`, and can be sliced.
+
+        Example:
+            >>> import torch
+            >>> import afgraph_torch as af
+            >>> image = torch.zeros(3, 64, 96)
+            >>> image[:, 16:40, 30:60] = 1
+            >>> best = af.AFGraph("objects").embed(image).proposals(10)[:1]
+            >>> best.masks.shape, bool(best.masks[0, 28, 45])
+            (torch.Size([1, 64, 96]), True)
+        """
+        count = check_count("count", count)
+        with torch.no_grad():
+            candidates = [each for part in self._parts for each in candidates_of(part.graph)]
+        maps = [pixels for part in self._parts for pixels in part.cells.pixels]
+        with thread_pool(self._parts[0].graph.workers if self._parts else 1) as pool:
+            # An image's tables are dropped as soon as it is ranked.
+            ranked = pool.map(lambda each: replace(each).ranked(count), candidates)
+            found = [Proposals(*each, self._device) for each in zip(ranked, maps, strict=True)]
+        return found[0] if self._layout is Layout.SINGLE else found
 
     def _count(self) -> int:
         return sum(len(part.places) for part in self._parts)

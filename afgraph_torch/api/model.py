@@ -240,7 +240,14 @@ class AFGraph(nn.Module):
         k, _ = checked_cut(n_segments)
         engine = partial(engine_for, self)
         source = Source(cast(Iterable[Any], items))
-        return streamed(pipeline_of(self), source, device_of(self), engine, k, errors == "yield")
+        pipeline = pipeline_of(self)
+        plan = partial(
+            Plan,
+            solve=partial(solve, pipeline),
+            collect=lambda solved: solved.labels(solved.counts(k)),
+            host_tasks=Solution.host_tasks,
+        )
+        return streamed(pipeline, source, device_of(self), engine, plan, errors == "yield")
 
     @eager
     def oversegment(self, images: Images, *, mask: Maps | None = None) -> Superpixels:

@@ -1,10 +1,9 @@
 """Any iterable through the engine."""
 
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
 from itertools import chain, islice
 from typing import Any
 
@@ -18,8 +17,6 @@ from ..engine.stream import Engine
 from ..engine.threads import Map
 from ..images.items import image_in, own_copy
 from ..images.layout import Layout, by_position
-from ..partition.solution import Solution
-from ..pipeline.algorithm import solve
 from ..pipeline.samples import Sample
 from ..pipeline.stages import Pipeline
 from .inputs import Entry, Inputs
@@ -64,10 +61,10 @@ def streamed(
     source: Source,
     placed: torch.device | None,
     engine_on: Callable[[torch.device], Engine],
-    k: int | None,
+    plan_with: Callable[..., Plan[Sample, Any, Tensor]],
     keep_going: bool,
 ) -> Generator[Tensor | Exception, None, None]:
-    """See `AFGraph.stream`."""
+    """See `AFGraph.stream`. `plan_with` makes the plan from its first step and its flags."""
     images = iter(source)
     first = list(islice(images, 1))
     device = placed or next((x.device for x in first if isinstance(x, Tensor)), CPU)
@@ -89,17 +86,7 @@ def streamed(
             raise item
         return item[0].prepare(item[1], each)
 
-    def collect(solved: Solution) -> Sequence[Tensor]:
-        return solved.labels(solved.counts(k))
-
-    plan = Plan(
-        prepare,
-        partial(solve, pipeline),
-        collect,
-        Solution.host_tasks,
-        keep_going=True,
-        yields_to_user=True,
-    )
+    plan = plan_with(prepare, keep_going=True, yields_to_user=True)
     with closing(engine_on(device).run(map(read, chain(first, images)), plan)) as jobs:
         for place, job in enumerate(jobs):
             if job.error is None:

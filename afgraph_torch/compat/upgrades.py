@@ -3,12 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 
 from ..graphs.stage import AdjacencyGraph
 from ..models.contour.merging import LearnedMerging
 from ..models.contour.model import THRESHOLD
+from ..models.layers import Perceptron
 from ..models.objects.merging import ObjectMerging
+from ..models.objects.model import RANKER_WIDTH, ObjectModel
+from ..models.objects.ranking import RegionRanking
+from ..models.objects.region_features import N_REGION_FEATURES
 from ..partition.cell_graph import CellGraph
 from ..partition.tcut import EXACT_MERGING, QUICK_MERGING, Spectrum
 from ..pipeline.registry import make_partitioner
@@ -34,6 +39,9 @@ def _solution(state: State) -> State:
     weights = probability.new_zeros(0)
     criterion = _criterion(evidence, options)
     adjacency = AdjacencyGraph(weights, probability, evidence.probabilities, criterion)
+    if isinstance(criterion, ObjectMerging):
+        ranking = RegionRanking(criterion.grouping_classifier, _shipped_ranker(), criterion.zooms)
+        adjacency = adjacency._replace(region_model=ranking)
     fuse: Any = state.get("fuse")  # which is never called if the graph is fused already
     graph = CellGraph(state["cells"], adjacency, fuse, options.workers)
     vars(graph).update(kept)
@@ -49,6 +57,19 @@ def _criterion(evidence: Evidence, options: Options) -> Any:
         return None
     request = QUICK_MERGING if options.adjacency == "deep" else EXACT_MERGING
     return LearnedMerging(probabilities, cues, features, classifier, threshold, request)
+
+
+def _shipped_ranker() -> Perceptron:
+    ranker = Perceptron(N_REGION_FEATURES, RANKER_WIDTH).requires_grad_(False)
+    with np.load(ObjectModel.shipped_weights) as file:
+        ranker.load_state_dict({x: torch.tensor(file[f"ranker.{x}"]) for x in ranker.state_dict()})
+    return ranker
+
+
+def _object_model(state: State) -> State:
+    if "ranker" not in (modules := state["_modules"]):
+        modules["ranker"] = _shipped_ranker().to(modules["merges"].head.weight)
+    return state
 
 
 def _solved(state: State) -> State:
@@ -85,6 +106,8 @@ UPGRADES: dict[str, Callable[[State], State]] = {
     "CellBatch": _cell_batch,
     "Checkpoint": _checkpoint,
     "KSCGraph": lambda state: {"newton": True} | state,
+    "ObjectModel": _object_model,
+    "object weights": lambda state: _shipped_ranker().state_dict(prefix="ranker.") | state,
     "Options": lambda state: vars(Options()) | state,
     "SegmentClasses": _classes,
     "Solution": _solution,

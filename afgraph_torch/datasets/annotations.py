@@ -42,11 +42,13 @@ class GroundTruth:
         maps: `(H, W)` int64 for each annotator, with -1 for void.
         skipped: how many objects are not in the maps, by the reason.
         notes: the choices that were made for the user.
+        classes: the name of each object's class, by its value in the first map; if there are any.
     """
 
     maps: list[np.ndarray]
     skipped: Counter[str] = field(default_factory=Counter)
     notes: set[str] = field(default_factory=set)
+    classes: dict[int, str] = field(default_factory=dict)
 
 
 def paint_objects(labels: np.ndarray, objects: dict[int, np.ndarray]) -> int:

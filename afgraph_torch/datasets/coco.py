@@ -11,6 +11,7 @@ import numpy as np
 
 from ..io.decoding import stored_size_and_orientation
 from ..io.raster import Raster
+from ..regions.finder.examples import DEFAULT_CLASS
 from .annotations import HIDDEN, GroundTruth, Shape, paint_objects
 from .coco_images import ImageFolder, usual_folder
 from .coco_masks import (
@@ -38,6 +39,7 @@ class CocoInstances(SegmentationDataset):
         images: their folder, if it is not beside the file or where COCO's archives put it.
     """
 
+    _lists_unlabelled_images = _names_images_apart = True
     _expected = "Expected COCO's images and annotations; name the images' folder with --images."
 
     def __init__(self, path: Path, images: Path | None = None) -> None:
@@ -48,6 +50,10 @@ class CocoInstances(SegmentationDataset):
             listed = {_key(entry["id"]) for entry in self._entries}
             for annotation in content["annotations"]:
                 self._annotations[_key(annotation["image_id"])].append(annotation)
+            self._categories = {
+                _key(each["id"]): str(each.get("name", each["id"]))
+                for each in content.get("categories") or ()
+            }
             with_masks = (x for x in content["annotations"] if x.get("segmentation"))
             self._all_are_crowds = all(map(_is_marked_as_crowd, with_masks))
         except (ValueError, KeyError, TypeError) as error:
@@ -125,6 +131,8 @@ class CocoInstances(SegmentationDataset):
                 truth.skipped[_CROWD] += 1
             else:
                 objects[number] = np.flatnonzero(mask)
+                category = _key(annotation.get("category_id", DEFAULT_CLASS))
+                truth.classes[number] = self._categories.get(category, category)
         truth.skipped[HIDDEN] += paint_objects(labels, objects)
         return truth
 

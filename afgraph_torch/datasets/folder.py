@@ -15,13 +15,15 @@ from torchvision import tv_tensors
 from torchvision.datasets import VisionDataset
 
 from ..engine.threads import lazy
-from ..images.checked import load_image
+from ..images.checked import CheckedImage, load_image
 from ..images.overlays import to_pixels
 from ..io.decoding import read_raster
 from ..io.label_maps import LABEL_SUFFIXES, read_label_maps
 from ..io.names import is_image_name, relative_names
 from ..io.raster import usual_roles
+from ..presets import Options
 from .annotations import Conventions, GroundTruth
+from .class_files import classes_of_objects
 from .mask_files import are_binary, read_masks
 
 Root = str | os.PathLike[str]
@@ -42,6 +44,8 @@ class SegmentationDataset(VisionDataset):
 
     _expected = ""
     _black_is_void = False
+    _lists_unlabelled_images = False  # whether an image without objects may just not be done yet
+    _names_images_apart = False  # whether the user may have to say where its images are
     _conventions = Conventions()
     _skipped: Mapping[str, int] = MappingProxyType({})  # objects that belong to no image
 
@@ -96,6 +100,12 @@ class SegmentationDataset(VisionDataset):
         if len({labels.shape for labels in maps}) != 1:
             raise ValueError(f"the masks of {self.images[index]} differ in size")
         return torch.from_numpy(np.stack(maps))
+
+    def _read_image(self, index: int, options: Options) -> CheckedImage:
+        return load_image(self.images[index], None, options)
+
+    def _read_with_classes(self, index: int) -> GroundTruth:
+        return self._read_ground_truth(index)
 
     def _read_ground_truth(self, index: int) -> GroundTruth:
         files = (read_label_maps(x, black_is_void=self._black_is_void) for x in self._truths[index])
@@ -153,6 +163,11 @@ class LabelledFolder(SegmentationDataset):
 
     def _read_ground_truth(self, index: int) -> GroundTruth:
         return read_masks(self._truths[index], self._conventions, lambda: self._is_binary)
+
+    def _read_with_classes(self, index: int) -> GroundTruth:
+        truth, root = self._read_ground_truth(index), Path(self.root).expanduser()
+        truth.classes = truth.classes or classes_of_objects(root, self.names[index], truth.maps[0])
+        return truth
 
     @lazy
     def _is_binary(self) -> bool:

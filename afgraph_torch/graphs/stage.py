@@ -86,6 +86,13 @@ class MergeCriterion(Protocol):
         """An `Agglomeration` for each image, on the host. `embedding` is `(B, C, K)`."""
 
 
+class RegionModel(Protocol):
+    """How the regions of a batch's hierarchy are described and ranked as objects."""
+
+    def candidates(self, graph: Any) -> Sequence[Any]:
+        """From the batch's `CellGraph`, each image's `Candidates` on the host."""
+
+
 class AdjacencyGraph(NamedTuple):
     """`(M,)` values for the pairs of touching superpixels, in the order of `cells.edges`.
 
@@ -94,12 +101,14 @@ class AdjacencyGraph(NamedTuple):
         boundary_probability: with gradients, and on a boundary model's scale; for `refine`.
         dissimilarity: in (0, 1], without gradients; for a hierarchy that has no `criterion`.
         criterion: the boundary model's own way to merge, if it has one.
+        region_model: likewise, its way to rank regions.
     """
 
     weights: Tensor
     boundary_probability: Tensor
     dissimilarity: Tensor
     criterion: MergeCriterion | None = None
+    region_model: RegionModel | None = None
 
     @classmethod
     def from_weights(cls, weights: Tensor) -> "AdjacencyGraph":
@@ -114,12 +123,14 @@ class AdjacencyStage(nn.Module):
     Attributes:
         has_edge_network: whether it implements `predict`. A mask's holes are then filled for it.
         works_in_tiles: whether it depends only on nearby pixels, at the image's own resolution.
+        ranks_regions: whether its graphs have a `region_model`.
         is_small_island: which islands of a mask are too small to be segments.
         class_features: what `SegmentClasses` describes its segments by.
     """
 
     has_edge_network = False
     works_in_tiles = False
+    ranks_regions = False
     is_small_island: IslandRule = staticmethod(smaller_than_a_superpixel)
     class_features = "colour and texture"
 

@@ -1,5 +1,7 @@
 """How well single segments match labelled objects."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from ..api.hints import Array, Maps
@@ -57,3 +59,19 @@ def object_scores(overlaps: list[float]) -> dict[str, float]:
     count = len(overlaps) or np.nan
     found = sum(each >= _FOUND for each in overlaps)
     return {"overlap": sum(overlaps) / count, "found": found / count, "objects": len(overlaps)}
+
+
+def running_overlaps(masks: Iterable[np.ndarray], truth: np.ndarray, least_area: int) -> np.ndarray:
+    """`(1 + N, K)`: each scored object's best IoU with the first 0, 1, ... N of some masks.
+
+    The masks are `(H, W)` booleans and may overlap. `truth` is as `objects` above.
+    """
+    values = renumbered(np.append(0, truth[truth >= 0]))[0]
+    numbers = np.full(truth.shape, -1)
+    numbers[truth >= 0] = values[1:]
+    areas = np.bincount(values)
+    ious = [np.zeros(len(areas))]
+    for mask in masks:
+        shared = np.bincount(numbers[mask] + 1, minlength=len(areas) + 1)[1:]
+        ious.append(shared / (shared.sum() + areas - shared))
+    return np.maximum.accumulate(ious)[:, 1:][:, areas[1:] >= least_area]

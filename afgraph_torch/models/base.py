@@ -8,7 +8,7 @@ from typing import ClassVar, Protocol, Self
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..engine.transfers import download
 from ..graphs.adjacency import FLOOR
@@ -58,7 +58,8 @@ class BoundaryModel(AdjacencyStage):
 
     def cache_key(self) -> tuple[object, ...]:
         digest = hashlib.sha256()
-        for array in download(*self.state_dict().values()):
+        assert isinstance(self.edges, nn.Module)
+        for array in download(*self.edges.state_dict().values()):
             digest.update(array.tobytes())
         return type(self.edges).__name__, digest.hexdigest()
 
@@ -103,7 +104,8 @@ class FittedModel(BoundaryModel):
         """Read what `save` wrote."""
         expected = "a file from `afgraph fit` for this preset and backbone"
         with read_archive(path, WEIGHTS_VERSION, expected) as archive:
-            self.load_state_dict({name: torch.tensor(archive[name]) for name in self.state_dict()})
+            names = (name for name in self.state_dict() if name in archive)
+            self.load_state_dict({name: torch.tensor(archive[name]) for name in names})
         return self
 
 

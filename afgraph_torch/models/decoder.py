@@ -50,14 +50,14 @@ class Decoder(nn.Module):
         )
 
     def levels(
-        self, rgb: Tensor, canvas: Canvas, drop: Drop | None
+        self, rgb: Tensor, canvas: Canvas, drop: Drop | None, maps: Sequence[Tensor] = ()
     ) -> tuple[list[Canvas], list[list[Tensor]]]:
-        """Each level's canvas, and what the backbone adds to it."""
+        """Each level's canvas, and what the backbone adds to it, or has added as `maps`."""
         canvases = [canvas.halved]
         while len(canvases) < N_LEVELS:
             canvases.append(canvases[-1].halved)
         levels: list[list[Tensor]] = [[] for _ in canvases]
-        maps = self.backbone(rgb, canvas)
+        maps = maps or self.backbone(rgb, canvas)
         for x, lateral, (_, level) in zip(maps, self.laterals, self.backbone.taps, strict=True):
             assert isinstance(lateral, Lateral)
             x = lateral.of_raw(x) if drop is None else lateral(drop(lateral.standardised(x)))

@@ -1,8 +1,8 @@
 """Layers that follow their input's device and precision, as the rest of the pipeline does."""
 
-from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
 from itertools import pairwise
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -53,10 +53,21 @@ class Perceptron(nn.Module):
             x = silu(layer(x))
         return self.head(x)[..., 0]
 
-    def on_host(self) -> Callable[[np.ndarray], np.ndarray]:
+    def on_host(self) -> "HostPerceptron":
         """The same function on NumPy arrays, with a copy of today's weights."""
         weights = download(*(each.float() for each in self.parameters()))
-        return partial(_on_host, [each.T.copy() for each in weights])
+        return HostPerceptron([each.T.copy() for each in weights])
+
+
+@dataclass(frozen=True, eq=False)
+class HostPerceptron:
+    """`weights` holds each layer's `(inputs, outputs)` matrix, and then its bias."""
+
+    weights: list[np.ndarray]
+    N_ARRAYS: ClassVar[int] = 6
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return _on_host(self.weights, x)
 
 
 def _on_host(weights: list[np.ndarray], x: np.ndarray) -> np.ndarray:

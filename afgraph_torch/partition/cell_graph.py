@@ -11,6 +11,7 @@ from ..engine.threads import is_worker, lazy, thread_pool
 from ..engine.transfers import download
 from ..graphs.stage import AdjacencyGraph, MergeCriterion
 from ..superpixels.batch import CellBatch
+from .cell_geometry import CellMap
 from .spectral_merging import SpectralMerging, diffusion_points
 from .tcut import TransferCut
 from .trees import Agglomeration, Tree, contour_maps
@@ -23,12 +24,14 @@ class CellGraph:
     Attributes:
         fuse: builds the fused graph's eigenproblem.
         workers: how many threads build the trees.
+        cell_map: gives the cells' pixels, if they are too many to be in `cells`.
     """
 
     cells: CellBatch
     adjacency: AdjacencyGraph
     fuse: Callable[[], TransferCut]
     workers: int | None
+    cell_map: CellMap | None = None
 
     @lazy
     def tcut(self) -> TransferCut:

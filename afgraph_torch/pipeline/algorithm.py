@@ -51,7 +51,7 @@ def solve(
 
     stages = options, affinity.selector, affinity.graph
     rest = partial(fuse_graphs, *stages, cells, nodes, touching, torch.is_grad_enabled(), on_stage)
-    graph = CellGraph(cells, adjacency, rest, options.workers)
+    graph = CellGraph(cells, adjacency, rest, options.workers, samples[0].cell_map)
     if pipeline.must_fuse_at_once:
         _ = graph.tcut
     # The partitioner makes the last step, from the fused graph to k segments.

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..engine.threads import Map
 from ..images.checked import CheckedImage
 from ..images.working import Crop, find_crop
+from ..partition.cell_geometry import CellMap
 from ..superpixels.cells import Cells
 from .stages import Pipeline
 from .tiles.assembly import TiledImage
@@ -38,6 +39,11 @@ class Sample:
     batch_share: float = 1.0
     place: int = 0
     subjobs: TiledImage | None = None
+
+    @property
+    def cell_map(self) -> CellMap | None:
+        """Once its tiles are stitched, what gives its cells' pixels if they are not in memory."""
+        return None if self.subjobs is None else self.subjobs.cell_map
 
     @property
     def working_bytes(self) -> int:

@@ -10,7 +10,6 @@ from torch.nn.functional import interpolate
 
 from ..datasets.annotations import Conventions
 from ..datasets.folder import SegmentationDataset
-from ..images.checked import load_image
 from ..images.working import find_crop, working_copies
 from ..presets import Options
 
@@ -56,7 +55,7 @@ class Examples:
 
     def _read(self, index: int) -> Example:
         path, truths = self._dataset.images[index], self._dataset.ground_truths(index)
-        image = load_image(path, None, self._options)
+        image = self._dataset._read_image(index, self._options)
         if truths.shape[1:] != image.size:
             raise ValueError(f"{path} is {image.size} but its mask is {tuple(truths.shape[1:])}")
         crop = find_crop(image, self._options.working_pixels)

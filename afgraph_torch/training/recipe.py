@@ -15,6 +15,7 @@ class FitRequest(NamedTuple):
         steps: of the edge network; None for the recipe's default.
         mirror: whether mirror images are learned from too.
         afresh: whether to start from random weights, even where the recipe could fine-tune.
+        ranker_only: whether to fit just the ranker of proposals, and keep the other weights.
     """
 
     options: Options
@@ -22,6 +23,7 @@ class FitRequest(NamedTuple):
     steps: int | None = None
     mirror: bool = True
     afresh: bool = False
+    ranker_only: bool = False
 
 
 class Recipe:

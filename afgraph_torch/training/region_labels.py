@@ -13,11 +13,11 @@ LabelCounts = list[csr_array]
 
 
 class TrainingSamples(NamedTuple):
-    """Pairs of touching regions.
+    """Pairs of touching regions; or single regions, for the ranker.
 
     Attributes:
         features: `(E, F)` inputs of the classifier.
-        targets: `(E,)` probabilities of a true boundary between the two.
+        targets: `(E,)` probabilities of a true boundary between the two, or scores to predict.
         weights: `(E,)` of the pairs in the loss.
     """
 

@@ -12,7 +12,15 @@ from afgraph_torch.api.hints import Overrides
 from afgraph_torch.presets import PRESETS, Options, PresetName
 
 MADE_BY_THE_LIBRARY = (af.Embedding, af.Hierarchy, af.Superpixels, af.ConvergenceWarning)
-MAIN = (af.segment, af.AFGraph, af.Embedding, af.Hierarchy, af.Superpixels, af.SegmentClasses)
+MAIN = (
+    af.segment,
+    af.AFGraph,
+    af.Embedding,
+    af.Hierarchy,
+    af.Superpixels,
+    af.SegmentClasses,
+    af.ObjectFinder,
+)
 
 
 def public():

@@ -55,6 +55,14 @@ def test_tuned_objects_weights():
     assert np.abs(hierarchy.boundaries().numpy() - RESULTS["tuned boundaries"]).mean() < 1e-4
 
 
+def test_weights_from_before_the_ranker_get_the_shipped_one():
+    shipped, old = af.AFGraph("objects"), af.AFGraph("objects", weights=STORED / "tuned.npz")
+    pickled = unpickled(STORED / "networks.pt.xz")["objects"]
+    for model in (old, pickled):
+        assert model.adjacency.ranker.head.weight.equal(shipped.adjacency.ranker.head.weight)
+    assert old.embed(COINS).proposals(10).scores.min() > 0.5
+
+
 def test_classes_of_objects_keep_their_meaning():
     classes = af.SegmentClasses.load(STORED / "packed_run/classes.npz")
     assert (classes(COINS).numpy() == RESULTS["objects classes"]).mean() > 0.98

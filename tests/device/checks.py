@@ -27,7 +27,7 @@ from afgraph_torch.pipeline import algorithm
 from afgraph_torch.pipeline.tiles import assembly, layout
 from afgraph_torch.presets import Options
 
-from ..samples import agreement, photo, shapes, tensor
+from ..samples import agreement, finds_exactly, photo, scattered, shapes, tensor
 from . import simulated
 from .shared import VARIANTS, sixteen
 
@@ -312,3 +312,20 @@ def test_the_benchmark_names_a_stage_that_fails_or_disagrees_and_goes_on(monkeyp
     assert "presets: deep failed on sim:0" in report
     assert str(tmp_path) not in report
     assert f"torch {torch.__version__}" in report
+
+
+def test_proposals_and_the_finder_keep_the_pixels_on_the_device():
+    images, masks, _ = zip(*(scattered(n, (192, 256)) for n in range(2)), strict=True)
+    stack = torch.tensor(np.array(images))[:, None].to("sim")
+    model, finder = af.AFGraph("objects"), af.ObjectFinder()
+    for call in (
+        lambda: model.embed(stack).proposals(5)[0].masks,
+        lambda: finder.fit(stack, masks),
+        lambda: finder(stack),
+    ):
+        count(call)
+        assert simulated.moved["down"] < stack.numel()
+    assert finds_exactly(finder(stack)[1], masks[1])
+    ours, theirs = model.embed(stack[0]).proposals(5), model.embed(images[0]).proposals(5)
+    assert {x.device.type for x in (ours.masks, ours.boxes, *finder.predict(stack[0]))} == {"sim"}
+    assert sorted(ours.boxes.tolist()) == sorted(theirs.boxes.tolist())

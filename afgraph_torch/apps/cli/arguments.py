@@ -11,6 +11,9 @@ from ...presets import CHOICES, PRESETS, resolve
 
 DATASETS = ("bsds500", "bsd300", "msrc", "folder")
 
+_MASK_FLAGS = ("void", "background", "binary_masks", "mask_files")
+_COCO_FLAGS = ("crowds", "coordinates")
+
 
 def count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
@@ -27,9 +30,14 @@ def _value_range(text: str) -> str | list[str]:
     return text.split(",") if "," in text else text
 
 
-def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+def add_model_arguments(
+    parser: argparse.ArgumentParser, preset: str | None = "paper", described: str | None = None
+) -> None:
+    """`preset` is the default, and `described` what the help says of it."""
     method = parser.add_argument_group("method")
-    method.add_argument("--preset", choices=PRESETS, default="paper", help="default: paper")
+    method.add_argument(
+        "--preset", choices=PRESETS, default=preset, help=f"default: {described or preset}"
+    )
     method.add_argument("--detail", type=float, help="without -k: above 1 gives more segments")
     method.add_argument("--seed", type=int, help="default: 0")
     method.add_argument("--weights", metavar="FILE", help="a file from `afgraph fit`")
@@ -85,17 +93,25 @@ def add_dataset_arguments(
         type=Path,
         nargs="?" if optional else None,
         metavar="DATA",
-        help="the data set's folder, or a COCO JSON file",
+        help="the data set's folder, a COCO JSON file, or a raster's GeoJSON",
     )
     data = parser.add_argument_group("data")
     data.add_argument("--dataset", choices=DATASETS, help="default: told from the folder's layout")
     data.add_argument("--split", help=f"such as train, val, test or train+val; BSDS500: {split}")
     data.add_argument("--masks", choices=("clean", "colour"), help="for MSRC")
-    data.add_argument(
-        "--images", type=Path, metavar="DIR", help="for COCO; default: beside the file"
-    )
+    add_ground_truth_arguments(parser)
+    parser.set_defaults(default_split=split)
+
+
+def add_ground_truth_arguments(parser: argparse.ArgumentParser) -> None:
     meaning = parser.add_argument_group(
         "ground truth; without these, the command says what it chose"
+    )
+    meaning.add_argument(
+        "--images",
+        type=Path,
+        metavar="PATH",
+        help="a COCO file's folder of images, or a GeoJSON file's raster; default: beside the file",
     )
     for flag, role in (
         ("--void", "is not labelled, such as 255"),
@@ -111,7 +127,6 @@ def add_dataset_arguments(
         ("--coordinates", ("upright", "stored"), "COCO's, for images with an EXIF orientation"),
     ):
         meaning.add_argument(flag, choices=choices, help=question)
-    parser.set_defaults(default_split=split)
 
 
 def _mask_value(text: str) -> tuple[int, ...]:
@@ -125,29 +140,43 @@ def open_datasets(
     arguments: argparse.Namespace, further: Sequence[Path] = (), for_objects: bool = False
 ) -> list[Any]:
     """DATA, if it is given, and then `further` ones. Each flag applies wherever it can."""
-    from ...datasets.annotations import Conventions
-    from ...datasets.coco import CocoInstances
-    from ...datasets.folder import LabelledFolder
     from ...datasets.opening import open_dataset
 
-    kinds = {
-        LabelledFolder: ("a folder of masks", "void", "background", "binary_masks", "mask_files"),
-        CocoInstances: ("a COCO JSON file", "crowds", "coordinates", "images"),
-    }
-    answers = {name: getattr(arguments, name) for _, *names in kinds.values() for name in names}
     shared = {
         "default_split": arguments.default_split,
-        "images": answers.pop("images"),
-        "conventions": Conventions(**answers, for_objects=for_objects),
+        **ground_truth_options(arguments, for_objects),
     }
     own = arguments.dataset, arguments.split, arguments.masks
     datasets = [open_dataset(arguments.root, *own, **shared)] if arguments.root else []
     datasets += [open_dataset(root, **shared) for root in further]
-    for kind, (description, *names) in kinds.items():
-        given = [name.replace("_", "-") for name in names if getattr(arguments, name) is not None]
-        if given and not any(isinstance(each, kind) for each in datasets):
-            raise ValueError(f"--{given[0]} goes with {description}, and none is named")
+    check_ground_truth_flags(arguments, datasets)
     return datasets
+
+
+def ground_truth_options(arguments: argparse.Namespace, for_objects: bool) -> dict[str, Any]:
+    """Keyword arguments for `open_dataset`."""
+    from ...datasets.annotations import Conventions
+
+    answers = {name: getattr(arguments, name) for name in (*_MASK_FLAGS, *_COCO_FLAGS)}
+    return {
+        "images": arguments.images,
+        "conventions": Conventions(**answers, for_objects=for_objects),
+    }
+
+
+def check_ground_truth_flags(arguments: argparse.Namespace, datasets: Sequence[Any]) -> None:
+    from ...datasets.coco import CocoInstances
+    from ...datasets.folder import LabelledFolder
+
+    kinds = {
+        "a folder of masks": (_MASK_FLAGS, [isinstance(x, LabelledFolder) for x in datasets]),
+        "a COCO JSON file": (_COCO_FLAGS, [isinstance(x, CocoInstances) for x in datasets]),
+        "a COCO JSON file or GeoJSON": (["images"], [x._names_images_apart for x in datasets]),
+    }
+    for description, (names, fitting) in kinds.items():
+        given = [name.replace("_", "-") for name in names if getattr(arguments, name) is not None]
+        if given and not any(fitting):
+            raise ValueError(f"--{given[0]} goes with {description}, and none is named")
 
 
 def require_demo_extra(purpose: str, *modules: str) -> None:

@@ -53,6 +53,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     start = sets.add_mutually_exclusive_group()
     start.add_argument("--weights", metavar="FILE", help="tune these; default: the shipped ones")
     start.add_argument("--afresh", action="store_true", help="start from no weights")
+    sets.add_argument(
+        "--ranker-only",
+        action="store_true",
+        help="fit only the ranker of proposals, so that the segments stay as they are",
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -77,9 +82,8 @@ def run(arguments: argparse.Namespace) -> int:
     roots, kinds = zip(*_data_sets(arguments), strict=True)
     datasets = _surveyed(arguments, roots, engine, recipe_type.learns_objects)
     sets = list(zip(kinds, datasets, strict=True))
-    recipe = recipe_type(
-        FitRequest(options, sets, arguments.steps, not arguments.no_mirror, arguments.afresh)
-    )
+    choices = arguments.steps, not arguments.no_mirror, arguments.afresh, arguments.ranker_only
+    recipe = recipe_type(FitRequest(options, sets, *choices))
     model = (model_type.fitted if recipe.fine_tunes else model_type.untrained)(options)
     checkpoint = _checkpoint(arguments, recipe.settings)
 

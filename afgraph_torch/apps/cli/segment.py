@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...presets import check_count, check_number
+from . import examples
 from .arguments import add_model_arguments, count, counts, model_options
 
 OVERLAYS = ("boundaries", "mean", "ucm")
@@ -58,6 +59,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     output.add_argument("--pack", action="store_true", help="an archive's labels go in one tar")
     output.add_argument("--coco", action="store_true", help="write OUT/coco.json")
+    output.add_argument(
+        "--proposals",
+        type=count,
+        metavar="N",
+        help="ranked masks of each image: OUT/proposals.json",
+    )
     output.add_argument("--polygons", action="store_true", help="write OUT/polygons/NAME.geojson")
     output.add_argument("--simplify", type=float, metavar="PIXELS", help="thin those polygons")
     output.add_argument(
@@ -70,14 +77,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="for that table, such as 0.25um or 0.5,0.8mm (width, height); default: the file's",
     )
     output.add_argument("--connected", action="store_true", help="a label for each connected piece")
-    output.add_argument("--min-size", type=count, metavar="PIXELS", help="absorb smaller pieces")
+    output.add_argument(
+        "--min-size",
+        type=count,
+        metavar="PIXELS",
+        help="absorb smaller pieces; drop smaller objects",
+    )
     output.add_argument("--overwrite", action="store_true", help="replace a run with other options")
     output.add_argument("--cache", type=Path, metavar="DIR", help="keep superpixels here")
-    add_model_arguments(parser)
+    examples.add_arguments(parser)
+    add_model_arguments(parser, None, "paper; or objects, with --examples")
 
 
 def run(arguments: argparse.Namespace) -> int:
+    arguments.preset = arguments.preset or ("objects" if arguments.examples else "paper")
     options = model_options(arguments)
+    examples.check_flags(arguments)
     if not arguments.inputs and arguments.list is None:
         raise ValueError("nothing to segment; name files or folders, or pass --list")
     check_count("--level", arguments.level, 0)
@@ -87,8 +102,12 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.pixel_size and not arguments.table:
         raise ValueError("--pixel-size goes with --table")
 
+    from ...api.model import pipeline_of
+    from ...regions.finder.model import checked_threshold
+    from ...regions.finder.scorer import THRESHOLD
     from ..runs.exports.choice import Exports
     from ..runs.exports.scales import GivenSize
+    from ..runs.finding import identity_of
     from ..runs.outputs import Outputs
     from ..runs.ranks import Ranks
     from ..runs.segmenting import segment_files
@@ -103,15 +122,22 @@ def run(arguments: argparse.Namespace) -> int:
         min_size=arguments.min_size,
         level=arguments.level,
         pack=arguments.pack,
+        proposals=arguments.proposals or 0,
     )
+    given = THRESHOLD if arguments.threshold is None else arguments.threshold
+    threshold, stored = checked_threshold(given, "--threshold"), examples.stored_finder(arguments)
+    options = options if stored is None else stored.options | options
     with Ranks.join() as ranks:
         runner = ranks.runner(arguments.preset, arguments.device, options, arguments.cache)
+        if arguments.proposals and not pipeline_of(runner.model).affinity.adjacency.ranks_regions:
+            raise ValueError("--proposals needs the ranker of --preset objects")
         exports = Exports.of(arguments.classes, arguments.coco, runner, outputs.counts)
         exports = replace(
             exports,
             polygons=arguments.polygons,
             simplify=simplify,
             table=arguments.table,
+            proposals=bool(arguments.proposals),
             pixel_size=arguments.pixel_size and GivenSize(*arguments.pixel_size),
         )
         found = ranks.decide(
@@ -122,6 +148,9 @@ def run(arguments: argparse.Namespace) -> int:
         # Even an archive with no image left takes its results out of an earlier run.
         is_update = found.archives and (arguments.output / RUN_FILE).exists()
         if found.sources or (is_update and not arguments.overwrite):
+            examples.add_finder(arguments, stored, runner, ranks)
+            if runner.finder is not None:
+                outputs = replace(outputs, examples=identity_of(runner.finder), threshold=threshold)
             failures = segment_files(
                 runner, found, arguments.output, outputs, exports, ranks, arguments.overwrite
             )

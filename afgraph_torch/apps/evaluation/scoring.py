@@ -8,7 +8,7 @@ from pathlib import Path, PurePosixPath
 
 from ...datasets.folder import SegmentationDataset
 from ...engine.jobs import Job
-from ...images.checked import CheckedImage, load_image
+from ...images.checked import CheckedImage
 from ...io.label_maps import LABEL_SUFFIXES, read_label_maps
 from ...io.names import relative_names
 from ...pipeline.samples import Sample
@@ -37,7 +37,7 @@ def score_model(
         return job.item, failure_message(dataset.images[job.item], job.error or ValueError())
 
     def read(index: int, pipeline: Pipeline) -> CheckedImage:
-        return load_image(dataset.images[index], None, pipeline.options)
+        return dataset._read_image(index, pipeline.options)
 
     return runner.run(indices, read, partial(cut_at_every_k, max_k=max_k), score)
 

@@ -1,16 +1,28 @@
 """The short score that `afgraph fit` prints of its own training images."""
 
 import math
+from collections.abc import Sequence
 
+import numpy as np
 from tqdm import tqdm
 
 from ...api.model import AFGraph
 from ...datasets.folder import SegmentationDataset
+from ...engine.jobs import Job
+from ...engine.transfers import download
+from ...images.checked import CheckedImage
+from ...metrics.objects import LEAST_AREA, running_overlaps
+from ...models.objects.ranking import Candidates, candidates_of
+from ...partition.solution import Solution
+from ...pipeline.samples import Sample
+from ...pipeline.stages import Pipeline
 from ..runs.streaming import Runner
 from .protocols import Extras, summarise
 from .scoring import score_model
 
 _MAX_IMAGES = 200  # of a data set, evenly spaced, so that scoring stays short beside the fit
+
+_PROPOSALS, _MAX_RANKED_IMAGES = 100, 20
 
 _REGIONS = "PRI {pri:.3f}, VoI {voi:.3f}, covering {covering:.3f}"
 _OBJECTS = "overlap {overlap:.3f}, found {found:.3f}, median segments {segments:g}"
@@ -33,4 +45,33 @@ def training_score(model: AFGraph, dataset: SegmentationDataset, objects: bool) 
         return f"no score ({results[0]})"
     scores = summarise(sweeps)["automatic"]
     line = (_OBJECTS if "overlap" in scores else _REGIONS).format(**scores)
+    if objects and "overlap" in scores:
+        line += (
+            f", overlap of {_PROPOSALS} proposals {_proposal_overlap(model, dataset, indices):.3f}"
+        )
     return f"{line} on {len(sweeps)} training image{'s' * (len(sweeps) > 1)}"
+
+
+def _proposal_overlap(
+    model: AFGraph, dataset: SegmentationDataset, indices: Sequence[int]
+) -> float:
+    """On a few of those images, by their first annotator."""
+
+    def read(index: int, pipeline: Pipeline) -> CheckedImage:
+        return dataset._read_image(index, pipeline.options)
+
+    def collect(solution: Solution) -> list[tuple[np.ndarray, Candidates]]:
+        maps = download(*solution.cells.pixels)
+        return list(zip(maps, candidates_of(solution.graph), strict=True))
+
+    def overlaps(job: Job[Sample, tuple[np.ndarray, Candidates]]) -> list[float]:
+        truth = dataset.ground_truths(job.item)[0].numpy()
+        if job.result is None or job.result[0].shape != truth.shape:
+            return []
+        cells, regions = job.result[0], job.result[1].ranked(_PROPOSALS).regions
+        masks = (np.isin(cells, regions.cells_of(row)) for row in range(len(regions.spans)))
+        return list(running_overlaps(masks, truth, LEAST_AREA)[-1])
+
+    few = indices[:: math.ceil(len(indices) / _MAX_RANKED_IMAGES)]
+    found = [each for own in Runner(model).run(few, read, collect, overlaps) for each in own]
+    return sum(found) / (len(found) or math.nan)

@@ -23,6 +23,8 @@ FORMAT_VERSION = 2  # 2 adds settings for reading, and each record's range
 CLASSES_FILE, CLASSES_SHEET = "classes.npz", "classes.jpg"
 DESCRIPTIONS, INTENSITY_STATISTICS = f"{JOURNAL_FOLDER}/segments", f"{JOURNAL_FOLDER}/tones"
 MEASUREMENTS = f"{JOURNAL_FOLDER}/measurements"
+OBJECTS, PROPOSALS = f"{JOURNAL_FOLDER}/objects", f"{JOURNAL_FOLDER}/proposals"
+FINDER_FILE, PROPOSALS_FILE = "finder.npz", "proposals.json"
 
 RESULT_FOLDERS = ("labels", "boundaries", "mean", "ucm", "thumbnails", "classes", "polygons")
 
@@ -37,9 +39,11 @@ _DERIVED = {
     "--polygons": (("polygons", "geojson"),),
     "--table": ((MEASUREMENTS, "npz"),),
 }
-_SUMMARIES = re.compile(r"classes\.(npz|jpg)|coco(_k\d+)?\.json|(records|regions(_k\d+)?)\.csv")
+_SUMMARIES = re.compile(
+    r"classes\.(npz|jpg)|(coco(_k\d+)?|proposals)\.json|(records|regions(_k\d+)?)\.csv"
+)
 
-_ADDABLE = ("overlays", "contact_sheet")  # settings that may differ from run to run
+_ADDABLE = ("overlays", "contact_sheet", "proposals")  # settings that may differ between runs
 _CHECKSUM_BLOCKS, _CHECKSUM_BLOCK_BYTES = 16, 16_384
 
 Record = dict[str, Any]
@@ -147,9 +151,9 @@ class Journal:
 
     def keep_only(self, kinds: Collection[str]) -> None:
         """Remove the recorded files that are not in one of those folders, such as `labels`."""
-        records = self.read()
+        records, folders = self.read(), tuple(f"{kind}/" for kind in kinds)
         for name, record in records.items():
-            kept = {x: size for x, size in record["files"].items() if x.split("/")[0] in kinds}
+            kept = {x: size for x, size in record["files"].items() if x.startswith(folders)}
             if len(kept) < len(record["files"]):
                 self._unlink(record["files"].keys() - kept.keys())
                 records[name] = record | {"files": kept}

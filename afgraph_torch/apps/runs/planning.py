@@ -62,7 +62,7 @@ def plan_run(found: Found, journal: Journal, options: Options, outputs: Outputs)
     ]
     if outputs.pack:
         migrate_pack_keys(tasks, records, journal)
-    done = {task for task in tasks if _is_current(task, records.get(task.name), journal)}
+    done = {task for task in tasks if _is_current(task, records.get(task.name), journal, outputs)}
     unchecked = [x for x in tasks if x in done and records[x.name].get("reader") != READER]
     if unchecked:
         done -= find_misread(unchecked, records, journal, options)
@@ -129,7 +129,7 @@ def _in_shard(source: Source, shard: str) -> Source:
     return source._replace(relative=f"{shard}/{inside}", shard=shard)
 
 
-def _is_current(task: Task, record: Record | None, journal: Journal) -> bool:
+def _is_current(task: Task, record: Record | None, journal: Journal, outputs: Outputs) -> bool:
     if record is None or record["error"]:
         return False
     inputs = {"sidecars": None} | task.inputs()
@@ -137,8 +137,10 @@ def _is_current(task: Task, record: Record | None, journal: Journal) -> bool:
         return False
     if any(fingerprint(path) != before for path, before in record.get("other_files", ())):
         return False
+    if outputs.proposals and record.get("proposals") != outputs.proposals:
+        return False
+    needed = [name for name in record["files"] if name.startswith("labels/")]
     return all(
-        LabelFile.of(journal.folder, record, name).size() == size
-        for name, size in record["files"].items()
-        if name.startswith("labels/")
+        LabelFile.of(journal.folder, record, name).size() == record["files"].get(name, -1)
+        for name in needed + outputs.side_files(task.name)
     )

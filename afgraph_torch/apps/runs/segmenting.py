@@ -19,11 +19,13 @@ from ...pipeline.samples import Sample
 from ...pipeline.stages import Pipeline
 from ...pipeline.tiles.sources import WindowedImage
 from ...presets import Options
+from ...regions.finder.fitted import Fitted
 from ...version import __version__
 from .exports.choice import Exports
 from .exports.overlays import add_overlays, lacking_overlays
 from .exports.sheets import write_contact_sheet, write_records
-from .journal import RESULT_FOLDERS, Journal, Record, encode, remove_pages
+from .finding import identity_of
+from .journal import FINDER_FILE, RESULT_FOLDERS, Journal, Record, encode, remove_pages
 from .label_files import Packer, write_packs
 from .large import choose_route
 from .naming import result_names
@@ -59,6 +61,8 @@ def segment_files(
             _refuse_inputs_among_results(found, folder)
             stack.enter_context(journal.locked())
             _begin(journal, found, options, outputs, exports, overwrite)
+            if runner.finder is not None:
+                runner.finder.save(folder / FINDER_FILE)
             return plan_run(found, journal, options, outputs), journal.next_number()
 
         (pending, number), failures = ranks.decide(plan), 0
@@ -75,7 +79,7 @@ def segment_files(
                 if record["error"]:
                     failures += 1
                     tqdm.write(f"afgraph: failed: {record['error']}", sys.stderr)
-                elif "unread_frames" in record or not any(record["k"]):
+                elif "unread_frames" in record or _is_empty(record):
                     noted.append(record)
         failures = sum(ranks.gather(failures))
         for message in found.failures if ranks.leads else ():
@@ -92,15 +96,22 @@ def segment_files(
             f"{failures + len(found.failures)} failed in {time.perf_counter() - started:.1f} s; "
             f"results are in {folder}"
         )
+        if runner.finder is not None:
+            counts = [sum(record["k"]) for record in journal.read().values() if not record["error"]]
+            print(f"{sum(counts):,} objects in {len(counts):,} image{'s' * (len(counts) != 1)}")
         _mention(found.skipped, "skipped, as not being images")
         partly_read = [record["input"] for record in noted if "unread_frames" in record]
         _mention(partly_read, "with further frames or slices, of which only one was read")
-        empty = [record["input"] for record in noted if not any(record["k"])]
+        empty = [record["input"] for record in noted if _is_empty(record)]
         _mention(empty, "with every pixel masked by a mask, nodata or transparency")
         stale = _stale_overlays(journal, outputs) + exports.left_stale(folder)
         for flag in stale if tasks or pending.removed else ():
             print(f"The results of {flag} are now out of date; run again with that flag")
     return failures + len(found.failures) + unfinished
+
+
+def _is_empty(record: Record) -> bool:
+    return not (any(record["k"]) or "has_background" in record)
 
 
 def _begin(
@@ -114,6 +125,8 @@ def _begin(
     """Go on with the folder's run, or replace it."""
     earlier = _outputs_of_run(journal)
     recorded = outputs
+    if outputs.examples and not (overwrite or (earlier and earlier.examples)):
+        _refuse_another_finder(journal.folder / FINDER_FILE, outputs.examples)
     if earlier and not overwrite:  # so that `--overwrite` will know all that the folder may hold
         overlays = tuple(sorted({*earlier.overlays, *outputs.overlays}))
         sheet = earlier.contact_sheet or outputs.contact_sheet
@@ -126,8 +139,16 @@ def _begin(
     if overwrite:
         if earlier and earlier.contact_sheet:  # or else such a page is not ours
             remove_pages(journal.folder)
+        if earlier and earlier.examples and not outputs.examples:
+            journal.remove([FINDER_FILE])
         journal.remove_summaries()
         _drop_the_rest(journal, found, outputs, exports)
+
+
+def _refuse_another_finder(path: Path, identity: str) -> None:
+    """One that no run wrote may be all that the user has left of their examples."""
+    if path.exists() and identity_of(Fitted.load(path)) != identity:
+        raise ValueError(f"{path} is another finder; use another folder, or --overwrite")
 
 
 def _outputs_of_run(journal: Journal) -> Outputs | None:
@@ -141,14 +162,14 @@ def _files_for(outputs: Outputs | None, found: Found) -> Iterator[str]:
     """Those that a run with these outputs would write for the sources."""
     if outputs is not None:
         for name in result_names(found.sources, {}):
-            yield from outputs.files(name).values()
+            yield from (*outputs.files(name).values(), *outputs.side_files(name))
 
 
 def _drop_the_rest(journal: Journal, found: Found, outputs: Outputs, exports: Exports) -> None:
     """Leave only what this command would make in a new folder, or could go on from."""
     records, named = journal.read(), {source.path for source in found.sources}
     journal.forget([name for name, record in records.items() if record["input"] not in named])
-    journal.keep_only(outputs.kinds)
+    journal.keep_only([*outputs.kinds, *outputs.side_folders])
     files = [name for record in records.values() for name in record["files"]]
     journal.remove_derived(files, keeping=exports.flags)
     journal.remove_empty_folders()
@@ -226,14 +247,19 @@ def _work(
         try:
             if route is None or job.work is None or job.result is None:
                 raise job.error or ValueError()
-            record |= route.write(job.work, job.result)
-            record["files"] = {x: (journal.folder / x).stat().st_size for x in route.files}
+            result, more = outputs.write_side_files(
+                journal.folder, task.name, job.result, runner.finder
+            )
+            record |= route.write(job.work, result) | more
+            files = route.files + outputs.side_files(task.name)
+            record["files"] = {x: (journal.folder / x).stat().st_size for x in files}
         except Exception as error:
             if isinstance(error, OSError) and error.errno in _NO_ROOM:
                 raise OSError(
                     f"cannot write ({error.strerror}); make room and run the same command again"
                 ) from None
-            journal.remove(outputs.files(task.name).values())  # they are of what the file once was
+            # They are of what the file once was.
+            journal.remove([*outputs.files(task.name).values(), *outputs.side_files(task.name)])
             record["error"] = failure_message(task.path, error)
         return record | {"seconds": round(job.seconds + time.perf_counter() - started, 3)}
 

@@ -20,6 +20,7 @@ from ...pipeline.algorithm import solve
 from ...pipeline.samples import Sample, prepare_sample, prepare_windowed
 from ...pipeline.stages import Pipeline
 from ...pipeline.tiles.sources import WindowedImage
+from ...regions.finder.fitted import Fitted
 from ...superpixels.cells import Cells, move_cells
 from .cache import CacheEntry
 
@@ -36,11 +37,13 @@ class Runner:
     Attributes:
         spare: a model on the CPU, to go on with if the device fails. Without one the run stops.
         cache: a folder of superpixels.
+        finder: whose objects are the labels. Both models are then `with_backbone_features`.
     """
 
     model: AFGraph
     spare: AFGraph | None = None
     cache: Path | None = None
+    finder: Fitted | None = None
 
     def run(
         self,

@@ -1,11 +1,12 @@
 """The boundary model of `objects`. Nothing that it weighs depends on the size of the image."""
 
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from ...compat.hook import Restorable, upgraded
 from ...graphs.features import by_id, edge_lengths, ends
 from ...graphs.stage import LOGIT_SCALE, AdjacencyGraph, ImageBatch
 from ...presets import Options
@@ -15,6 +16,10 @@ from ..layers import Perceptron
 from .merge_costs import N_MERGE_FEATURES
 from .merging import ObjectMerging
 from .network import OUTLINE_LOGIT_MAP, ObjectNet
+from .ranking import RegionRanking
+from .region_features import N_REGION_FEATURES
+
+RANKER_WIDTH = 64
 
 _APPEARANCE_WEIGHT = 0.25  # of the log appearance distance, beside the outline's logit
 _APPEARANCE_FLOOR = 0.02  # as in the loss that the appearance is trained by
@@ -27,11 +32,14 @@ def _too_small_for_an_object(areas: Tensor, largest: Tensor, _frame: Tensor) -> 
     return beside_objects | ((areas < 100) & (100 * areas < largest))
 
 
-class ObjectModel(FittedModel):
-    """An edge network, a classifier that `merges` cells to objects, and one that `groups` them."""
+class ObjectModel(Restorable, FittedModel):
+    """An edge network, and three perceptrons on its pooled maps.
+
+    One `merges` cells to objects, one `groups` those, and the `ranker` scores regions as objects.
+    """
 
     shipped_weights = Path(__file__).with_name("weights.npz")
-    works_in_tiles = True
+    works_in_tiles = ranks_regions = True
     is_small_island = staticmethod(_too_small_for_an_object)
     class_features = "local appearance"
 
@@ -42,6 +50,7 @@ class ObjectModel(FittedModel):
         self.edges = edges
         self.merges = Perceptron(N_MERGE_FEATURES, 48)
         self.groups = Perceptron(N_MERGE_FEATURES)
+        self.ranker = Perceptron(N_REGION_FEATURES, RANKER_WIDTH)
 
     @classmethod
     def untrained(cls, options: Options) -> Self:
@@ -49,7 +58,13 @@ class ObjectModel(FittedModel):
 
     @property
     def classifiers(self) -> list[Perceptron]:
-        return [self.merges, self.groups]
+        return [self.merges, self.groups, self.ranker]
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Weights from before there was a ranker get the shipped one."""
+        if not any(name.startswith(f"{prefix}ranker.") for name in state):
+            state.update({prefix + name: x for name, x in upgraded("object weights", {}).items()})
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def cache_key(self) -> tuple[object, ...]:
         return *super().cache_key(), type(self.edges.backbone.module).__name__
@@ -63,16 +78,18 @@ class ObjectModel(FittedModel):
         distances = torch.sub(*ends(appearance, cells.edges)).square().sum(1) + _APPEARANCE_FLOOR
         feature_term = _feature_term(batch) if batch.features_given else torch.zeros_like(sums)
         logits = sums / lengths + _APPEARANCE_WEIGHT * distances.log() + feature_term
+        zooms = [crop.zoom for crop in batch.crops]
         with torch.no_grad():
             criterion = ObjectMerging(
                 torch.cat([statistics.borders, cells.border_means(feature_term)[:, None]], 1),
                 torch.cat([batch.colours, statistics.cells], -1),
                 self.merges,
                 self.groups,
-                [crop.zoom for crop in batch.crops],
+                zooms,
             )
         weights, probability = edge_weights_from(logits, lengths), logits.sigmoid()
-        return AdjacencyGraph(weights, probability, probability.detach(), criterion)
+        ranking = RegionRanking(self.groups, self.ranker, zooms)
+        return AdjacencyGraph(weights, probability, probability.detach(), criterion, ranking)
 
 
 def _feature_term(batch: ImageBatch) -> Tensor:

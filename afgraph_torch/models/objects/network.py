@@ -1,5 +1,6 @@
 """The edge network of `objects`: a decoder that finds outlines to the pixel."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -54,13 +55,16 @@ class ObjectNet(Decoder):
         self.outline_head = Convolution(fine, 4 + 2)
         self.appearance_head = Convolution(coarse, N_APPEARANCE, size=1)
 
-    def maps(self, rgb: Tensor, canvas: Canvas) -> tuple[Tensor, Tensor]:
+    def maps(
+        self, rgb: Tensor, canvas: Canvas, taps: Sequence[Tensor] = ()
+    ) -> tuple[Tensor, Tensor]:
         """The maps to average along borders, at `rgb`'s size; and appearance, at a quarter of it.
 
         Those are the probability and the logit of the ridge; the probabilities of the two
-        outlines, and the logit of the first; and the two slopes.
+        outlines, and the logit of the first; and the two slopes. `taps` are the backbone's
+        maps, if it has run already.
         """
-        ridge, outlines, appearance, slopes = self(rgb, canvas)
+        ridge, outlines, appearance, slopes = self(rgb, canvas, None, taps)
         ridge = _blurred(canvas.extend(ridge))
         coarse = torch.cat([outlines.sigmoid(), outlines[:, :1] / LOGIT_SCALE], 1)
         coarse = interpolate(canvas.halved.extend(coarse), scale_factor=2.0, mode="bilinear")
@@ -68,9 +72,11 @@ class ObjectNet(Decoder):
         along = torch.cat([ridge.sigmoid(), ridge / LOGIT_SCALE, coarse, slopes / 2], 1)
         return along, appearance.contiguous()
 
-    def forward(self, rgb: Tensor, canvas: Canvas, drop: Drop | None = None) -> OutlineMaps:
+    def forward(
+        self, rgb: Tensor, canvas: Canvas, drop: Drop | None = None, taps: Sequence[Tensor] = ()
+    ) -> OutlineMaps:
         """`rgb` lies on `canvas`, with its edges repeated."""
-        canvases, levels = self.levels(rgb, canvas, drop)
+        canvases, levels = self.levels(rgb, canvas, drop, taps)
         cues = _cues(rgb)
         stem = self.stem(canvas.clear(cues).contiguous(memory_format=torch.channels_last))
         detail = canvases[0].clear(relu(sum(levels[0], stem)))

@@ -17,6 +17,7 @@ from ...engine.transfers import move_all
 from ...graphs.stage import BoundaryStatistics
 from ...images.checked import CheckedImage
 from ...images.working import find_crop
+from ...partition.cell_geometry import CellMap
 from ...partition.cell_statistics import CellStatistics
 from ...superpixels.batch import CellBatch
 from ...superpixels.cells import Cells, move_cells
@@ -60,6 +61,12 @@ class TiledImage:
     @property
     def plan(self) -> Plan[TileWork, list[SolvedTile], SolvedTile]:
         return Plan(self._prepare, self._solve, list)
+
+    @property
+    def cell_map(self) -> CellMap | None:
+        return (
+            None if self._source.is_in_memory else CellMap(self.mosaic.labels(), self.mosaic.size)
+        )
 
     def items(self) -> Iterator[tuple[Tile, CheckedImage]]:
         """The tiles that need solving."""

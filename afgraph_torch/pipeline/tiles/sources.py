@@ -68,11 +68,11 @@ class WindowedImage:
     is_in_memory = False
 
     def __init__(
-        self, path: str, level: Level, options: Options, tiles: Iterable[Tile], scratch: Path
+        self, path: str, level: Level, options: Options, tiles: Iterable[Tile], scratch: Path | None
     ) -> None:
         self._path, self._number, self._options = path, level.number, options
         self.size, self.origin = level.size, level.origin
-        self.scratch_folder: Path | None = scratch
+        self.scratch_folder = scratch
         self._with_data: set[str] = set()
         self._scaling = self._find_scaling(level, tiles)
         self.ranges = () if self._scaling is None else as_pairs(self._scaling.curves[:, ::3])
@@ -91,6 +91,12 @@ class WindowedImage:
             assert level is not None
             for tile in (each for each in tiles if repr(each) in self._with_data):
                 yield tile, self._scaled(self._stack(level.read(tile.seen)))
+
+    def window(self, box: Box) -> CheckedImage:
+        """Any rows and columns, in the range of the whole."""
+        with open_level(self._path, self._number, self._options.highest_band) as level:
+            assert level is not None
+            return self._scaled(self._stack(level.read(box)))
 
     def _scaled(self, stack: MaskedStack) -> CheckedImage:
         assert self._scaling is not None

@@ -1,4 +1,4 @@
-"""The fit of `objects`: the outline network, then the merge and the grouping classifier."""
+"""The fit of `objects`: the outline network, the two merge classifiers, and the ranker."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -20,36 +20,49 @@ from ..recipe import FitRequest, Recipe
 from ..region_labels import TrainingSamples
 from ..trainer import Trainer
 from .losses import OutlineTask
+from .ranking import ranker_samples
 from .samples import TrainingScene, grouping_samples, merge_samples, outline_cost
 from .scenes import LabelledSet, Mixture
 from .synthetic import random_scene
 
 _STEPS, _FINE_TUNING_STEPS = 4000, 400  # of the network
-_MERGE_STEPS, _GROUPING_STEPS = 1500, 600  # at most
+_MERGE_STEPS, _GROUPING_STEPS, _RANKER_STEPS = 1500, 600, 2000  # at most
 _NETWORK_TUNING_SCALE, _CLASSIFIER_TUNING_SCALE = 0.1, 0.03  # of the learning rate
 _SCENE_SIDE, _MAX_SCENES = 480, 1000  # the classifiers' samples stay in memory
+_MAX_RANKED_IMAGES = 300  # of each set, likewise
 _EVEN_ODDS = 0.5  # the threshold at which objects count as whole, for the grouping classifier
 
 
 class ObjectsRecipe(Recipe):
     """From any number of data sets. It fine-tunes where there are weights to start from."""
 
-    flags = ("--complete", "--instances", "--classes", "--weights", "--afresh")
+    flags = ("--complete", "--instances", "--classes", "--weights", "--afresh", "--ranker-only")
     learns_objects = True
 
     def __init__(self, request: FitRequest) -> None:
         self.options = options = request.options
         self.sets = [LabelledSet(dataset, kind, options) for kind, dataset in request.datasets]
         self._start = not request.afresh and (options.weights or not options.has_own_backbone)
-        self.fine_tunes = bool(self._start)
-        self.steps = request.steps or (_FINE_TUNING_STEPS if self.fine_tunes else _STEPS)
+        self.ranker_only = request.ranker_only
+        self.fine_tunes = bool(self._start) or self.ranker_only
+        self.steps = request.steps or (_FINE_TUNING_STEPS if self._start else _STEPS)
 
     @property
     def settings(self) -> dict[str, Any]:
         data = [[each.kind, each.digest()] for each in self.sets]
-        return {"steps": self.steps, "start": self._start, "data": data}
+        only = {"ranker_only": True} if self.ranker_only else {}
+        return {"steps": self.steps, "start": self._start, "data": data} | only
 
     def run(self, trainer: Trainer[ObjectModel]) -> None:
+        if not self.ranker_only:
+            self.fit_hierarchy(trainer)
+        limit = min(self.steps // 4 + 4, _MAX_RANKED_IMAGES)
+        samples = [each for own in self.sets for each in ranker_samples(trainer, own, limit)]
+        scale = _CLASSIFIER_TUNING_SCALE if self._start else 1
+        steps = min(self.steps, _RANKER_STEPS)
+        trainer.fit_classifier("ranker", trainer.model.ranker, samples, steps, scale)
+
+    def fit_hierarchy(self, trainer: Trainer[ObjectModel]) -> None:
         mixture = Mixture(self.sets)
         # Pseudo-labels cost time, so a new network does without them for half of its steps.
         task = OutlineTask(trainer.model.edges, mixture, 0 if self.fine_tunes else self.steps / 2)

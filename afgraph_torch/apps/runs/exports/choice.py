@@ -10,12 +10,13 @@ from ....api.model import engine_for
 from ....io import raster
 from ....io.label_format import MAX_CLASSES
 from ....regions.classes.model import SegmentClasses, fitted_kind
-from ..journal import CLASSES_FILE, Record
+from ..journal import CLASSES_FILE, PROPOSALS_FILE, Record
 from ..ranks import Ranks
 from ..shards import in_archive_order, share_of
+from ..side_files import proposals_file
 from ..streaming import Runner
 from .class_maps import Classifier
-from .coco import write_coco
+from .coco import write_coco, write_proposals
 from .cuts import Cut
 from .measuring import Measurer
 from .scales import GivenSize
@@ -24,7 +25,7 @@ from .table import write_table
 
 @dataclass(frozen=True)
 class Exports:
-    """The flags `--classes`, `--coco`, `--polygons`, `--simplify`, `--table` and `--pixel-size`."""
+    """The flags of `afgraph segment` that are served from the finished labels and the journal."""
 
     classes: SegmentClasses | None
     coco: bool
@@ -32,6 +33,7 @@ class Exports:
     simplify: float = 0
     table: bool = False
     pixel_size: GivenSize | None = None
+    proposals: bool = False
 
     @property
     def needing_whole_maps(self) -> list[str]:
@@ -39,7 +41,8 @@ class Exports:
 
     @property
     def flags(self) -> list[str]:
-        return self.needing_whole_maps + ["--polygons"] * self.polygons + ["--table"] * self.table
+        others = {"--polygons": self.polygons, "--table": self.table, "--proposals": self.proposals}
+        return self.needing_whole_maps + [flag for flag in others if others[flag]]
 
     @classmethod
     def of(
@@ -108,11 +111,17 @@ class Exports:
                 lambda cut: write_polygons(folder, cut, with_classes, self.simplify, measurer),
                 "polygons",
             )
+        if self.proposals:
+            lacking = [x["input"] for x in records if proposals_file(x["name"]) not in x["files"]]
+            failures += [f"no proposals: {path}: name it as an input again" for path in lacking]
+            ranks.decide(partial(write_proposals, folder, records, engine))
         for message in failures if ranks.leads else ():
             print(f"afgraph: {message}", file=sys.stderr)
         for cut in cuts if self.coco else ():
-            count = None if self.classes is None else len(self.classes.centres)
-            ranks.decide(partial(write_coco, folder, records, cut, count, engine))
+            names = runner.finder.class_names if runner.finder else ["segment"]
+            if self.classes is not None:
+                names = [f"class {n}" for n in range(len(self.classes.centres))]
+            ranks.decide(partial(write_coco, folder, records, cut, names, with_classes, engine))
         return len(failures)
 
     def left_stale(self, folder: Path) -> list[str]:
@@ -121,6 +130,7 @@ class Exports:
             "--classes": self.classes is None and (folder / CLASSES_FILE).exists(),
             "--coco": not self.coco and any(folder.glob("coco*.json")),
             "--polygons": not self.polygons and (folder / "polygons").exists(),
+            "--proposals": not self.proposals and (folder / PROPOSALS_FILE).exists(),
             "--table": not self.table and any(folder.glob("regions*.csv")),
         }
         return [flag for flag in stale if stale[flag]]

@@ -1,49 +1,75 @@
-"""A run's label maps as one COCO file, written as a stream."""
+"""A run's label maps, or its proposals, as one COCO file that is written as a stream."""
 
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from ....engine.stream import Engine
+from ....io.run_lengths import ColumnRuns
 from ....io.writing import atomic
-from ....kernels.jit import kernel
 from ....version import __version__
-from ..journal import Record
+from ..journal import PROPOSALS_FILE, Record
+from ..side_files import load_proposals, proposals_file
 from .cuts import Cut, file_names, summary_name
 
 FORMAT_VERSION = 1
 
+Annotation = dict[str, Any]
+
 
 def write_coco(
-    folder: Path, records: Sequence[Record], cut: str, n_classes: int | None, engine: Engine
+    folder: Path,
+    records: Sequence[Record],
+    cut: str,
+    categories: Sequence[str],
+    with_classes: bool,
+    engine: Engine,
 ) -> None:
     """`cut` is the label files' folder under `labels/`."""
 
-    def annotations(item: tuple[int, Record]) -> list[dict[str, Any]]:
-        image_id, record = item
+    def annotations(record: Record) -> list[Annotation]:
         own = Cut.of(record, cut, folder)
-        labels = own.labels.read()
-        classes = np.zeros(labels.max() + 1, int) if n_classes is None else own.classes(folder)
-        if classes is None:
+        attributes, found = own.attributes(folder, with_classes), []
+        if with_classes and attributes.classes is None:
             return []
-        return [
-            {"image_id": image_id, "category_id": classes.item(each["label"]) + 1, **each}
-            for each in segments_of(labels)
-        ]
+        for each in segments_of(own.labels.read(), attributes.first_label):
+            number = 0 if attributes.classes is None else attributes.classes.item(each["label"])
+            scored = {} if attributes.scores is None else attributes.of(each["label"])
+            found.append({"category_id": number + 1, **each, **scored})
+        return found
 
-    names = ["segment"] if n_classes is None else [f"class {n}" for n in range(n_classes)]
+    _write(folder / summary_name("coco", cut, "json"), records, categories, annotations, engine)
+
+
+def write_proposals(folder: Path, records: Sequence[Record], engine: Engine) -> None:
+    def annotations(record: Record) -> list[Annotation]:
+        name = proposals_file(record["name"])
+        found = load_proposals(folder / name) if name in record["files"] else []
+        return [{"category_id": 1, **each} for each in found]
+
+    _write(folder / PROPOSALS_FILE, records, ["object"], annotations, engine)
+
+
+def _write(
+    path: Path,
+    records: Sequence[Record],
+    categories: Sequence[str],
+    annotations: Callable[[Record], list[Annotation]],
+    engine: Engine,
+) -> None:
     info = {
         "description": "model-labelled by afgraph_torch",
         "version": __version__,
         "format_version": FORMAT_VERSION,
     }
-    found = (each for image in engine.map(annotations, enumerate(records, 1)) for each in image)
-    with atomic(folder / summary_name("coco", cut, "json")) as file:
+    by_image = enumerate(engine.map(annotations, records), 1)
+    found = ({"image_id": number, **each} for number, own in by_image for each in own)
+    with atomic(path) as file:
         file.write(f'{{"info": {json.dumps(info)}, "licenses": []'.encode())
-        _write_list(file, "categories", ({"name": name} for name in names))
+        _write_list(file, "categories", ({"name": name} for name in categories))
         _write_list(file, "images", _images(records))
         _write_list(file, "annotations", found)
         file.write(b"}\n")
@@ -62,39 +88,22 @@ def _write_list(file: BinaryIO, key: str, entries: Iterable[dict[str, Any]]) -> 
     file.write(b"]")
 
 
-def segments_of(labels: np.ndarray) -> list[dict[str, Any]]:
+def segments_of(labels: np.ndarray, first_label: int = 0) -> list[Annotation]:
     """Each label's mask as compressed runs down the columns, with its box and area."""
     from scipy.ndimage import find_objects
 
-    flat = labels.ravel("F")
-    starts = np.flatnonzero(np.diff(flat, prepend=-2))
-    bounds = np.column_stack([starts, np.append(starts[1:], len(flat))])
-    order = np.argsort(flat[starts], kind="stable")
-    values, firsts = np.unique(flat[starts[order]], return_index=True)
+    runs = ColumnRuns.of(labels)
+    order = np.argsort(runs.values, kind="stable")
+    values, firsts = np.unique(runs.values[order], return_index=True)
     boxes, segments = find_objects(labels + 1), []
-    for value, runs in zip(values.tolist(), np.split(bounds[order], firsts[1:]), strict=True):
-        if value >= 0:
-            counts = np.trim_zeros(np.diff(runs.ravel(), prepend=0, append=len(flat)), "b")
-            (y, x), text = boxes[value], _packed(counts).tobytes().decode()
+    for value, rows in zip(values.tolist(), np.split(order, firsts[1:]), strict=True):
+        if value >= first_label:
+            y, x = boxes[value]
             segments.append({
                 "label": value,
-                "segmentation": {"size": list(labels.shape), "counts": text},
+                "segmentation": runs.encoded(rows),
                 "bbox": [x.start, y.start, x.stop - x.start, y.stop - y.start],
-                "area": int(counts[1::2].sum()),
+                "area": int(np.diff(runs.bounds[rows]).sum()),
                 "iscrowd": 0,
             })  # fmt: skip
     return segments
-
-
-@kernel
-def _packed(counts: np.ndarray) -> np.ndarray:
-    """COCO's text: each count less the one before last, in signed groups of five bits."""
-    text, length = np.empty(13 * len(counts), np.uint8), 0
-    for place in range(len(counts)):
-        rest, more = counts[place] - (counts[place - 2] if place > 2 else 0), True
-        while more:
-            bits, rest = rest & 31, rest >> 5
-            more = rest != -(bits >> 4)
-            text[length] = 48 + bits + 32 * more
-            length += 1
-    return text[:length]

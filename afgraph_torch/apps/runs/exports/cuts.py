@@ -13,6 +13,7 @@ from ....io.names import relative_names
 from ....io.sidecars import SourceFile
 from ..journal import Record
 from ..label_files import LabelFile
+from ..side_files import LabelAttributes, load_objects, objects_file
 from ..tasks import Task
 
 
@@ -23,6 +24,7 @@ class Cut(NamedTuple):
         name: its path under `labels/`, without the suffix.
         georeferenced: whether its image is; None if the record does not say.
         downsample: as in `Origin`, or None.
+        objects: the file of its objects' scores and classes, if a finder made it.
     """
 
     task: Task
@@ -30,6 +32,7 @@ class Cut(NamedTuple):
     labels: LabelFile
     georeferenced: bool | None
     downsample: Sequence[float] | None
+    objects: Path | None
 
     @property
     def member(self) -> Member | None:
@@ -38,7 +41,15 @@ class Cut(NamedTuple):
     @classmethod
     def of(cls, record: Record, cut: str, folder: Path) -> "Cut":
         name, labels = f"{cut}{record['name']}", LabelFile.of_cut(folder, record, cut)
-        return cls(Task.of(record), name, labels, *map(record.get, ("georeferenced", "downsample")))
+        objects = objects_file(record["name"])
+        placing = record.get("georeferenced"), record.get("downsample")
+        return cls(
+            Task.of(record),
+            name,
+            labels,
+            *placing,
+            folder / objects if objects in record["files"] else None,
+        )
 
     @contextmanager
     def opened(self) -> Iterator[Any]:
@@ -59,15 +70,17 @@ class Cut(NamedTuple):
         else:
             yield self.labels.read().astype(np.int32)
 
-    def classes(self, folder: Path) -> np.ndarray | None:
-        """Each label's class, by `--classes`. None if that failed, which has been reported."""
+    def attributes(self, folder: Path, with_classes: bool) -> LabelAttributes:
+        """A finder's; or the classes of `--classes`, unless that failed, which was reported."""
+        if self.objects is not None:
+            return load_objects(self.objects)
         path = folder / "classes" / f"{self.name}.png"
-        if not path.exists():
-            return None
+        if not (with_classes and path.exists()):
+            return LabelAttributes()
         labels = self.labels.read()
         table = np.zeros(labels.max() + 2, int)  # the last entry takes the masked pixels
         table[labels] = read_label_maps(path)[0]
-        return table
+        return LabelAttributes(table)
 
 
 def file_names(records: Sequence[Record]) -> Iterator[str]:

@@ -38,7 +38,7 @@ class Measured(NamedTuple):
     physical: Columns
     unit: str
 
-    def rows(self, numbered_bands: bool) -> Iterator[dict[str, Any]]:
+    def rows(self, numbered_bands: bool, first_label: int) -> Iterator[dict[str, Any]]:
         """For each segment, plain values by their column's name. None stands for no value.
 
         Args:
@@ -48,7 +48,9 @@ class Measured(NamedTuple):
         columns = self.geometry | dict(zip(names, self.means.T, strict=True)) | self.physical
         unit = {"unit": self.unit} if self.physical else {}
         for values in zip(*columns.values(), strict=True):
-            yield dict(zip(columns, map(_plain, values), strict=True)) | unit
+            row = dict(zip(columns, map(_plain, values), strict=True))
+            if row["label"] >= first_label:
+                yield row | unit
 
 
 def mean_columns(bands: int, numbered: bool) -> list[str]:

@@ -9,15 +9,18 @@ from rasterio.features import shapes
 _LONGEST = 128  # pixels between two vertices, so that a straight side may bend with the map
 
 
-def polygons_of(source: Any, simplify: float) -> tuple[list[int], np.ndarray, np.ndarray]:
+def polygons_of(
+    source: Any, simplify: float, first_label: int = 0
+) -> tuple[list[int], np.ndarray, np.ndarray]:
     """Each label that occurs, its area, and its shapely geometry in pixels.
 
     Args:
         source: `(H, W)` int32 labels, or a rasterio band without a transform. -1 is no segment.
+        first_label: 1 omits a background, and lets the outlines towards it be simplified.
     """
     values, pieces = [], []
     for geometry, value in shapes(source):
-        if value >= 0:
+        if value >= first_label:
             outer, *holes = map(np.array, geometry["coordinates"])
             values.append(int(value))
             pieces.append(shapely.Polygon(outer, holes))
@@ -31,7 +34,7 @@ def polygons_of(source: Any, simplify: float) -> tuple[list[int], np.ndarray, np
     labels, owners = np.unique(np.array(values)[places], return_inverse=True)
     areas, polygons = np.bincount(owners, shapely.area(polygons)), _with_junctions(polygons)
     if simplify:
-        polygons = shapely.coverage_simplify(polygons, simplify, simplify_boundary=False)
+        polygons = shapely.coverage_simplify(polygons, simplify, simplify_boundary=first_label > 0)
     order = owners.argsort(kind="stable")
     whole = shapely.multipolygons(polygons[order], indices=owners[order])
     lone = shapely.get_num_geometries(whole) == 1

@@ -15,12 +15,13 @@ from shapely.geometry import mapping
 
 from ....io.archives import read_member
 from ....io.decoding import read_raster
-from ....io.label_format import PALETTE
+from ....io.label_format import MAX_CLASSES, PALETTE
 from ....io.pyramids import open_level
 from ....io.quiet import quietly
 from ....io.raster import Georeference
 from ....io.writing import atomic
 from ..journal import fingerprint
+from ..side_files import LabelAttributes
 from ..streaming import failure_message
 from .cuts import Cut
 from .globe import on_the_globe
@@ -43,6 +44,7 @@ def write_polygons(
     measured = measurer and measurer.stored(cut)
     sources: list[object] = [cut.labels.stamp(), class_map, simplify]
     sources += [measurer.stamp(cut)] if measurer and measured else []
+    sources += [fingerprint(cut.objects)] if cut.objects else []
     stamp = hashlib.sha256(json.dumps(sources).encode()).hexdigest()[:16]
     head = {
         "type": "FeatureCollection",
@@ -57,9 +59,9 @@ def write_polygons(
     try:
         with atomic(path) as file, quietly():
             file.write(start)
-            classes = cut.classes(folder) if with_classes else None
-            rows = measured.rows(numbered_bands=False) if measured else repeat({})
-            for number, feature in enumerate(_features(cut, classes, rows, simplify)):
+            attributes = cut.attributes(folder, with_classes)
+            rows = measured.rows(False, attributes.first_label) if measured else repeat({})
+            for number, feature in enumerate(_features(cut, attributes, rows, simplify)):
                 file.write(
                     f"{',' * (number > 0)}\n{json.dumps(feature, separators=(',', ':'))}".encode()
                 )
@@ -72,34 +74,35 @@ def write_polygons(
 
 
 def _features(
-    cut: Cut, classes: np.ndarray | None, rows: Iterator[dict[str, Any]], simplify: float
+    cut: Cut, attributes: LabelAttributes, rows: Iterator[dict[str, Any]], simplify: float
 ) -> Iterator[dict[str, Any]]:
     """`rows` has each segment's measurements, by rising label."""
     georeference = _georeference(cut)
     with cut.opened() as source:
-        labels, areas, polygons = polygons_of(source, simplify)
+        labels, areas, polygons = polygons_of(source, simplify, attributes.first_label)
     if labels and georeference is not None:
         polygons = on_the_globe(polygons, georeference)
     elif labels:
         downsample = _downsample(cut)
         polygons = shapely.transform(polygons, lambda points: points * downsample)
     for label, area, polygon in zip(labels, areas, shapely.orient_polygons(polygons), strict=True):
-        properties: dict[str, Any] = {"label": label, "area": round(area)} | (row := next(rows))
-        if classes is not None:
-            properties["class"] = int(classes[label])
+        row = next(rows) | attributes.of(label)
+        properties: dict[str, Any] = {"label": label, "area": round(area)} | row
         if georeference is None:
-            properties |= _for_qupath(label, area * downsample.prod(), properties.get("class"))
+            properties |= _for_qupath(label, area * downsample.prod(), attributes)
             properties["measurements"] |= {
                 name: value for name, value in row.items() if isinstance(value, float)
             }
         yield {"type": "Feature", "properties": properties, "geometry": mapping(polygon)}
 
 
-def _for_qupath(label: int, area: float, number: int | None) -> dict[str, Any]:
-    """The properties that QuPath imports. `number` is the segment's class, if it has one."""
+def _for_qupath(label: int, area: float, attributes: LabelAttributes) -> dict[str, Any]:
+    """The properties that QuPath imports."""
     classification: dict[str, Any] = {"name": "segment"}
-    if number is not None:
-        classification = {"name": f"class {number}", "color": PALETTE[number].tolist()}
+    if attributes.classes is not None:
+        number = int(attributes.classes[label])
+        name = attributes.names[number] if attributes.names else f"class {number}"
+        classification = {"name": name, "color": PALETTE[number % MAX_CLASSES].tolist()}
     measurements = {"Label": label, "Area px^2": round(float(area), 2)}
     return {
         "objectType": "detection",

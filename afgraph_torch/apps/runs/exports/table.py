@@ -21,7 +21,7 @@ def write_table(
         if (measured := measurer.stored(Cut.of(record, cut, folder))) is not None:
             bands = max(bands, measured.means.shape[1])
             has_scale |= bool(measured.physical)
-    columns = ["image", "label", "class", *_SIZES, *_PLACES]
+    columns = ["image", "label", "class", "score", *_SIZES, *_PLACES]
     columns += [*mean_columns(bands, False), "touches_border"]
     columns += [*(f"physical_{name}" for name in _SIZES), "unit"] * has_scale
 
@@ -29,10 +29,9 @@ def write_table(
         yield columns
         for name, record in zip(file_names(records), records, strict=True):
             own = Cut.of(record, cut, folder)
-            measured, classes = measurer.stored(own), own.classes(folder) if with_classes else None
-            for row in measured.rows(bands > 1) if measured else ():
-                row["image"] = name
-                row["class"] = None if classes is None else int(classes[row["label"]])
+            measured, attributes = measurer.stored(own), own.attributes(folder, with_classes)
+            for row in measured.rows(bands > 1, attributes.first_label) if measured else ():
+                row |= {"image": name, **attributes.of(row["label"])}
                 yield [row.get(column) for column in columns]
 
     write_csv(folder / summary_name("regions", cut, "csv"), rows())

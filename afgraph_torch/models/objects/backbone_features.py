@@ -1,0 +1,68 @@
+"""The boundary model of `objects`, with the backbone's own maps pooled over the cells as well."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from ...graphs.stage import AdjacencyGraph, ImageBatch
+from ...images.canvas import Canvas
+from ..base import BoundaryModel
+from .model import ObjectModel
+from .network import N_APPEARANCE, ObjectNet
+from .ranking import RegionRanking
+
+# Strides 4, 8 and 16. The map at stride 32 mostly shows the distance to the frame.
+_LEVELS = (1, 2, 3)
+
+
+class WithBackboneFeatures(BoundaryModel):
+    """It gives the same cells and hierarchy as `model`, whole or in tiles."""
+
+    works_in_tiles = ranks_regions = True
+
+    def __init__(self, model: ObjectModel) -> None:
+        super().__init__()
+        self.model, self.is_small_island = model, model.is_small_island
+
+    @property
+    def edges(self) -> "_Network":  # type: ignore[override]
+        return _Network(self.model.edges)
+
+    def cache_key(self) -> tuple[object, ...]:
+        return self.model.cache_key()
+
+    def forward(self, batch: ImageBatch) -> AdjacencyGraph:
+        statistics = self.statistics(batch)
+        usual, pooled = statistics.cells.tensor_split([1 + N_APPEARANCE], -1)
+        graph: AdjacencyGraph = self.model(
+            batch._replace(statistics=statistics._replace(cells=usual))
+        )
+        assert isinstance(graph.region_model, RegionRanking)
+        return graph._replace(region_model=graph.region_model._replace(backbone_features=pooled))
+
+
+class _Network:
+    """An `EdgeNetwork` whose appearance has the backbone's maps as further channels."""
+
+    def __init__(self, network: ObjectNet) -> None:
+        self._network, self.shares_canvases = network, network.shares_canvases
+
+    def maps(self, rgb: Tensor, canvas: Canvas) -> tuple[Tensor, Tensor]:
+        backbone = self._network.backbone
+        taps = backbone(rgb, canvas)
+        edges, appearance = self._network.maps(rgb, canvas, taps)
+        parts, (height, width) = [appearance], appearance.shape[2:]
+        for maps, (_, level) in zip(taps, backbone.taps, strict=True):
+            if level in _LEVELS:
+                parts.append(_at_stride_4(maps, level, canvas)[..., :height, :width])
+        return edges, torch.cat(parts, 1).contiguous()
+
+
+def _at_stride_4(maps: Tensor, level: int, canvas: Canvas) -> Tensor:
+    for _ in range(level + 1):
+        canvas = canvas.halved
+    if maps.shape[2:] != canvas.size:
+        maps = interpolate(maps, canvas.size, mode="bilinear")
+    if level == 1:
+        return maps
+    return interpolate(canvas.extend(maps), scale_factor=2.0 ** (level - 1), mode="bilinear")

@@ -1,0 +1,61 @@
+"""All that a fit gives, and its file."""
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...io.npz import read_archive, write_archive
+from .fitting import HeldOutScore
+from .scorer import ObjectScorer
+
+FORMAT_VERSION = 1
+
+# The options that shape what a finder sees. It keeps them, as the defaults for its later use.
+KEPT_OPTIONS = ("value_range", "bands", "transparency", "working_pixels", "weights")
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """It lives on the host, and holds only arrays and plain values.
+
+    Attributes:
+        options: the values of `KEPT_OPTIONS`.
+        network: a digest of the edge network that it was fitted with.
+        examples: a digest of its examples and options, if the command line fitted it.
+    """
+
+    scorer: ObjectScorer
+    class_names: tuple[str, ...]
+    held_out: HeldOutScore
+    options: dict[str, Any]
+    network: str
+    examples: str = ""
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        about = {name: value for name, value in vars(self).items() if name != "scorer"}
+        text = json.dumps(about, default=os.path.abspath).encode()
+        return self.scorer.arrays() | {"about": np.frombuffer(text, np.uint8)}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Fitted":
+        about = json.loads(arrays["about"].tobytes())
+        return cls(
+            ObjectScorer.from_arrays(arrays),
+            tuple(about["class_names"]),
+            HeldOutScore(*about["held_out"]),
+            {name: about["options"][name] for name in KEPT_OPTIONS},
+            about["network"],
+            about["examples"],
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        write_archive(path, FORMAT_VERSION, self.arrays())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Fitted":
+        with read_archive(path, FORMAT_VERSION, "the file of an ObjectFinder") as archive:
+            return cls.from_arrays(archive)
