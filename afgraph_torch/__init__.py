@@ -16,6 +16,7 @@ if _TYPE_CHECKING:
     from .regions.classes.model import SegmentClasses
     from .regions.finder.model import ObjectFinder
     from .regions.graphs import region_graph
+    from .regions.linking.sequence import link_labels
     from .regions.pooling import paint_regions, pool_regions
     from .superpixels.container import Superpixels
     from .superpixels.single import felzenszwalb, mean_shift
@@ -31,6 +32,7 @@ __all__ = [
     "datasets",
     "felzenszwalb",
     "graphs",
+    "link_labels",
     "mean_shift",
     "metrics",
     "paint_regions",
@@ -50,6 +52,7 @@ _HOMES = {
     "SegmentClasses": ".regions.classes.model",
     "Superpixels": ".superpixels.container",
     "felzenszwalb": ".superpixels.single",
+    "link_labels": ".regions.linking.sequence",
     "mean_shift": ".superpixels.single",
     "paint_regions": ".regions.pooling",
     "pool_regions": ".regions.pooling",

@@ -212,7 +212,8 @@ def unread_message(path: object, image: CheckedImage) -> str:
     count = image.origin.unread_frames
     return (
         f"{path} has {count} more frame{'s' * (count > 1)} or slice{'s' * (count > 1)}; only the "
-        "first of each such file is segmented. Pass the others as arrays, or as files of their own"
+        "first of each such file is segmented. Pass the others as arrays, or use "
+        "`afgraph segment --stack`"
     )
 
 

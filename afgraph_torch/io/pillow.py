@@ -47,13 +47,13 @@ def read_common(source: SourceFile, stored: bool = False) -> Raster:
     is_png = header.startswith(b"\x89PNG") and len(header) == 26
     if is_png:
         check_size(*struct.unpack(">II", header[16:24]))
-    image = _open(file)
+    image = open_image(file)
     check_size(*image.size)
     deep = _deep_png(file, image) if is_png and header[24] == 16 else None
     deep = _deep_ppm(file, image) if header.startswith(b"P6") else deep
     raster = deep or from_pil(_cropped(file, image), upright=False, stored=stored)
     orientation = _orientation(image)
-    raster = raster.noted(unread_frames=_count_frames(image) - 1, pixel_size=_pixel_size(image))
+    raster = raster.noted(unread_frames=count_frames(image) - 1, pixel_size=_pixel_size(image))
     if source.sidecars.paths and image.format in _DRIVERS:
         from . import gdal
 
@@ -63,7 +63,7 @@ def read_common(source: SourceFile, stored: bool = False) -> Raster:
     return raster.upright(None if raster.origin.georeference else orientation)
 
 
-def _open(file: BinaryIO) -> Image.Image:
+def open_image(file: BinaryIO) -> Image.Image:
     file.seek(0)
     try:
         return Image.open(file, formats=FORMATS)
@@ -87,7 +87,7 @@ def _pixel_size(image: Image.Image) -> PixelSize | None:
     return PixelSize(across, down, "inch") if across > 0 and down > 0 else None
 
 
-def _count_frames(image: Image.Image) -> int:
+def count_frames(image: Image.Image) -> int:
     """A camera's JPEG may hold previews, which are not frames."""
     try:
         return 1 if image.format == "MPO" else int(getattr(image, "n_frames", 1))

@@ -94,7 +94,7 @@ class Level:
 
     def read(self, box: Box) -> Raster:
         """Those rows and columns, as `read_raster` would show them."""
-        with _named_damage(), quietly():
+        with named_damage(), quietly():
             if self._by_gdal:
                 from .gdal import read_bands
 
@@ -152,7 +152,7 @@ def open_level(
         file.seek(0)
         if number and not is_tiff:
             raise ValueError("it has no pyramid; --level is for a COG, an OME-TIFF or a slide")
-        with _named_damage(), quietly():
+        with named_damage(), quietly():
             level = (
                 Level(SourceFile(file, find_sidecars(path)), number, bands, stack)
                 if is_tiff
@@ -162,7 +162,7 @@ def open_level(
 
 
 @contextmanager
-def _named_damage() -> Iterator[None]:
+def named_damage() -> Iterator[None]:
     try:
         yield
     except (MemoryError, ValueError):

@@ -49,13 +49,21 @@ def _by_gdal(source: SourceFile, layout: TiffLayout, stored: bool) -> Raster:
         return gdal.described(raster, dataset, source) if is_same_size else raster
 
 
-def _by_tifffile(layout: TiffLayout, stored: bool) -> Raster:
-    page, planes = layout.page, layout.planes()
+def read_tiff_frame(layout: TiffLayout, frame: int, level: int) -> Raster:
+    """Any frame of a stack, as it is shown."""
+    if layout.page.imagedepth > 1:
+        raise ValueError("its slices are stored as one volume; save a page for each")
+    raster = as_shown(_by_tifffile(layout, False, frame, level), layout.page)
+    return raster.upright(layout.page.tags.valueof("Orientation"))
+
+
+def _by_tifffile(layout: TiffLayout, stored: bool, frame: int = 0, level: int = 0) -> Raster:
+    page, planes = layout.page, layout.planes(level, frame)
     if not has_plain_colours(page):
         raise ValueError(f"this {colour_model(page)} TIFF cannot be decoded; save it as RGB")
     for plane in planes:
         _check_page(plane.page.keyframe, len(planes))
-    whole = np.s_[0 : page.imagelength, 0 : page.imagewidth]
+    whole = np.s_[0 : layout.sizes[level][0], 0 : layout.sizes[level][1]]
     raster = read_window(Segments(planes, cache=False), page, whole)
     raster = replace(raster, kept=None) if stored else raster  # a mask's empty tiles are zeros
     return raster.noted(unread_frames=layout.unread_frames, other_files=layout.other_files)

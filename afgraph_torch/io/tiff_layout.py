@@ -56,16 +56,36 @@ class TiffLayout:
         self.page = series.keyframe
         self.sizes = [(x.keyframe.imagelength, x.keyframe.imagewidth) for x in series.levels]
         others = [x for x in candidates if x is not series and not _is_associated(tiff, x, series)]
-        self._places, frames = _first_frame(tiff, series)
+        self._frames = _frames_of(tiff, series)
+        self._places, frames = self._frames[0].tolist(), len(self._frames) * self.page.imagedepth
         self._further_series: list[Any] = []
         is_one_band = len(self._places) == self.page.samplesperpixel == 1
+        alike = [x for x in others if (x.shape, x.dtype) == (self.page.shape, series.dtype)]
         self.pages_are_bands = bands > 1 and is_one_band and _is_plain_stack(series)
         if self.pages_are_bands:
             self._places, frames = list(range(min(frames, bands))), 1
-            alike = [x for x in others if (x.shape, x.dtype) == (self.page.shape, series.dtype)]
+            self._frames = np.array([self._places])
             self._further_series = alike[: bands - len(self._places)]
             others = [x for x in others if not any(x is each for each in alike)]
         self.unread_frames = frames - 1 + len(others)
+        # A stack that was written page by page may list each frame as a series of its own.
+        is_one_page = self._frames.size == 1 and not self.pages_are_bands
+        self._later_frames = alike if is_one_page and series.kind in ("shaped", "generic") else []
+
+    @property
+    def frame_axes(self) -> dict[str, int]:
+        """The length of each axis of its frames, in their order. "I" counts plain pages."""
+        axes, shape = _page_axes(self._series)
+        named = [(x, n) for x, n in zip(axes, shape, strict=True) if x != "C" and n > 1]
+        count = len(self._frames) + len(self._later_frames)
+        if len(named) > 2:
+            raise ValueError(f"its frames have the axes {axes}; save it with only time and depth")
+        if count != math.prod(length for _, length in named):
+            return {"I": count}
+        if len(named) < 2:
+            return {axis if axis in "TZ" else "I": length for axis, length in named}
+        free = iter([axis for axis in "TZ" if axis not in axes])
+        return {axis if axis in "TZ" else next(free): length for axis, length in named}
 
     @property
     def series_number(self) -> int:
@@ -98,15 +118,17 @@ class TiffLayout:
         files = (plane.page.parent for plane in self.planes())
         return tuple(dict.fromkeys(x.filehandle.path for x in files if x is not self.tiff))
 
-    def planes(self, level: int = 0) -> list[Plane]:
-        """The channels of the first frame, at one level of the pyramid."""
-        series = self._series.levels[level]
+    def planes(self, level: int = 0, frame: int = 0) -> list[Plane]:
+        """The channels of one frame, at one level of the pyramid."""
+        if frame and self._later_frames:
+            return [Plane(self._later_frames[frame - 1].levels[level][0])]
+        series, places = self._series.levels[level], self._frames[frame].tolist()
         if len(series.pages) == 1:
             return [
-                *(Plane(series[0], place * series.keyframe.nbytes) for place in self._places),
+                *(Plane(series[0], place * series.keyframe.nbytes) for place in places),
                 *(Plane(each.levels[level][0]) for each in self._further_series),
             ]
-        pages = [series[place] for place in self._places]
+        pages = [series[place] for place in places]
         if any(page is None for page in pages):
             raise ValueError("some of its channels are in other files, which are missing")
         return list(map(Plane, pages))
@@ -209,17 +231,15 @@ def _places_in(tiff: Any, series: Any) -> list[int]:
     return [n for n, page in enumerate(series.pages) if page is not None and page.parent is tiff]
 
 
-def _first_frame(tiff: Any, series: Any) -> tuple[list[int], int]:
-    """Where in the series the channels of this file's first frame are; and its frame count."""
+def _frames_of(tiff: Any, series: Any) -> np.ndarray:
+    """`(frames, channels)`: where in the series the planes of this file's frames are."""
     (axes, shape), own = _page_axes(series), _places_in(tiff, series) or [0]
     frames = np.arange(math.prod(shape)).reshape(shape)
     frames = np.moveaxis(frames, axes.index("C"), -1) if "C" in axes else frames[..., None]
     frames = frames.reshape(-1, frames.shape[-1])
-    frames = frames[np.isin(frames, own).any(1)]
-    count = len(frames) * series.keyframe.imagedepth
     if series.kind == "imagej" and not axes:  # a plain stack may state only its number of images
-        count = int(tiff.imagej_metadata.get("images", 1))
-    return frames[0].tolist(), count
+        return np.arange(max(int(tiff.imagej_metadata.get("images", 1)), 1))[:, None]
+    return np.asarray(frames[np.isin(frames, own).any(1)])
 
 
 def _is_plain_stack(series: Any) -> bool:

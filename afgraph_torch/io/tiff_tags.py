@@ -4,7 +4,8 @@ import io
 import math
 import re
 import unicodedata
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import tifffile
 from tifffile import RESUNIT
@@ -42,6 +43,36 @@ def pixel_size(tiff: Any, page: Any, series: int = 0) -> PixelSize | None:
     return size if stated and sound and size != (1, 1, "") else None
 
 
+class Spacing(NamedTuple):
+    """Of a stack: from slice to slice in its pixel size's unit, and from frame to frame."""
+
+    depth: float | None = None
+    interval: float | None = None
+    time_unit: str = "s"
+
+
+def stack_spacing(tiff: Any, series: int) -> Spacing:
+    """As OME's or ImageJ's description states it."""
+    with suppress(ValueError, TypeError, IndexError):
+        if tiff.ome_metadata:
+            element = re.findall(r"<(?:\w+:)?Pixels\b[^>]*", tiff.ome_metadata)[series]
+            stated = dict(re.findall(r'(\w+)="([^"]*)"', element))
+            microns = _MICRONS.get(stated.get("PhysicalSizeZUnit", ""), 1)
+            depth, interval = (float(stated.get(x, 0)) for x in ("PhysicalSizeZ", "TimeIncrement"))
+            return Spacing(
+                depth * microns or None, interval or None, stated.get("TimeIncrementUnit", "s")
+            )
+        stated = tiff.imagej_metadata or {}
+        depth, interval = (abs(float(stated.get(x, 0))) for x in ("spacing", "finterval"))
+        return Spacing(depth or None, interval or None, str(stated.get("tunit", "s")))
+    return Spacing()
+
+
+def imagej_text(name: str) -> str:
+    """With ImageJ's escapes for what is not ASCII."""
+    return "".join(x if x.isascii() else f"\\u{ord(x):04X}" for x in name)
+
+
 def _described_microns(description: str) -> list[float]:
     units = dict(re.findall(r'PhysicalSize([XY])Unit="([^"]+)"', description)[::-1])
     sizes = dict(re.findall(r'PhysicalSize([XY])="([^"]+)"', description)[::-1])
@@ -55,8 +86,7 @@ def size_options(size: PixelSize | None, description: str) -> dict[str, Any]:
         return {"description": description}
     unit = next((code for code, name in _UNITS.items() if name == size.unit), RESUNIT.NONE)
     if size.unit and unit == RESUNIT.NONE:
-        name = "".join(x if x.isascii() else f"\\u{ord(x):04X}" for x in size.unit)
-        description = f"ImageJ=1.11a\nunit={name}\n{description}\n"
+        description = f"ImageJ=1.11a\nunit={imagej_text(size.unit)}\n{description}\n"
     return {"description": description, "resolution": size[:2], "resolutionunit": unit}
 
 

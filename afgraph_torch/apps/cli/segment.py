@@ -40,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     output = parser.add_argument_group("output")
     output.add_argument(
-        "--format", choices=("png", "npy", "tif"), default="png", help="of the labels"
+        "--format", choices=("png", "npy", "tif"), help="of the labels; default: png"
     )
     output.add_argument(
         "--overlay",
@@ -74,7 +74,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--pixel-size",
         type=_pixel_size,
         metavar="SIZE",
-        help="for that table, such as 0.25um or 0.5,0.8mm (width, height); default: the file's",
+        help="for that table, such as 0.25um or 0.5,0.8,2mm (x, y, z); default: the file's",
     )
     output.add_argument("--connected", action="store_true", help="a label for each connected piece")
     output.add_argument(
@@ -85,6 +85,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     output.add_argument("--overwrite", action="store_true", help="replace a run with other options")
     output.add_argument("--cache", type=Path, metavar="DIR", help="keep superpixels here")
+    sequences = parser.add_argument_group("stacks and time lapses")
+    sequences.add_argument(
+        "--stack", action="store_true", help="segment every frame or slice: OUT/labels/NAME.tif"
+    )
+    sequences.add_argument(
+        "--link",
+        nargs="?",
+        const="auto",
+        choices=("auto", "time", "z"),
+        help="a segment keeps its label along the stack, or else along each folder's files; "
+        "plain pages and files count as time",
+    )
     examples.add_arguments(parser)
     add_model_arguments(parser, None, "paper; or objects, with --examples")
 
@@ -99,6 +111,10 @@ def run(arguments: argparse.Namespace) -> int:
     simplify = check_number("--simplify", arguments.simplify or 0, zero=True)
     if arguments.simplify is not None and not arguments.polygons:
         raise ValueError("--simplify goes with --polygons")
+    if arguments.stack and arguments.format not in (None, "tif"):
+        raise ValueError("--stack writes its labels as TIFF; leave out --format")
+    if arguments.pack and (arguments.stack or arguments.link):
+        raise ValueError("--pack does not go with --stack or --link")
     if arguments.pixel_size and not arguments.table:
         raise ValueError("--pixel-size goes with --table")
 
@@ -115,7 +131,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     outputs = Outputs(
         counts=tuple(sorted(set(arguments.k or ()))),
-        format=arguments.format,
+        format=arguments.format or ("tif" if arguments.stack else "png"),
         overlays=tuple(sorted(set(arguments.overlay))),
         contact_sheet=arguments.contact_sheet,
         connected=arguments.connected,
@@ -123,6 +139,8 @@ def run(arguments: argparse.Namespace) -> int:
         level=arguments.level,
         pack=arguments.pack,
         proposals=arguments.proposals or 0,
+        stack=arguments.stack,
+        link=arguments.link,
     )
     given = THRESHOLD if arguments.threshold is None else arguments.threshold
     threshold, stored = checked_threshold(given, "--threshold"), examples.stored_finder(arguments)
@@ -137,6 +155,7 @@ def run(arguments: argparse.Namespace) -> int:
             polygons=arguments.polygons,
             simplify=simplify,
             table=arguments.table,
+            tracks=arguments.table and bool(arguments.link),
             proposals=bool(arguments.proposals),
             pixel_size=arguments.pixel_size and GivenSize(*arguments.pixel_size),
         )
@@ -160,16 +179,16 @@ def run(arguments: argparse.Namespace) -> int:
     return 1 if failures else 0
 
 
-def _pixel_size(text: str) -> tuple[float, float, str]:
-    """A width, a height and a unit, which may be empty."""
+def _pixel_size(text: str) -> tuple[float, float, str, float | None]:
+    """A width, a height, a unit that may be empty, and perhaps a depth."""
     number = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-    found = re.fullmatch(rf"({number})(?:,({number}))? ?([^\W\d]*)", text.strip())
-    sides = [float(found[1]), float(found[2] or found[1])] if found else [0]
+    found = re.fullmatch(rf"({number}(?:,{number}){{0,2}}) ?([^\W\d]*)", text.strip())
+    sides = list(map(float, found[1].split(","))) if found else [0]
     if not found or not all(0 < side < math.inf for side in sides):
         raise argparse.ArgumentTypeError(
             f"expected a size above 0 and its unit, such as 0.25um or 0.5,0.8mm; got {text!r}"
         )
-    return sides[0], sides[1], found[3]
+    return sides[0], sides[:2][-1], found[2], sides[2] if len(sides) == 3 else None
 
 
 def _overlays(text: str) -> list[str]:

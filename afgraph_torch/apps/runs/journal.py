@@ -24,6 +24,8 @@ CLASSES_FILE, CLASSES_SHEET = "classes.npz", "classes.jpg"
 DESCRIPTIONS, INTENSITY_STATISTICS = f"{JOURNAL_FOLDER}/segments", f"{JOURNAL_FOLDER}/tones"
 MEASUREMENTS = f"{JOURNAL_FOLDER}/measurements"
 OBJECTS, PROPOSALS = f"{JOURNAL_FOLDER}/objects", f"{JOURNAL_FOLDER}/proposals"
+FRAMES = f"{JOURNAL_FOLDER}/frames"  # labels before they are linked, or gathered into a stack
+LINKS, SEQUENCES = f"{JOURNAL_FOLDER}/links", f"{JOURNAL_FOLDER}/sequences"
 FINDER_FILE, PROPOSALS_FILE = "finder.npz", "proposals.json"
 
 RESULT_FOLDERS = ("labels", "boundaries", "mean", "ucm", "thumbnails", "classes", "polygons")
@@ -40,10 +42,10 @@ _DERIVED = {
     "--table": ((MEASUREMENTS, "npz"),),
 }
 _SUMMARIES = re.compile(
-    r"classes\.(npz|jpg)|(coco(_k\d+)?|proposals)\.json|(records|regions(_k\d+)?)\.csv"
+    r"classes\.(npz|jpg)|(coco(_k\d+)?|proposals)\.json|(records|(regions|tracks)(_k\d+)?)\.csv"
 )
 
-_ADDABLE = ("overlays", "contact_sheet", "proposals")  # settings that may differ between runs
+_ADDABLE = ("overlays", "contact_sheet", "proposals", "link")  # may differ between runs
 _CHECKSUM_BLOCKS, _CHECKSUM_BLOCK_BYTES = 16, 16_384
 
 Record = dict[str, Any]
@@ -138,7 +140,7 @@ class Journal:
         """Remove those results and their records; and their packs, unless others lie there too."""
         records, packs = self.read(), set()
         for record in map(records.pop, names):
-            self.remove(record["files"])
+            self.remove([*record["files"], *record.get("gathered_in", ())])
             packs.update(_packs_of(record))
         for record in records.values() if packs else ():
             packs.difference_update(_packs_of(record))
@@ -162,7 +164,7 @@ class Journal:
     def remove_derived(self, files: Iterable[str], keeping: Collection[str] = ()) -> None:
         """What was made from the label files among them, unless by those flags."""
         kinds = [kind for flag, own in _DERIVED.items() if flag not in keeping for kind in own]
-        cuts = (x.partition("/")[2].rpartition(".")[0] for x in files if x.startswith("labels/"))
+        cuts = filter(None, map(cut_name, files))
         self._unlink(f"{folder}/{cut}.{suffix}" for cut in cuts for folder, suffix in kinds)
 
     def remove(self, files: Iterable[str]) -> None:
@@ -173,7 +175,7 @@ class Journal:
 
     def remove_empty_folders(self) -> None:
         """Only while no rank is writing."""
-        for kind in RESULT_FOLDERS:
+        for kind in (*RESULT_FOLDERS, FRAMES, LINKS, SEQUENCES):
             for folder, _, _ in os.walk(self.folder / kind, topdown=False):
                 with suppress(OSError):
                     os.rmdir(folder)
@@ -217,6 +219,14 @@ class Journal:
             file.writelines(records.lines.values())
         for path in old:
             path.unlink()
+
+
+def cut_name(file: str) -> str | None:
+    """`k5/a/b` for the label file `labels/k5/a/b.png`. None for any other kind of file."""
+    for folder in ("labels/", f"{FRAMES}/"):
+        if file.startswith(folder):
+            return file.removeprefix(folder).rpartition(".")[0]
+    return None
 
 
 def pack_of(record: Record, label_file: str) -> str:

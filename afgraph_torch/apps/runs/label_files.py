@@ -17,7 +17,7 @@ from ...io.archives import is_parquet, list_members
 from ...io.label_maps import read_label_maps
 from ...io.members import Member
 from ...io.writing import atomic
-from .journal import Record, Records, fingerprint, pack_of
+from .journal import Record, Records, cut_name, fingerprint, pack_of
 from .sources import Source
 
 _WEBDATASET_KEY = re.compile(r"((?:.*/)?[^.]+)\.[^/]*", re.DOTALL)
@@ -44,10 +44,8 @@ class LabelFile(NamedTuple):
     @classmethod
     def of_cut(cls, folder: Path, record: Record, cut: str) -> "LabelFile":
         """`cut` is its folder under `labels/`."""
-        stem = f"labels/{cut}{record['name']}"
-        return cls.of(
-            folder, record, next(x for x in record["files"] if x.rpartition(".")[0] == stem)
-        )
+        own = (x for x in record["files"] if cut_name(x) == f"{cut}{record['name']}")
+        return cls.of(folder, record, next(own))
 
     def _packed(self) -> Member | None:
         if self.pack is None or self.path.exists():

@@ -32,7 +32,11 @@ def choose_route(
     """
     options = pipeline.options
     whole = Route(task, options, outputs, folder)
-    if task.member or Path(task.path).suffix.lower() in CAMERA_RAW:
+    if (
+        task.member
+        or (task.frame and task.frame.total > 1)
+        or Path(task.path).suffix.lower() in CAMERA_RAW
+    ):
         return whole
     with ExitStack() as stack:
         try:

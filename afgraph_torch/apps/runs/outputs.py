@@ -19,7 +19,7 @@ from ...models.objects.ranking import Candidates, candidates_of
 from ...partition.cleaning import clean
 from ...partition.solution import Solution
 from ...regions.finder.fitted import Fitted
-from .journal import OBJECTS, PROPOSALS, Record
+from .journal import FRAMES, OBJECTS, PROPOSALS, Record
 from .side_files import objects_file, proposals_file, save_objects, save_proposals
 
 _THUMBNAIL = (320, 320)
@@ -44,6 +44,7 @@ class Outputs:
 
     Attributes:
         examples: the identity of the finder whose objects are the labels, if there is one.
+        link: "auto", "time" or "z".
     """
 
     counts: tuple[int, ...]
@@ -57,6 +58,8 @@ class Outputs:
     proposals: int = 0
     examples: str | None = None
     threshold: float | None = None
+    stack: bool = False
+    link: str | None = None
 
     def cut(self, solution: Solution) -> list[Result]:
         """Bring a solved batch to the host. Its pixels are painted later, by `write`."""
@@ -101,6 +104,11 @@ class Outputs:
         )
 
     @property
+    def in_sequences(self) -> bool:
+        """Whether labels go to the journal first, and to `labels/` at the run's end."""
+        return self.stack or self.link is not None
+
+    @property
     def cleans_labels(self) -> bool:
         """A finder's small objects are dropped, and not absorbed."""
         return bool(self.connected or self.min_size) and not self.examples
@@ -113,7 +121,7 @@ class Outputs:
     def needing_pixels(self) -> list[str]:
         """The flags in use whose labels need a whole image in memory."""
         flags = {"--connected": self.connected, "--min-size": self.cleans_labels and self.min_size}
-        flags["--proposals"] = self.proposals
+        flags |= {"--proposals": self.proposals, "--stack": self.stack, "--link": bool(self.link)}
         return [flag for flag, value in flags.items() if value]
 
     @property
@@ -137,6 +145,8 @@ class Outputs:
             for kind in sorted(self.kinds - {"ucm"}):
                 suffix = {"labels": self.format, "thumbnails": "jpg"}.get(kind, "png")
                 files[kind, place] = f"{kind}/{folder}{name}.{suffix}"
+            if self.in_sequences:
+                files["labels", place] = f"{FRAMES}/{folder}{name}.tif"
         if "ucm" in self.overlays:
             files["ucm", 0] = f"ucm/{name}.png"
         return files

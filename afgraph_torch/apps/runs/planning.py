@@ -6,14 +6,15 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from ...presets import Options
-from .journal import Journal, Record, Records, checksum, fingerprint
+from .journal import Journal, Record, Records, checksum, cut_name, fingerprint
 from .label_files import LabelFile, pack_keys
 from .masks import find_mask
 from .migration import find_misread, migrate_pack_keys
 from .naming import result_names, shard_names
 from .outputs import Outputs
+from .sequences import frame_tasks
 from .sources import Found, Source
-from .tasks import READER, Task, file_of
+from .tasks import READER, Task, file_of, name_of_input
 
 
 class Pending(NamedTuple):
@@ -22,11 +23,13 @@ class Pending(NamedTuple):
     Attributes:
         tasks: the images whose labels are missing, damaged or out of date.
         shard_sizes: how many images each archive has, by the name of its results.
+        done: how many others there are.
         removed: how many results were removed, since their archives have changed.
     """
 
     tasks: list[Task]
     shard_sizes: dict[str, int]
+    done: int
     removed: int
 
 
@@ -44,7 +47,7 @@ def plan_run(found: Found, journal: Journal, options: Options, outputs: Outputs)
         records = journal.read()
 
     sources = [_in_shard(x, shards[x.member.archive]) if x.member else x for x in found.sources]
-    taken = {x["input"]: x["name"] for x in records.values() if file_of(x) not in moved}
+    taken = {x["input"]: name_of_input(x) for x in records.values() if file_of(x) not in moved}
     keys = pack_keys(sources) if outputs.pack else {}
     tasks = [
         Task(
@@ -60,6 +63,15 @@ def plan_run(found: Found, journal: Journal, options: Options, outputs: Outputs)
             found.sources, sources, result_names(sources, taken), strict=True
         )
     ]
+    if outputs.stack:
+        tasks = [each for task in tasks for each in frame_tasks(task, options.highest_band)]
+        wanted_names, stacks = {x.name for x in tasks}, {x.frame.stack for x in tasks if x.frame}
+        # Frames that a changed file no longer has.
+        if gone := [
+            x for x, y in records.items() if name_of_input(y) in stacks and x not in wanted_names
+        ]:
+            journal.forget(gone)
+            records = journal.read()
     if outputs.pack:
         migrate_pack_keys(tasks, records, journal)
     done = {task for task in tasks if _is_current(task, records.get(task.name), journal, outputs)}
@@ -71,8 +83,8 @@ def plan_run(found: Found, journal: Journal, options: Options, outputs: Outputs)
     for task in tasks:
         sizes[task.shard or ""] += 1
         if task not in done and task.name in records:  # its overlays would show the old labels
-            journal.remove(x for x in records[task.name]["files"] if not x.startswith("labels/"))
-    return Pending([task for task in tasks if task not in done], dict(sizes), len(outdated))
+            journal.remove(x for x in records[task.name]["files"] if not cut_name(x))
+    return Pending([task for task in tasks if task not in done], dict(sizes), len(done), len(outdated))
 
 
 def _survey(
@@ -139,7 +151,7 @@ def _is_current(task: Task, record: Record | None, journal: Journal, outputs: Ou
         return False
     if outputs.proposals and record.get("proposals") != outputs.proposals:
         return False
-    needed = [name for name in record["files"] if name.startswith("labels/")]
+    needed = [name for name in record["files"] if cut_name(name)]
     return all(
         LabelFile.of(journal.folder, record, name).size() == record["files"].get(name, -1)
         for name in needed + outputs.side_files(task.name)

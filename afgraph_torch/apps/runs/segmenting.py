@@ -21,11 +21,13 @@ from ...pipeline.tiles.sources import WindowedImage
 from ...presets import Options
 from ...regions.finder.fitted import Fitted
 from ...version import __version__
+from . import sequences
 from .exports.choice import Exports
 from .exports.overlays import add_overlays, lacking_overlays
 from .exports.sheets import write_contact_sheet, write_records
 from .finding import identity_of
-from .journal import FINDER_FILE, RESULT_FOLDERS, Journal, Record, encode, remove_pages
+from .gathering import Gathering
+from .journal import FINDER_FILE, FRAMES, RESULT_FOLDERS, Journal, Record, encode, remove_pages
 from .label_files import Packer, write_packs
 from .large import choose_route
 from .naming import result_names
@@ -36,7 +38,7 @@ from .routes import Route
 from .shards import share_of
 from .sources import Found
 from .streaming import Runner, failure_message
-from .tasks import Task
+from .tasks import Task, close_stacks
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
 _SPEED_ONLY = ("batch_size", "workers", "learnable")
@@ -56,6 +58,7 @@ def segment_files(
     if found.sources and outputs.pack and not any(source.member for source in found.sources):
         raise ValueError("--pack is for the images of archives, and no input is one")
     with ExitStack() as stack:
+        stack.callback(close_stacks)
 
         def plan() -> tuple[Pending, int]:
             _refuse_inputs_among_results(found, folder)
@@ -87,12 +90,15 @@ def segment_files(
         noted = [record for part in ranks.gather(noted) for record in part]
         unfinished = _add_overlays(runner, journal, outputs, ranks) if outputs.overlay_flags else 0
         ranks.decide(lambda: _summarise(journal, outputs))
+        ungathered = _gather(runner, journal, outputs, ranks) if outputs.in_sequences else []
+        unfinished += len(ungathered)
         if exports.flags:
-            done = list(journal.read().values())
+            left_out = {name for each in ungathered for name in each.frames}
+            done = [record for name, record in journal.read().items() if name not in left_out]
             unfinished += exports.write(folder, done, outputs.folders, runner, ranks)
     if ranks.leads:
         print(
-            f"{len(tasks) - failures} segmented, {len(found.sources) - len(tasks)} already done, "
+            f"{len(tasks) - failures} segmented, {pending.done} already done, "
             f"{failures + len(found.failures)} failed in {time.perf_counter() - started:.1f} s; "
             f"results are in {folder}"
         )
@@ -101,7 +107,13 @@ def segment_files(
             print(f"{sum(counts):,} objects in {len(counts):,} image{'s' * (len(counts) != 1)}")
         _mention(found.skipped, "skipped, as not being images")
         partly_read = [record["input"] for record in noted if "unread_frames" in record]
-        _mention(partly_read, "with further frames or slices, of which only one was read")
+        if outputs.stack:
+            _mention(partly_read, "with further images that are no frames of the stack, and unread")
+        else:
+            _mention(
+                partly_read,
+                "with further frames or slices, of which only one was read without --stack",
+            )
         empty = [record["input"] for record in noted if _is_empty(record)]
         _mention(empty, "with every pixel masked by a mask, nodata or transparency")
         stale = _stale_overlays(journal, outputs) + exports.left_stale(folder)
@@ -132,9 +144,10 @@ def _begin(
         sheet = earlier.contact_sheet or outputs.contact_sheet
         recorded = replace(outputs, overlays=overlays, contact_sheet=sheet)
     settings = _settings(options) | asdict(recorded) | {"masks": found.masks is not None}
+    settings["linked_files"] = outputs.in_sequences and not outputs.stack
     # A run from before there were ranges takes on this one; its results are checked.
     defaults = _settings(Options(value_range=options.value_range))
-    defaults |= {"masks": False, "level": 0, "pack": False}
+    defaults |= {"masks": False, "level": 0, "pack": False, "stack": False, "linked_files": False}
     journal.begin(settings, defaults, overwrite, _files_for(earlier, found))
     if overwrite:
         if earlier and earlier.contact_sheet:  # or else such a page is not ours
@@ -169,7 +182,7 @@ def _drop_the_rest(journal: Journal, found: Found, outputs: Outputs, exports: Ex
     """Leave only what this command would make in a new folder, or could go on from."""
     records, named = journal.read(), {source.path for source in found.sources}
     journal.forget([name for name, record in records.items() if record["input"] not in named])
-    journal.keep_only([*outputs.kinds, *outputs.side_folders])
+    journal.keep_only([*outputs.kinds, *outputs.side_folders, FRAMES])
     files = [name for record in records.values() for name in record["files"]]
     journal.remove_derived(files, keeping=exports.flags)
     journal.remove_empty_folders()
@@ -195,6 +208,25 @@ def _add_overlays(runner: Runner, journal: Journal, outputs: Outputs, ranks: Ran
     return sum(ranks.gather(failures))
 
 
+def _gather(
+    runner: Runner, journal: Journal, outputs: Outputs, ranks: Ranks
+) -> list[sequences.Sequence]:
+    """Write every sequence's labels. Returns those that failed."""
+    records, bands = journal.read(), runner.model.options.highest_band
+
+    def gather(sequence: sequences.Sequence) -> tuple[sequences.Sequence, str | None]:
+        parts = (
+            Gathering(journal.folder, outputs, bands, records, sequence, x) for x in outputs.folders
+        )
+        return sequence, next(filter(None, [each.run() for each in parts]), None)
+
+    outcomes = runner.engine(runner.model).map(gather, ranks.share(sequences.sequences_of(records)))
+    failed = [each for part in ranks.gather([x for x in outcomes if x[1]]) for each in part]
+    for _, message in failed if ranks.leads else ():
+        print(f"afgraph: no labels: {message}", file=sys.stderr)
+    return [sequence for sequence, _ in failed]
+
+
 def _stale_overlays(journal: Journal, outputs: Outputs) -> list[str]:
     """The flags whose overlays are in the folder, but that were not given this time."""
     missing = (_outputs_of_run(journal) or outputs).kinds - outputs.kinds
@@ -205,7 +237,7 @@ def _stale_overlays(journal: Journal, outputs: Outputs) -> list[str]:
 
 
 def _mention(paths: Sequence[str], what: str) -> None:
-    if paths:
+    if paths := list(dict.fromkeys(paths)):
         several = len(paths) > 1
         print(f"{len(paths)} file{'s' * several} {what}: {paths[0]}{' and others' * several}")
 
@@ -244,6 +276,8 @@ def _work(
     def finish(job: Job[Sample, Result]) -> Record:
         task, route, started = job.item, routes.pop(job.item, None), time.perf_counter()
         record: Record = inputs.pop(task) | {"files": {}, "error": None, "version": __version__}
+        if outputs.in_sequences:
+            record["gathered_in"] = list(sequences.gathered_files(record, outputs))
         try:
             if route is None or job.work is None or job.result is None:
                 raise job.error or ValueError()

@@ -1,8 +1,9 @@
 """What a run's journal keeps of an image besides its labels: its objects' scores, or proposals."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from ...io.writing import atomic
 from ...models.objects.ranking import RankedRegions
 from ...regions.finder.scorer import FoundObjects
 from .journal import OBJECTS, PROPOSALS
+from .links import FrameLinks
 
 _VERSION = 1
 
@@ -24,19 +26,32 @@ class LabelAttributes(NamedTuple):
         classes: numbers, from `--classes` or from a finder.
         names: of those classes, if they have any.
         scores: a finder's. With them, label 0 is the background, which exports omit.
+        links: a frame's, with the `parents` of its sequence.
     """
 
     classes: np.ndarray | None = None
     names: Sequence[str] | None = None
     scores: np.ndarray | None = None
+    links: FrameLinks | None = None
+    parents: Mapping[int, int] = MappingProxyType({})
 
     @property
     def first_label(self) -> int:
         return int(self.scores is not None)
 
     def of(self, label: int) -> dict[str, Any]:
-        """Its `class` and its `score`, where it has them."""
+        """Those that it has of `class`, `score`, `frame`, `slice`, lasting `label` and `parent`."""
         found: dict[str, Any] = {}
+        if self.links is not None:
+            _, frame, depth, table = self.links
+            lasting = label if table is None else int(table[label])
+            own = {
+                "label": lasting,
+                "frame": frame,
+                "slice": depth,
+                "parent": self.parents.get(lasting),
+            }
+            found = {name: value for name, value in own.items() if value is not None}
         if self.classes is not None:
             number = int(self.classes[label])
             found["class"] = number if self.names is None else self.names[number]

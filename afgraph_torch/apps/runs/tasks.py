@@ -1,9 +1,12 @@
 """One image of a run, and what its record says of how it was read."""
 
+import threading
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from ...images.checked import Also, CheckedImage, load_image
+from ...images.frames import Frames
 from ...intensity.ranges import Range
 from ...io.archives import read_member
 from ...io.decoding import read_raster
@@ -17,6 +20,16 @@ from .masks import read_mask
 
 READER = 3  # raise it when some kind of file comes to be read differently
 
+_opening = threading.Lock()
+
+
+class Frame(NamedTuple):
+    """An image's place among the `total` of its file, and the name of that stack's results."""
+
+    stack: str
+    number: int
+    total: int
+
 
 class Task(NamedTuple):
     """An image's file, the name of its results, its mask's file, and its pyramid's level.
@@ -26,6 +39,7 @@ class Task(NamedTuple):
         shard: what that archive's results are called.
         key: the name of its labels in the shard's pack, if they are packed.
         segmented_from: the file's size and modification time then, if it has labels already.
+        frame: with `--stack`.
     """
 
     path: str
@@ -36,6 +50,7 @@ class Task(NamedTuple):
     shard: str | None = None
     key: str | None = None
     segmented_from: tuple[int, ...] = ()
+    frame: Frame | None = None
 
     def inputs(self) -> Record:
         """The part of a record that shows whether the inputs are still the same."""
@@ -44,6 +59,8 @@ class Task(NamedTuple):
             record["mask"] = [self.mask, fingerprint(self.mask)]
         if self.level:
             record["level"] = self.level
+        if self.frame:
+            record["frame"] = list(self.frame)
         if self.key:
             record["pack"] = [self.shard, self.key]
         if self.member:
@@ -70,6 +87,13 @@ class Task(NamedTuple):
 
     def read(self, options: Options, also: Also | None = None) -> CheckedImage:
         self.check_unchanged()
+        mask = self.mask and read_mask(self.mask)
+        if self.frame and self.frame.total > 1:
+            frames, number = self.frames(options.highest_band), self.frame.number
+            try:
+                return frames.load(number, mask, options, also)
+            except ValueError as error:
+                raise ValueError(f"frame {number}: {error}") from None
         image: str | Raster = self.path
         if self.member:
             if self.level:
@@ -80,14 +104,34 @@ class Task(NamedTuple):
         elif self.level:
             with open_level(self.path, self.level, options.highest_band) as level:
                 image = level.whole() if level else image
-        return load_image(image, self.mask and read_mask(self.mask), options, also=also)
+        return load_image(image, mask, options, also=also)
+
+    def frames(self, bands: int) -> Frames:
+        """Its open file, which the tasks of one stack share."""
+        with _opening:
+            return _open_frames(self.path, self.level, bands, repr(fingerprint(self.path)))
 
     @classmethod
     def of(cls, record: Record) -> "Task":
         member = Member(*record["member"]) if "member" in record else None
         mask = record.get("mask", [None])[0]
         task = cls(record["input"], record["name"], mask, record.get("level", 0), member)
-        return task._replace(segmented_from=tuple((record["fingerprint"] or ())[:2]))
+        frame = Frame(*record["frame"]) if "frame" in record else None
+        return task._replace(segmented_from=tuple((record["fingerprint"] or ())[:2]), frame=frame)
+
+
+@lru_cache(maxsize=4)
+def _open_frames(path: str, level: int, bands: int, _state: str) -> Frames:
+    return Frames(path, level, bands)
+
+
+def close_stacks() -> None:
+    _open_frames.cache_clear()
+
+
+def name_of_input(record: Record) -> str:
+    """Its own name; or for a frame, its stack's."""
+    return str(record["frame"][0] if "frame" in record else record["name"])
 
 
 def file_of(record: Record) -> str:

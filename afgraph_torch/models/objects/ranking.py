@@ -73,11 +73,15 @@ class Candidates:
         return border_features(self.cells, self.preset_tree)
 
     @lazy
+    def preset_nodes(self) -> Nodes:
+        return self._described(self.preset_tree)
+
+    @lazy
     def nodes(self) -> list[Nodes]:
         """Of the two trees."""
         cells = self.cells
         second = self.merged(cells.totals, cells.borders, grouping_cost(self.grouping, 0))
-        return [self._described(self.preset_tree), second]
+        return [self.preset_nodes, second]
 
     def merged(self, totals: np.ndarray, borders: np.ndarray, cost: Cost) -> Nodes:
         """The nodes of a further tree, from the tables that `cost` needs; see `Regions`."""

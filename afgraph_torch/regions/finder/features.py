@@ -62,7 +62,7 @@ def border_features(candidates: Candidates, foreground: Foreground) -> np.ndarra
 
 
 class DescribedRegions(NamedTuple):
-    """The N nodes of three trees: the two of `Candidates`, and one by the learned borders.
+    """The N nodes of two trees: the preset's own, and one by the learned borders.
 
     Attributes:
         features: `(N, F)`. The first are those that the ranker takes.
@@ -88,7 +88,7 @@ def describe_regions(
     cells = candidates.cells
     areas, lengths = cells.totals[:, [AREA]], cells.borders[:, LENGTH]
     borders = np.column_stack([lengths, lengths * outlines, lengths * (outlines < 0.5)])
-    trees = [*candidates.nodes, candidates.merged(areas, borders, _mean_outline)]
+    trees = [candidates.preset_nodes, candidates.merged(areas, borders, _mean_outline)]
     either = foreground.of_any_class
     values = np.column_stack([3 * expit(either), either / 3])
     sums = areas * np.column_stack([values, foreground.by_class.clip(-_MAX_LOGIT, _MAX_LOGIT)])

@@ -71,7 +71,7 @@ def labelled_cells(
         shape = len(candidates.cell_areas), len(names) + 1
         counts = csr_array((pixels.astype(float), (cells, labels)), shape)
         classes = np.array([class_names.index(name) for name in names], int)
-        _ = candidates.nodes  # while other threads do the same
+        _ = candidates.preset_nodes  # while other threads do the same
         own = folds.of_cells(view, candidates)
         return LabelledCells(
             candidates, cell_features(candidates), counts, classes, own, view.zoom == 1

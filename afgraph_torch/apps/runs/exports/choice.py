@@ -21,6 +21,7 @@ from .cuts import Cut
 from .measuring import Measurer
 from .scales import GivenSize
 from .table import write_table
+from .tracks import write_tracks
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Exports:
     table: bool = False
     pixel_size: GivenSize | None = None
     proposals: bool = False
+    tracks: bool = False
 
     @property
     def needing_whole_maps(self) -> list[str]:
@@ -104,6 +106,8 @@ class Exports:
             on_every_cut(measurer.measure, "measurements")
             for cut in cuts:
                 ranks.decide(partial(write_table, measurer, records, cut, with_classes))
+                if self.tracks:
+                    ranks.decide(partial(write_tracks, measurer, records, cut, with_classes))
         if self.polygons:
             from .polygons import write_polygons
 
@@ -132,5 +136,6 @@ class Exports:
             "--polygons": not self.polygons and (folder / "polygons").exists(),
             "--proposals": not self.proposals and (folder / PROPOSALS_FILE).exists(),
             "--table": not self.table and any(folder.glob("regions*.csv")),
+            "--table and --link": not self.tracks and any(folder.glob("tracks*.csv")),
         }
         return [flag for flag in stale if stale[flag]]

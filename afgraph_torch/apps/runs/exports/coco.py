@@ -37,8 +37,10 @@ def write_coco(
             return []
         for each in segments_of(own.labels.read(), attributes.first_label):
             number = 0 if attributes.classes is None else attributes.classes.item(each["label"])
-            scored = {} if attributes.scores is None else attributes.of(each["label"])
-            found.append({"category_id": number + 1, **each, **scored})
+            more = attributes.of(each["label"])
+            if attributes.names is None:
+                more.pop("class", None)
+            found.append({"category_id": number + 1, **each, **more})
         return found
 
     _write(folder / summary_name("coco", cut, "json"), records, categories, annotations, engine)
@@ -77,7 +79,8 @@ def _write(
 
 def _images(records: Sequence[Record]) -> Iterator[dict[str, Any]]:
     for name, record in zip(file_names(records), records, strict=True):
-        yield {"file_name": name, "height": record["height"], "width": record["width"]}
+        page = {"page": record["frame"][1]} if "frame" in record else {}
+        yield {"file_name": name, "height": record["height"], "width": record["width"], **page}
 
 
 def _write_list(file: BinaryIO, key: str, entries: Iterable[dict[str, Any]]) -> None:

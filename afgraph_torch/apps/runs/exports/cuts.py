@@ -13,8 +13,9 @@ from ....io.names import relative_names
 from ....io.sidecars import SourceFile
 from ..journal import Record
 from ..label_files import LabelFile
+from ..links import FrameLinks, Summary, links_file
 from ..side_files import LabelAttributes, load_objects, objects_file
-from ..tasks import Task
+from ..tasks import Task, name_of_input
 
 
 class Cut(NamedTuple):
@@ -25,6 +26,7 @@ class Cut(NamedTuple):
         georeferenced: whether its image is; None if the record does not say.
         downsample: as in `Origin`, or None.
         objects: the file of its objects' scores and classes, if a finder made it.
+        links: the file of its links, if it is a frame of a sequence.
     """
 
     task: Task
@@ -33,6 +35,7 @@ class Cut(NamedTuple):
     georeferenced: bool | None
     downsample: Sequence[float] | None
     objects: Path | None
+    links: Path | None
 
     @property
     def member(self) -> Member | None:
@@ -41,15 +44,13 @@ class Cut(NamedTuple):
     @classmethod
     def of(cls, record: Record, cut: str, folder: Path) -> "Cut":
         name, labels = f"{cut}{record['name']}", LabelFile.of_cut(folder, record, cut)
-        objects = objects_file(record["name"])
-        placing = record.get("georeferenced"), record.get("downsample")
-        return cls(
-            Task.of(record),
-            name,
-            labels,
-            *placing,
-            folder / objects if objects in record["files"] else None,
+        placing, objects = (
+            (record.get("georeferenced"), record.get("downsample")),
+            objects_file(record["name"]),
         )
+        scores = folder / objects if objects in record["files"] else None
+        links = folder / links_file(name) if "gathered_in" in record else None
+        return cls(Task.of(record), name, labels, *placing, scores, links)
 
     @contextmanager
     def opened(self) -> Iterator[Any]:
@@ -71,6 +72,15 @@ class Cut(NamedTuple):
             yield self.labels.read().astype(np.int32)
 
     def attributes(self, folder: Path, with_classes: bool) -> LabelAttributes:
+        attributes = self._classes(folder, with_classes)
+        if self.links is None:
+            return attributes
+        links = FrameLinks.load(self.links)
+        return attributes._replace(
+            links=links, parents=Summary.load(folder / links.summary).parents
+        )
+
+    def _classes(self, folder: Path, with_classes: bool) -> LabelAttributes:
         """A finder's; or the classes of `--classes`, unless that failed, which was reported."""
         if self.objects is not None:
             return load_objects(self.objects)
@@ -85,11 +95,12 @@ class Cut(NamedTuple):
 
 def file_names(records: Sequence[Record]) -> Iterator[str]:
     """The images below their input folder; if two would be alike, below the folder of all."""
-    paths = [PurePath(record["input"]) for record in records]
-    names = [PurePath(x["name"]).with_name(y.name) for x, y in zip(records, paths, strict=True)]
-    return (
-        x.as_posix() for x in (names if len(set(names)) == len(names) else relative_names(paths))
-    )
+    stems = {record["input"]: name_of_input(record) for record in records}
+    paths = list(map(PurePath, stems))
+    names = [PurePath(x).with_name(y.name) for x, y in zip(stems.values(), paths, strict=True)]
+    distinct = names if len(set(names)) == len(names) else relative_names(paths)
+    by_input = dict(zip(stems, distinct, strict=True))
+    return (by_input[record["input"]].as_posix() for record in records)
 
 
 def summary_name(stem: str, cut: str, suffix: str) -> str:

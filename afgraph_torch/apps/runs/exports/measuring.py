@@ -31,12 +31,16 @@ _WINDOW = 1024  # pixels along a side
 
 
 class Measured(NamedTuple):
-    """`means` is `(N, bands)`. The `physical` columns are in `unit`, and absent without a scale."""
+    """`means` is `(N, bands)`. The `physical` columns are in `unit`, and absent without a scale.
+
+    `sides` is a pixel's height and width in that unit.
+    """
 
     geometry: Columns
     means: np.ndarray
     physical: Columns
     unit: str
+    sides: tuple[float, ...] = ()
 
     def rows(self, numbered_bands: bool, first_label: int) -> Iterator[dict[str, Any]]:
         """For each segment, plain values by their column's name. None stands for no value.
@@ -83,8 +87,8 @@ class Measurer:
         try:
             if self.stored(cut) is None:
                 with quietly():
-                    geometry, means, physical, unit = self._measured(cut)
-                about = {"stamp": self.stamp(cut), "unit": unit}
+                    geometry, means, physical, unit, sides = self._measured(cut)
+                about = {"stamp": self.stamp(cut), "unit": unit, "sides": sides}
                 arrays = {**about, "means": means, **geometry, **physical}
                 write_archive(self._path(cut), _VERSION, arrays)
         except Exception as error:  # one file's failure is its own, whatever library raised it
@@ -101,7 +105,8 @@ class Measurer:
             if str(arrays.pop("stamp")) == self.stamp(cut):
                 means, unit = arrays.pop("means"), str(arrays.pop("unit"))
                 physical = {x: arrays.pop(x) for x in list(arrays) if x.startswith("physical_")}
-                return Measured(arrays, means, physical, unit)
+                sides = tuple(arrays.pop("sides").tolist())
+                return Measured(arrays, means, physical, unit, sides)
         return None
 
     def stamp(self, cut: Cut) -> str:
@@ -128,7 +133,8 @@ class Measurer:
         steps, areas = scale.jacobians(sums.centroids), sums.areas * sums.means[:, -1]
         scaled = sizes(areas, steps @ sums.covariances @ steps.mT)
         physical = {f"physical_{name}": each for name, each in scaled.items()}
-        return Measured(sums.geometry(), sums.means[:, :-1], physical, scale.unit)
+        sides = tuple(np.linalg.norm(steps, axis=1).mean(0).tolist())
+        return Measured(sums.geometry(), sums.means[:, :-1], physical, scale.unit, sides)
 
 
 class _Image(NamedTuple):
@@ -142,8 +148,8 @@ def _opened(task: Task, bands: int) -> Iterator[_Image]:
     """By windows if it is a TIFF that allows that."""
     task.check_unchanged()
     with ExitStack() as stack:
-        level = None
-        if not task.member and Path(task.path).suffix.lower() not in CAMERA_RAW:
+        level, frame = None, task.frame if task.frame and task.frame.total > 1 else None
+        if not (task.member or frame) and Path(task.path).suffix.lower() not in CAMERA_RAW:
             try:
                 level = stack.enter_context(open_level(task.path, task.level, bands))
             except ValueError:
@@ -154,7 +160,9 @@ def _opened(task: Task, bands: int) -> Iterator[_Image]:
                 level.size, level.origin, lambda box: _as_floats(level.read(box), np.s_[:, :])
             )
             return
-        if level is not None and task.level:
+        if frame is not None:
+            whole = task.frames(bands).read(frame.number)
+        elif level is not None and task.level:
             whole = level.whole()
         else:
             data = read_member(task.member) if task.member else task.path

@@ -44,7 +44,7 @@ def write_polygons(
     measured = measurer and measurer.stored(cut)
     sources: list[object] = [cut.labels.stamp(), class_map, simplify]
     sources += [measurer.stamp(cut)] if measurer and measured else []
-    sources += [fingerprint(cut.objects)] if cut.objects else []
+    sources += [fingerprint(each) for each in (cut.objects, cut.links) if each]
     stamp = hashlib.sha256(json.dumps(sources).encode()).hexdigest()[:16]
     head = {
         "type": "FeatureCollection",
@@ -88,12 +88,15 @@ def _features(
     for label, area, polygon in zip(labels, areas, shapely.orient_polygons(polygons), strict=True):
         row = next(rows) | attributes.of(label)
         properties: dict[str, Any] = {"label": label, "area": round(area)} | row
+        geometry = mapping(polygon)
         if georeference is None:
+            if attributes.links is not None:
+                geometry["plane"] = {"c": -1, "z": row.get("slice", 0), "t": row.get("frame", 0)}
             properties |= _for_qupath(label, area * downsample.prod(), attributes)
             properties["measurements"] |= {
                 name: value for name, value in row.items() if isinstance(value, float)
             }
-        yield {"type": "Feature", "properties": properties, "geometry": mapping(polygon)}
+        yield {"type": "Feature", "properties": properties, "geometry": geometry}
 
 
 def _for_qupath(label: int, area: float, attributes: LabelAttributes) -> dict[str, Any]:
@@ -103,7 +106,10 @@ def _for_qupath(label: int, area: float, attributes: LabelAttributes) -> dict[st
         number = int(attributes.classes[label])
         name = attributes.names[number] if attributes.names else f"class {number}"
         classification = {"name": name, "color": PALETTE[number % MAX_CLASSES].tolist()}
-    measurements = {"Label": label, "Area px^2": round(float(area), 2)}
+    measurements = {
+        "Label": attributes.of(label).get("label", label),
+        "Area px^2": round(float(area), 2),
+    }
     return {
         "objectType": "detection",
         "classification": classification,

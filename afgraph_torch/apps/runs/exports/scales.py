@@ -18,11 +18,12 @@ _MICRONS = ("micron", "microns", "\u00b5m", "\u03bcm")
 
 
 class GivenSize(NamedTuple):
-    """`--pixel-size`: the width and height of a pixel at level 0."""
+    """`--pixel-size`: the width and height of a pixel at level 0, and a stack's slice spacing."""
 
     width: float
     height: float
     unit: str
+    depth: float | None = None
 
 
 @dataclass(frozen=True)

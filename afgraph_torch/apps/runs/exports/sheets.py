@@ -23,9 +23,28 @@ figcaption { max-width: 320px; overflow-wrap: anywhere } .failed { color: #b0002
 
 
 def write_records(path: Path, records: Iterable[Record]) -> None:
-    columns = ("name", "input", "k", "height", "width", "seconds", "error", "version", "range")
-    flat = (record | {"k": " ".join(map(str, record.get("k", ())))} for record in records)
+    columns: tuple[str, ...] = (
+        "name",
+        "input",
+        "k",
+        "height",
+        "width",
+        "seconds",
+        "error",
+        "version",
+        "range",
+    )
+    columns += ("note",)
+    flat = (x | {"k": " ".join(map(str, x.get("k", ()))), "note": _note(x)} for x in records)
     write_csv(path, chain([columns], ([record.get(name) for name in columns] for record in flat)))
+
+
+def _note(record: Record) -> str | None:
+    if not (count := record.get("unread_frames")):
+        return None
+    if "frame" in record:
+        return f"further images that are no frames of this stack, and were not read: {count}"
+    return f"further frames or slices that were not read: {count}; --stack segments them all"
 
 
 def write_contact_sheet(folder: Path, records: Collection[Record]) -> None:

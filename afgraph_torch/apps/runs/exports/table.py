@@ -21,7 +21,9 @@ def write_table(
         if (measured := measurer.stored(Cut.of(record, cut, folder))) is not None:
             bands = max(bands, measured.means.shape[1])
             has_scale |= bool(measured.physical)
-    columns = ["image", "label", "class", "score", *_SIZES, *_PLACES]
+    in_sequences = any("gathered_in" in record for record in records)
+    columns = ["image", *["frame", "slice"] * in_sequences, "label", *["parent"] * in_sequences]
+    columns += ["class", "score", *_SIZES, *_PLACES]
     columns += [*mean_columns(bands, False), "touches_border"]
     columns += [*(f"physical_{name}" for name in _SIZES), "unit"] * has_scale
 

@@ -1,0 +1,76 @@
+"""`link_labels`: the public function."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...engine.transfers import download
+from ...images.arrays import as_tensor
+from ...presets import check_choice
+from .linker import Linker
+
+
+class LinkedLabels(Iterator[Any]):
+    """What `link_labels` returns.
+
+    Attributes:
+        parents: for each label that a division has started so far, the label that divided.
+    """
+
+    def __init__(self, frames: Iterator[Any], linker: Linker) -> None:
+        self._frames, self._linker, self.parents = frames, linker, linker.parents
+
+    def __next__(self) -> Any:
+        frame = next(self._frames)
+        labels = _checked(frame)
+        segments, lasting = self._linker.add(labels)
+        index = segments.pixels.reshape(labels.shape)
+        linked = np.where(index < 0, labels, np.append(lasting, 0)[index])
+        return torch.from_numpy(linked).to(frame.device) if isinstance(frame, Tensor) else linked
+
+
+def link_labels(
+    frames: Iterable[Any], *, background: bool = False, along: Literal["time", "z"] = "time"
+) -> LinkedLabels:
+    """Renumber a sequence of label maps, so that each segment keeps its label.
+
+    A label survives drift of the whole field and a gap of one frame. One that has ended is never
+    used again. It reads one frame for each that it gives, so the sequence may be endless.
+
+    Args:
+        frames: `(H, W)` integer tensors or arrays of one size; or `(Z, H, W)` volumes. Negative
+            values stay as they are.
+        background: whether 0 is the background, which stays 0, and not a segment.
+        along: "time", in which a division starts two new labels; or "z", for a volume's slices.
+
+    Returns:
+        An iterator of int64 maps: tensors on their own device for tensors, and else arrays. Its
+        `parents` is a dict from each daughter's label to her mother's.
+
+    Example:
+        >>> import torch
+        >>> import afgraph_torch as af
+        >>> frames = torch.tensor([[[1, 1, 0, 2, 2]], [[2, 2, 0, 1, 1]]])
+        >>> [labels.tolist() for labels in af.link_labels(frames, background=True)]
+        [[[1, 1, 0, 2, 2]], [[1, 1, 0, 2, 2]]]
+    """
+    check_choice("along", along, ("time", "z"))
+    if not isinstance(background, bool):
+        raise TypeError(f"background must be True or False, got {background!r}")
+    if isinstance(frames, str | bytes) or getattr(frames, "ndim", 3) < 3:
+        raise TypeError("link_labels() takes an iterable of label maps, and not a single one")
+    return LinkedLabels(iter(frames), Linker(along == "time", int(background)))
+
+
+def _checked(frame: Any) -> np.ndarray:
+    if not isinstance(frame, Tensor | np.ndarray | list):
+        raise TypeError(f"a frame must be a tensor or an array, got {type(frame).__name__}")
+    (labels,) = download(as_tensor(frame))
+    if labels.ndim not in (2, 3) or not labels.size:
+        raise ValueError(f"a frame must be (H, W) or (Z, H, W) labels, got shape {labels.shape}")
+    if labels.dtype.kind == "f" and not (np.isfinite(labels) & (labels == labels.round())).all():
+        raise ValueError("a frame must hold whole numbers; pass labels, and not the images")
+    return labels.astype(np.int64, copy=False)
