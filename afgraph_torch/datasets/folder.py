@@ -4,6 +4,7 @@ import glob
 import os
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -17,6 +18,7 @@ from torchvision.datasets import VisionDataset
 from ..engine.threads import lazy
 from ..images.checked import CheckedImage, load_image
 from ..images.overlays import to_pixels
+from ..io.annotation_files import annotation_notes, read_annotation
 from ..io.decoding import read_raster
 from ..io.label_maps import LABEL_SUFFIXES, read_label_maps
 from ..io.names import is_image_name, relative_names
@@ -162,12 +164,24 @@ class LabelledFolder(SegmentationDataset):
             yield name.as_posix(), image, alone[own] or grouped[own] or alone[stem] or grouped[stem]
 
     def _read_ground_truth(self, index: int) -> GroundTruth:
+        if self._viewer_notes(index):  # nothing about such a mask is ambiguous
+            annotation = read_annotation(self._truths[index][0])
+            return GroundTruth([annotation.labels()], classes=annotation.classes)
         return read_masks(self._truths[index], self._conventions, lambda: self._is_binary)
 
     def _read_with_classes(self, index: int) -> GroundTruth:
         truth, root = self._read_ground_truth(index), Path(self.root).expanduser()
         truth.classes = truth.classes or classes_of_objects(root, self.names[index], truth.maps[0])
         return truth
+
+    def _read_image(self, index: int, options: Options) -> CheckedImage:
+        """The viewer stores a window as it was shown, with its bands and its range applied."""
+        if self._viewer_notes(index).get("as_shown"):
+            options = replace(options, value_range="full", bands=None, transparency="mask")
+        return super()._read_image(index, options)
+
+    def _viewer_notes(self, index: int) -> dict[str, Any]:
+        return annotation_notes(self._truths[index][0]) or {}
 
     @lazy
     def _is_binary(self) -> bool:

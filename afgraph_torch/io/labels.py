@@ -36,7 +36,7 @@ def write_labels(path: Path, labels: np.ndarray, origin: Origin | None = None) -
 
             write_label_tiff(file, labels, origin or Origin())
         else:
-            _write_png(file, labels)
+            write_png(file, labels, {})
 
 
 def write_labels_by_windows(
@@ -62,8 +62,8 @@ def write_labels_by_windows(
             )
 
 
-def _write_png(file: BinaryIO, labels: np.ndarray) -> None:
-    """Grey, of 8 bits, or 16 when needed."""
+def write_png(file: BinaryIO, labels: np.ndarray, texts: dict[str, str]) -> None:
+    """Grey, of 8 bits, or 16 when needed; with further text chunks."""
     has_masked = bool(labels.min() < 0)
     needed = int(labels.max()) + has_masked
     if needed > 65535:
@@ -71,6 +71,8 @@ def _write_png(file: BinaryIO, labels: np.ndarray) -> None:
     stored = labels.astype(np.uint8 if needed < 256 else np.uint16)  # -1 wraps to the largest
     notes, marker = PngImagePlugin.PngInfo(), {}
     notes.add_text(VERSION_KEY, str(MASKED_VERSION if has_masked else WHOLE_VERSION))
+    for key, text in texts.items():
+        notes.add_text(key, text)
     if has_masked:
         marker["transparency"] = 256**stored.itemsize - 1  # which GDAL reads as nodata
         notes.add_text(MASKED_KEY, str(marker["transparency"]))

@@ -16,14 +16,17 @@ PARTIAL_SUFFIX = ".afgraph-part"
 
 
 @contextmanager
-def atomic(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """A file that takes the name `path` only once it is complete."""
+def atomic(path: str | os.PathLike[str], durable: bool = False) -> Iterator[BinaryIO]:
+    """A file that takes the name `path` only once it is complete; if `durable`, on the disk."""
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_name(f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
     try:
         with open(partial, "w+b") as file:
             yield file
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)

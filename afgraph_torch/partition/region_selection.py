@@ -73,6 +73,35 @@ def disjoint_regions(
     return _take_free(*regions, totals, areas, rows)
 
 
+def distinct_nodes(tree: RegionTree, areas: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """`(2C - 1,)` booleans: of nested nodes that are near-duplicates, only the best is True."""
+    return _distinct(
+        tree.parents, tree.children, areas.astype(float), np.argsort(-scores, kind="stable")
+    )
+
+
+@kernel
+def _distinct(
+    parents: np.ndarray, children: np.ndarray, areas: np.ndarray, order: np.ndarray
+) -> np.ndarray:
+    """In a tree, an IoU is a ratio of areas. So a node's duplicates lie on one path through it."""
+    kept, count = np.ones(len(parents), np.bool_), len(children) + 1
+    for node in order:
+        if not kept[node]:
+            continue
+        above = below = node
+        while parents[above] != above and areas[node] > _DUPLICATE * areas[parents[above]]:
+            above = parents[above]
+            kept[above] = False
+        while below >= count:
+            first, second = children[below - count]
+            below = first if areas[first] >= areas[second] else second
+            if areas[below] <= _DUPLICATE * areas[node]:
+                break
+            kept[below] = False
+    return kept
+
+
 @kernel
 def _suppress(
     leaves: np.ndarray,

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 from ...version import __version__
-from . import benchmark, demo, evaluate, fit, segment
+from . import benchmark, demo, evaluate, fit, segment, view
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -16,7 +16,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"afgraph {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (segment, evaluate, benchmark, fit, demo):
+    for module in (segment, view, evaluate, benchmark, fit, demo):
         name, summary = module.__name__.rpartition(".")[2], module.__doc__
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.add_arguments(command)

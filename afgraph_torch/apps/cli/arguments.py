@@ -30,6 +30,22 @@ def _value_range(text: str) -> str | list[str]:
     return text.split(",") if "," in text else text
 
 
+def add_input_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "inputs",
+        nargs="*",
+        type=Path,
+        metavar="INPUT",
+        help="files, folders, and zip, tar or Parquet archives",
+    )
+    parser.add_argument(
+        "--list", type=Path, metavar="FILE", help="a text file of paths, one a line"
+    )
+    parser.add_argument(
+        "--level", type=int, default=0, metavar="N", help="of a TIFF's pyramid; 0 is the largest"
+    )
+
+
 def add_model_arguments(
     parser: argparse.ArgumentParser, preset: str | None = "paper", described: str | None = None
 ) -> None:

@@ -8,27 +8,15 @@ from pathlib import Path
 
 from ...presets import check_count, check_number
 from . import examples
-from .arguments import add_model_arguments, count, counts, model_options
+from .arguments import add_input_arguments, add_model_arguments, count, counts, model_options
 
 OVERLAYS = ("boundaries", "mean", "ucm")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "inputs",
-        nargs="*",
-        type=Path,
-        metavar="INPUT",
-        help="files, folders, and zip, tar or Parquet archives",
-    )
-    parser.add_argument(
-        "--list", type=Path, metavar="FILE", help="a text file of paths, one a line"
-    )
+    add_input_arguments(parser)
     parser.add_argument(
         "--masks", type=Path, metavar="DIR", help="a mask for each image; zero masks a pixel"
-    )
-    parser.add_argument(
-        "--level", type=int, default=0, metavar="N", help="of a TIFF's pyramid; 0 is the largest"
     )
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT")
     parser.add_argument(

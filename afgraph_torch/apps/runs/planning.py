@@ -84,7 +84,9 @@ def plan_run(found: Found, journal: Journal, options: Options, outputs: Outputs)
         sizes[task.shard or ""] += 1
         if task not in done and task.name in records:  # its overlays would show the old labels
             journal.remove(x for x in records[task.name]["files"] if not cut_name(x))
-    return Pending([task for task in tasks if task not in done], dict(sizes), len(done), len(outdated))
+    return Pending(
+        [task for task in tasks if task not in done], dict(sizes), len(done), len(outdated)
+    )
 
 
 def _survey(

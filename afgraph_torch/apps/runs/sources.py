@@ -17,6 +17,7 @@ from .shards import images_in
 
 RUN_FILE = "run.json"
 JOURNAL_FOLDER = "journal"
+VIEWER_LOCK = ".afgraph-view.lock"  # it also marks the viewer's folder as no input
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -191,7 +192,7 @@ def _walk(folder: Path, output: Path, masks: Path | None, skipped: list[str]) ->
         except OSError:
             yield current  # it fails in its turn, by name, and the rest goes on
             continue
-        if RUN_FILE in entries and JOURNAL_FOLDER in entries:
+        if (RUN_FILE in entries and JOURNAL_FOLDER in entries) or VIEWER_LOCK in entries:
             continue
         names = sorted(name for name in entries if name[0] != "." and name not in SYSTEM_FOLDERS)
         for path in (current / name for name in names if not entries[name]):

@@ -1,0 +1,117 @@
+"""Look at the hierarchy in a browser, mark objects with clicks, and find the rest."""
+
+import argparse
+import importlib.util
+import os
+import secrets
+import shlex
+import socket
+import sys
+import threading
+import webbrowser
+from contextlib import closing, suppress
+from pathlib import Path
+
+from ...presets import check_count
+from .arguments import add_input_arguments, add_model_arguments, model_options
+
+_USUAL_PORT = 8765
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_input_arguments(parser)
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        metavar="OUT",
+        help="for the masks and the finder",
+    )
+    parser.add_argument("--port", type=int, help=f"default: {_USUAL_PORT}, or any that is free")
+    parser.add_argument("--no-browser", action="store_true", help="only print the address")
+    add_model_arguments(parser, "objects")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    options, folder = model_options(arguments), arguments.output
+    if not arguments.inputs and arguments.list is None:
+        raise ValueError("nothing to view; name files or folders, or pass --list")
+    check_count("--level", arguments.level, 0)
+    if not all(map(importlib.util.find_spec, ("starlette", "uvicorn"))):
+        raise ValueError(
+            'the viewer needs an extra: pip install ".[view]" in a clone, '
+            "or pip install starlette uvicorn"
+        )
+
+    import uvicorn
+
+    from ..runs.locking import locked
+    from ..runs.ranks import choose_device
+    from ..runs.sources import RUN_FILE, VIEWER_LOCK, find_sources
+    from ..view.server import make_app
+    from ..view.store import Store
+    from ..view.workspace import Workspace
+
+    found = find_sources(arguments.inputs, arguments.list, folder)
+    if not found.sources:
+        raise found.nothing_found(", ".join(map(str, arguments.inputs or [arguments.list])))
+    if (folder / RUN_FILE).exists():
+        raise ValueError(f"{folder} holds a run of `afgraph segment`; use another folder")
+    for message in (*found.failures, *found.notes):
+        print(f"afgraph: {message}", file=sys.stderr)
+    folder.mkdir(parents=True, exist_ok=True)
+    with (
+        locked(folder / VIEWER_LOCK, f"another viewer is using {folder}"),
+        _listening(arguments.port) as listener,
+    ):
+        store, device = (
+            Store(folder, found.sources, arguments.level),
+            choose_device(arguments.device),
+        )
+        with closing(Workspace(store, arguments.preset, device, options)) as workspace:
+            token, port = secrets.token_urlsafe(24), listener.getsockname()[1]
+            app = make_app(workspace, token, _command(arguments))
+            print(f"Open http://127.0.0.1:{port}/{token}/")
+            tunnel = f"ssh -L {port}:127.0.0.1:{port} {socket.gethostname()}"
+            print(f"From another machine, first run there: {tunnel}")
+            print(f"Every edit is saved in {folder}. Ctrl-C ends the viewer.", flush=True)
+            if not arguments.no_browser and _has_screen():
+                address = f"http://127.0.0.1:{port}/{app.ticket}"
+                threading.Thread(target=webbrowser.open, args=[address], daemon=True).start()
+            settings = uvicorn.Config(
+                app, log_level="warning", lifespan="off", ws="none", timeout_graceful_shutdown=2
+            )
+            with suppress(KeyboardInterrupt):
+                uvicorn.Server(settings).run([listener])
+    return 0
+
+
+def _listening(port: int | None) -> socket.socket:
+    """On the loopback alone."""
+    if port is not None and not 0 <= port < 2**16:
+        raise ValueError(f"--port must be from 0 to 65535, got {port}")
+    try:
+        return socket.create_server(("127.0.0.1", _USUAL_PORT if port is None else port))
+    except OSError as error:
+        if port is not None:
+            raise OSError(f"cannot listen on port {port}: {error.strerror}") from None
+        return socket.create_server(("127.0.0.1", 0))
+
+
+def _has_screen() -> bool:
+    """Without one, Python would start a text browser in this terminal."""
+    return sys.platform != "linux" or bool(
+        {"DISPLAY", "WAYLAND_DISPLAY", "BROWSER"} & {*os.environ}
+    )
+
+
+def _command(arguments: argparse.Namespace) -> str:
+    """The finder's file holds the flags for reading, so they need not be repeated."""
+    from ..runs.journal import FINDER_FILE
+
+    folder = arguments.output
+    words = ["afgraph", "segment", *arguments.inputs, "-o", folder / "results"]
+    for flag in ("list", "level", "backbone"):
+        words += [f"--{flag}", getattr(arguments, flag)] * bool(getattr(arguments, flag))
+    return shlex.join(map(str, [*words, "--examples", folder / FINDER_FILE, "--table"]))

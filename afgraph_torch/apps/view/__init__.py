@@ -1,0 +1,1 @@
+"""`afgraph view`: one page on which to look at the hierarchy, mark objects, and find the rest."""

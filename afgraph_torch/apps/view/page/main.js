@@ -1,0 +1,151 @@
+// The page's controls and keys.
+
+import { getJson } from "./api.js";
+import { describeFinder, listenToFinder } from "./finder.js";
+import { hasUnsavedWork, listImages, open, showLevel, windowPicker } from "./images.js";
+import {
+  chooseTool,
+  edit,
+  listenToPointer,
+  pointedObject,
+  refreshHover,
+  stepRegion,
+} from "./pointer.js";
+import { element, redraw, showProblem, state } from "./state.js";
+import { deleteObject, TOOLS } from "./tools.js";
+
+const WORKING_SIDES = [2000, 1000, 500, 350, 250, 125];
+
+function chooseStyle(style) {
+  state.style = style;
+  for (const button of element("styles").children) button.ariaPressed = button.value === style;
+  redraw("labels");
+}
+
+function listClasses(current) {
+  element("classes").replaceChildren(...state.classNames.map((name) => new Option(name, name)));
+  element("classes").value = current;
+}
+
+function listWorkingSizes(current) {
+  const sizes = [...new Set([...WORKING_SIDES.map((side) => side * side), current ?? 1e6])].sort(
+    (a, b) => b - a,
+  );
+  const title = (pixels) =>
+    `about ${Math.round(Math.sqrt(pixels))} × ${Math.round(Math.sqrt(pixels))}`;
+  element("working").replaceChildren(
+    new Option("full size", ""),
+    ...sizes.map((size) => new Option(title(size), size)),
+  );
+  element("working").value = current ?? "";
+}
+
+function zoom(factor) {
+  if (factor) state.viewport.zoom(factor);
+  else state.viewport.fit();
+  redraw();
+}
+
+function listenToControls() {
+  for (const [name, { title, key }] of Object.entries(TOOLS)) {
+    const button = Object.assign(document.createElement("button"), {
+      value: name,
+      onclick: () => chooseTool(name),
+    });
+    button.append(`${title} `, Object.assign(document.createElement("kbd"), { textContent: key }));
+    element("tools").append(button);
+  }
+  for (const button of element("styles").children) button.onclick = () => chooseStyle(button.value);
+  element("previous").onclick = () => open(state.number - 1);
+  element("next").onclick = () => open(state.number + 1);
+  element("overview").onclick = () => open(state.number);
+  element("images").onchange = ({ target }) => open(Number(target.value));
+  element("working").onchange = () => open(state.number, state.window, true);
+  element("undo").onclick = () => edit(() => state.annotation.undo());
+  element("redo").onclick = () => edit(() => state.annotation.redo());
+  element("problem").lastElementChild.onclick = () => showProblem(null);
+  element("level").oninput = ({ target }) => {
+    if (!state.hierarchy) return;
+    state.hierarchy.cut(Math.round(state.hierarchy.cellCount ** Number(target.value)));
+    showLevel();
+    element("show-found").checked &&= !state.found; // or they would hide the level
+    refreshHover();
+    redraw("labels");
+  };
+  element("complete").onchange = ({ target }) =>
+    edit(
+      () =>
+        (state.annotation.complete = target.checked
+          ? [[0, 0, state.viewport.width, state.viewport.height]]
+          : []),
+    );
+  element("new-class").onchange = ({ target }) => {
+    const name = target.value.trim();
+    if (name && !state.classNames.includes(name)) state.classNames.push(name);
+    if (name) listClasses(name);
+    target.value = "";
+  };
+  // A control that kept the focus would take the keys.
+  element("stage").addEventListener("pointermove", () => {
+    if (document.activeElement !== element("new-class")) document.activeElement.blur();
+  });
+  new ResizeObserver(() => zoom(0)).observe(element("stage"));
+  addEventListener("beforeunload", (event) => hasUnsavedWork() && event.preventDefault());
+}
+
+const target = () => pointedObject() || state.selected;
+
+const KEYS = {
+  arrowleft: () => element("previous").click(),
+  arrowright: () => element("next").click(),
+  arrowup: () => stepRegion(1),
+  arrowdown: () => stepRegion(-1),
+  1: () => chooseStyle("outlines"),
+  2: () => chooseStyle("colours"),
+  3: () => chooseStyle("bare"),
+  "+": () => zoom(1.4),
+  "=": () => zoom(1.4),
+  "-": () => zoom(1 / 1.4),
+  0: () => zoom(0),
+  z: (event) => element(event.shiftKey ? "redo" : "undo").click(),
+  y: () => element("redo").click(),
+  f: () => element("show-found").click(),
+  enter: () => element("accept").click(),
+  delete: () => edit(() => deleteObject(target())),
+  backspace: () => edit(() => deleteObject(target())),
+  c: () => edit(() => target() && (state.annotation.classes[target()] = element("classes").value)),
+  escape: () => edit(() => Object.assign(state, { selected: 0, cursor: null })),
+  ...Object.fromEntries(
+    Object.entries(TOOLS).map(([name, { key }]) => [key.toLowerCase(), () => chooseTool(name)]),
+  ),
+};
+
+function onKey(event) {
+  const key = event.key.toLowerCase(),
+    focus = event.target;
+  const isTheControls =
+    focus.matches("#new-class, select") || (focus !== document.body && /^(arrow|enter)/.test(key));
+  const isTheBrowsers = (event.ctrlKey || event.metaKey) && !"zy".includes(key);
+  if (isTheControls || isTheBrowsers || !Object.hasOwn(KEYS, key)) return;
+  event.preventDefault();
+  KEYS[key](event);
+}
+
+async function start() {
+  const session = await getJson("session");
+  if (session.classes.length) state.classNames = session.classes;
+  listImages(session);
+  listClasses(state.classNames[0]);
+  listWorkingSizes(session.workingPixels);
+  listenToControls();
+  listenToPointer(windowPicker);
+  listenToFinder();
+  addEventListener("keydown", onKey);
+  chooseStyle("outlines");
+  chooseTool("mark");
+  describeFinder(session);
+  const [number, window = null] = location.hash.slice(1).split("/");
+  await (Number(number) in session.images ? open(Number(number), window) : open(0));
+}
+
+start().catch((error) => showProblem(error.message));

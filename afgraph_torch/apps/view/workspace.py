@@ -1,0 +1,136 @@
+"""What the page asks of the library. One thread does all of it, so a GPU has a single user."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from functools import lru_cache
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+
+from ...api.embedding import Embedding
+from ...api.levels import Levels, levels_of
+from ...api.model import AFGraph
+from ...datasets.folder import LabelledFolder
+from ...engine.transfers import download
+from ...images.checked import CheckedImage
+from ...presets import resolve
+from ...regions.finder.fitted import Fitted
+from ...regions.finder.model import ObjectFinder, fit_examples, with_fitted
+from ..runs.finding import read_examples
+from ..runs.journal import FINDER_FILE
+from .pictures import WINDOW_SIDE, Corner, Picture
+from .store import Store
+
+Result = TypeVar("Result")
+
+LOWEST_THRESHOLD = 0.1  # the page filters the objects further by itself
+
+_AS_SHOWN: dict[str, Any] = {"value_range": "full", "bands": None}
+_FINDER_OPTIONS = ("value_range", "bands", "transparency", "seed", "batch_size", "workers")
+
+
+class View(NamedTuple):
+    """An input's place in the list, and its window if it is large."""
+
+    number: int
+    corner: Corner | None = None
+
+
+class Workspace:
+    """`options` are the keyword arguments of `AFGraph`.
+
+    Attributes:
+        fitted: the finder of the output folder, if there is one.
+    """
+
+    def __init__(
+        self, store: Store, preset: str, device: torch.device, options: dict[str, Any]
+    ) -> None:
+        self.store, self.preset, self._device, self._given = store, preset, device, options
+        self.options = resolve(preset, options)
+        self._thread, self._ahead = ThreadPoolExecutor(1), Future[Any]()
+        self.picture = lru_cache(2)(self._picture)
+        self.image = lru_cache(4)(self._image)
+        self._model = lru_cache(None)(self._make_model)
+        self._solved = lru_cache(3)(self._solve)
+        self._model(self.options.working_pixels)  # so that a wrong option fails at the start
+        path = store.folder / FINDER_FILE
+        self.fitted = Fitted.load(path) if path.exists() else None
+
+    def run(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        """On the workspace's thread."""
+        return self._thread.submit(torch.no_grad()(function), *arguments).result()
+
+    def close(self) -> None:
+        self._thread.shutdown(wait=False, cancel_futures=True)
+
+    def _picture(self, number: int) -> Picture:
+        return Picture(self.store.tasks[number], self.options)
+
+    def _image(self, view: View) -> CheckedImage:
+        picture = self.picture(view.number)
+        return picture.part(picture.box_at(view.corner))
+
+    def _make_model(self, working_pixels: int | None) -> AFGraph:
+        options: dict[str, Any] = self._given | _AS_SHOWN | {"working_pixels": working_pixels}
+        return AFGraph(self.preset, device=self._device, **options)
+
+    def _solve(self, view: View, working_pixels: int | None) -> tuple[Embedding[Any], Levels]:
+        image = self.image(view)
+        embedding = self._model(working_pixels).embed(image.rgb, mask=image.mask)
+        return embedding, levels_of(embedding)
+
+    def levels(self, view: View, working_pixels: int | None) -> Levels:
+        return self._solved(view, working_pixels)[1]
+
+    def prepare(self, number: int, working_pixels: int | None) -> None:
+        """Solve that input meanwhile. A failure shows when the user gets there."""
+
+        def solve() -> None:
+            with suppress(Exception), torch.no_grad():
+                if not self.picture(number).is_large:
+                    self._solved(View(number), working_pixels)
+
+        self._ahead.cancel()
+        if number < len(self.store.tasks):
+            self._ahead = self._thread.submit(solve)
+
+    def split(
+        self, view: View, working_pixels: int | None, inside: np.ndarray, points: np.ndarray
+    ) -> np.ndarray:
+        """The part of the object `inside` that goes with the second of two points, as x and y."""
+        markers, (x, y) = np.where(inside, 0, -1), points.T
+        if len(points) != 2 or (points[0] == points[1]).all() or not inside[y, x].all():
+            raise ValueError("a split needs two different points in one object")
+        markers[y, x] = 1, 2
+        (labels,) = download(self._solved(view, working_pixels)[0].cut(markers=markers))
+        return np.asarray(labels == 2)
+
+    def _finder(self, **options: Any) -> ObjectFinder:
+        """With the user's weights only if they are for its boundary model."""
+        fits = self._model(self.options.working_pixels).adjacency
+        names = _FINDER_OPTIONS + ("weights", "backbone") * bool(fits and fits.ranks_regions)
+        given = {name: value for name, value in self._given.items() if name in names}
+        return ObjectFinder(device=self._device, **given | options)
+
+    def fit(self, working_pixels: int | None) -> None:
+        """On all that is marked, just as `afgraph segment --examples` would."""
+        if not self.store.marked_names():
+            raise ValueError("nothing is marked yet; click on some objects first")
+        if self.store.has_windows and (working_pixels or math.inf) < WINDOW_SIDE**2:
+            raise ValueError("examples in windows need the full working size; or use --level")
+        model = self._finder(working_pixels=working_pixels).segmenter
+        fitted = fit_examples(model, read_examples([LabelledFolder(self.store.folder)], model))
+        fitted.save(self.store.folder / FINDER_FILE)
+        self.fitted = fitted
+
+    def objects(self, view: View) -> list[np.ndarray]:
+        """The labels, scores and classes of `ObjectFinder.predict`."""
+        if self.fitted is None:
+            raise ValueError("there is no finder yet")
+        kept = {name: self.fitted.options[name] for name in ("working_pixels", "weights")}
+        finder, image = with_fitted(self._finder(**kept | _AS_SHOWN), self.fitted), self.image(view)
+        return download(*finder.predict(image.rgb, LOWEST_THRESHOLD, mask=image.mask))
