@@ -23,6 +23,7 @@ SelectorName = Literal[
 GraphName = Literal["ksc", "l0", "l1", "l2", "lrr", None]
 KernelName = Literal["linear", "polynomial", "gaussian"]
 QPSolver = Literal["newton", "projected-gradient"]
+Precision = Literal["full", "half"]
 Fusion = Literal["replace", "add"]
 Partition = Literal["kmeans", "hierarchy"]
 KMeansSolver = Literal["builtin", "fast-pytorch-kmeans"]
@@ -35,6 +36,7 @@ CHOICES: dict[str, tuple[str | None, ...]] = {
     "graph": get_args(GraphName),
     "kernel": get_args(KernelName),
     "qp": get_args(QPSolver),
+    "precision": get_args(Precision),
     "fusion": get_args(Fusion),
     "partition": get_args(Partition),
     "kmeans": get_args(KMeansSolver),
@@ -64,6 +66,7 @@ class Options(Restorable):
     prune_adjacency: bool = False
     weights: str | os.PathLike[str] | None = None
     backbone: Any = None
+    precision: str = "full"
     selector: str | Callable[..., Any] = "ssc-sp"
     graph: str | Callable[..., Any] | None = "ksc"
     neighbours: int = 1

@@ -3,7 +3,7 @@
 Tables I to III and the plots use BSDS500 val. Table IV uses its train and val, which are the images
 of BSD300.
 
-    python -m benchmarks.reproduce --bsds500 DIR [--bsd300 DIR] [--msrc DIR] -o results
+    python -m benchmarks.reproduce --bsds500 DIR [--bsd300 DIR] [--msrc DIR] [--table IV] -o results
 """
 
 import argparse
@@ -20,6 +20,14 @@ from .paper_variants import ABLATIONS, PARAMETERS, SYSTEMS
 from .study import Study, compared, make_model, markdown
 
 METRICS = {"pri": ("PRI", 3), "voi": ("VoI", 2), "gce": ("GCE", 3), "bde": ("BDE", 1)}
+
+
+def number_of(title: str) -> str:
+    """`IV` for "Table IV: ..."."""
+    return title.split()[1].rstrip(":.")
+
+
+PARTS = [*map(number_of, [*ABLATIONS, *SYSTEMS]), "plots"]
 
 
 def scores(study: Study, options: dict) -> dict[str, list[float]]:
@@ -65,6 +73,7 @@ def main() -> None:
         parser.add_argument(f"--{name}", type=Path, metavar="DIR")
     parser.add_argument("--split", default="val", help="of BSDS500, for Tables I to III")
     parser.add_argument("--every", type=int, default=1, help="use every Nth image")
+    parser.add_argument("--table", choices=PARTS, help="only this table, or only the plots")
     parser.add_argument("-o", "--output", type=Path, default=Path("results"))
     arguments = parser.parse_args()
     if not (arguments.bsd300 or arguments.bsds500 or arguments.msrc):
@@ -76,13 +85,16 @@ def main() -> None:
     msrc = arguments.msrc and study(MSRC(arguments.msrc))
 
     first = bsds500 or bsd300 or msrc
-    parts = [table(first, title, variants) for title, variants in ABLATIONS.items()]
-    for each, (title, variants) in zip((bsd300, msrc), SYSTEMS.items(), strict=True):
-        if each:
-            parts.append(table(each, title, variants))
-    plot(first, arguments.output / "alpha_beta.png")
-    parts.append("### Alpha and beta\n\n![Scores against alpha and beta](alpha_beta.png)\n")
-    (arguments.output / "tables.md").write_text("\n".join(parts), encoding="utf-8")
+    tables = [(first, *each) for each in ABLATIONS.items()]
+    tables += [(x, *each) for x, each in zip((bsd300, msrc), SYSTEMS.items(), strict=True) if x]
+    parts = [table(*each) for each in tables if arguments.table in (None, number_of(each[1]))]
+    if arguments.table in (None, "plots"):
+        plot(first, arguments.output / "alpha_beta.png")
+        parts.append("### Alpha and beta\n\n![Scores against alpha and beta](alpha_beta.png)\n")
+    if not parts:
+        parser.error("Table IV needs --bsd300 or --bsds500, and Table VI needs --msrc")
+    name = f"table_{arguments.table}.md" if arguments.table else "tables.md"
+    (arguments.output / name).write_text("\n".join(parts), encoding="utf-8")
     print("\n".join(parts))
 
 

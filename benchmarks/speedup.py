@@ -1,11 +1,13 @@
 """This checkout against an earlier commit, in alternation on the same images.
 
-python -m benchmarks.speedup IMAGES [--against 1b2fe36] [--presets parallel deep] [--turns 5]
+python -m benchmarks.speedup IMAGES [--against 3a45cd9] [--cases parallel deep ...] [--turns 5]
 
-Each runs in a process of its own, which imports the package only once it knows from where.
+Each side of each case runs in a process of its own, which imports the package only once it knows
+from where. The large images are the first one of IMAGES, enlarged and with grain added.
 """
 
 import argparse
+import resource
 import subprocess
 import sys
 import tempfile
@@ -13,74 +15,105 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from PIL import Image
 
 CHECKOUT = Path(__file__).parents[1]
-COUNT = 32
+
+
+class Case(NamedTuple):
+    """`count` images in a stack, or one that is enlarged to `size`."""
+
+    options: dict
+    count: int = 1
+    size: tuple[int, int] | None = None
+
+
+CASES = {
+    "objects-12": Case({"preset": "objects"}, size=(4242, 2829)),
+    "objects-1.4": Case({"preset": "objects"}, size=(1450, 967)),
+    "projected-gradient": Case({"qp": "projected-gradient"}, 8),
+    "parallel": Case({"preset": "parallel"}, 32),
+    "deep": Case({"preset": "deep"}, 32),
+}
 
 
 def import_from(folder: Path) -> None:
     sys.path.insert(0, str(folder))
 
 
-def one_turn(preset: str, images: list[np.ndarray]) -> tuple[float, list[np.ndarray]]:
-    """Seconds an image at the automatic k, and the labels. Only `paper` is given a list."""
+def one_turn(options: dict, stack: np.ndarray) -> tuple[float, float, np.ndarray]:
+    """Seconds an image at the automatic k, the process's peak MB so far, and the labels."""
     import afgraph_torch as af
 
-    model, given = (
-        af.AFGraph(preset, device="cpu"),
-        images if preset == "paper" else np.stack(images),
-    )
-    started = time.perf_counter()
-    labels = model(given)
-    return (time.perf_counter() - started) / len(images), [each.numpy() for each in labels]
+    model, started = af.AFGraph(device="cpu", **options), time.perf_counter()
+    labels = model(stack)
+    seconds = (time.perf_counter() - started) / len(stack)
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3, labels.int().numpy()
 
 
-def compare(
-    sides: list[ProcessPoolExecutor], preset: str, images: list[np.ndarray], turns: int
-) -> list[str]:
-    """A row of the table. The first turn only warms up."""
+def stack_for(case: Case, folder: Path) -> np.ndarray:
+    from afgraph_torch.apps.benchmark.images import load_images
+
+    stack = np.stack(load_images(folder, case.count))
+    if case.size is None:
+        return stack
+    enlarged = np.array(Image.fromarray(stack[0]).resize(case.size, Image.Resampling.BICUBIC))
+    grain = 3 * np.random.default_rng(0).standard_normal(enlarged.shape, np.float32)
+    return (enlarged + grain).clip(0, 255).astype(np.uint8)[None]
+
+
+def compare(earlier: Path, name: str, stack: np.ndarray, turns: int) -> list[str]:
+    """A row of the table. Both sides first warm up on a part of the first image."""
     from afgraph_torch.metrics import evaluate
 
-    def turn() -> list[tuple[float, list[np.ndarray]]]:
-        return [side.submit(one_turn, preset, images).result() for side in sides]
+    with (
+        ProcessPoolExecutor(1, get_context("spawn"), import_from, (earlier,)) as before,
+        ProcessPoolExecutor(1, get_context("spawn"), import_from, (CHECKOUT,)) as now,
+    ):
 
-    (_, earlier), (_, now) = turn()
-    rand = [evaluate(*pair)["pri"] for pair in zip(now, earlier, strict=True)]
-    times = 1e3 * np.array([[seconds for seconds, _ in turn()] for _ in range(turns)])
-    gains = times[:, 0] / times[:, 1]
+        def turn(images: np.ndarray) -> list[tuple[float, float, np.ndarray]]:
+            return [x.submit(one_turn, CASES[name].options, images).result() for x in (before, now)]
+
+        turn(np.ascontiguousarray(stack[:1, :1000, :2200]))
+        times = []
+        for _ in range(turns):
+            seconds, peaks, labels = zip(*turn(stack), strict=True)
+            times.append(seconds)
+    rand, gains = (
+        [evaluate(*x)["pri"] for x in zip(*labels, strict=True)],
+        np.divide(*np.transpose(times)),
+    )
     return [
-        f"`{preset}`",
-        *(f"{each:.0f}" for each in np.median(times, 0)),
+        name,
+        *(f"{1e3 * each:,.0f}" for each in np.median(times, 0)),
         f"{np.median(gains):.2f} ({gains.min():.2f} to {gains.max():.2f})",
+        " and ".join(f"{each:,.0f}" for each in peaks),
         f"{np.median(rand):.4f} ({min(rand):.4f})",
-        f"{sum(map(np.array_equal, now, earlier))} of {len(images)}",
+        f"{sum(map(np.array_equal, *labels))} of {len(stack)}",
     ]
 
 
 def main() -> None:
-    from afgraph_torch.apps.benchmark.images import load_images
-
     from .study import markdown
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("images", type=Path)
-    parser.add_argument("--against", default="1b2fe36", metavar="COMMIT")
-    parser.add_argument("--presets", nargs="+", default=["parallel", "deep", "paper"])
+    parser.add_argument("--against", default="3a45cd9", metavar="COMMIT")
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--turns", type=int, default=5)
     arguments = parser.parse_args()
-    images = load_images(arguments.images, COUNT)
     with tempfile.TemporaryDirectory() as folder:
         export = ["git", "-C", CHECKOUT, "archive", arguments.against, "afgraph_torch"]
         subprocess.run(["tar", "-xC", folder], input=subprocess.check_output(export), check=True)
-        with (
-            ProcessPoolExecutor(1, get_context("spawn"), import_from, (Path(folder),)) as earlier,
-            ProcessPoolExecutor(1, get_context("spawn"), import_from, (CHECKOUT,)) as now,
-        ):
-            rows = [compare([earlier, now], x, images, arguments.turns) for x in arguments.presets]
-    header = ["", f"ms at {arguments.against}", "ms now", "times as fast", "Rand index (least)"]
-    print(markdown([*header, "identical"], rows))
+        rows = [
+            compare(Path(folder), name, stack_for(CASES[name], arguments.images), arguments.turns)
+            for name in arguments.cases
+        ]
+    header = ["", f"ms at {arguments.against}", "ms now", "times as fast", "peak MB"]
+    print(markdown([*header, "Rand index (least)", "identical"], rows))
 
 
 if __name__ == "__main__":

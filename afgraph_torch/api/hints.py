@@ -57,6 +57,7 @@ class Overrides(TypedDict, total=False):
     prune_adjacency: bool
     weights: str | os.PathLike[str] | None
     backbone: nn.Module | str | os.PathLike[str] | None
+    precision: presets.Precision
     selector: presets.SelectorName | Selector
     graph: presets.GraphName | Graph
     neighbours: int

@@ -19,7 +19,8 @@ from .batches import eigh, to_float64
 from .conjugate_gradient import conjugate_gradient
 from .dual_newton import DualSolution, dual_newton
 from .newton_systems import MAX_NARROW_RANK
-from .simplex import Quadratic, project, projected_gradient
+from .projected_gradient import projected_gradient
+from .simplex import Quadratic, project
 
 _STEPS_AFTER_NEWTON, _STEPS_ALONE = 500, 100_000
 
@@ -78,8 +79,9 @@ class SimplexQP:
             problem = Quadratic(kernel, cost / 2 - kernel, mask, self.alpha, factor)
             weights, unfinished, steps = self._start(problem, cost)
             limit = _STEPS_AFTER_NEWTON if self.newton else _STEPS_ALONE
+            is_cold = not self.newton and self._last is None
             weights, converged, more = projected_gradient(
-                problem, weights, unfinished, self.max_gap, limit
+                problem, weights, unfinished, self.max_gap, limit, is_cold
             )
             self._last = None if self.newton else weights
         if torch.is_grad_enabled() and (kernel.requires_grad or cost.requires_grad):

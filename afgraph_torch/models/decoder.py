@@ -1,6 +1,7 @@
 """What the decoders share: the lateral connections from a frozen backbone's maps."""
 
 from collections.abc import Callable, Sequence
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -8,6 +9,7 @@ from torch.nn.functional import conv2d, interpolate
 
 from ..images.canvas import Canvas
 from .backbones.backbone import N_LEVELS, Backbone
+from .bands import in_bands
 from .layers import Convolution
 
 Drop = Callable[[Tensor], Tensor]
@@ -30,9 +32,10 @@ class Lateral(Convolution):
 
     def of_raw(self, x: Tensor) -> Tensor:
         """`self(self.standardised(x))`, with that folded into the weights."""
-        weight = self.weight.to(x) / self.spread.to(x).flatten()
-        bias = self.bias.to(x) - weight @ self.centre.to(x).flatten()
-        return conv2d(x, weight.view(self.shape), bias)
+        like = x.device, torch.promote_types(x.dtype, torch.float32)
+        weight = self.weight.to(*like) / self.spread.to(*like).flatten()
+        bias = self.bias.to(*like) - weight @ self.centre.to(*like).flatten()
+        return conv2d(x, weight.view(self.shape).to(x), bias.to(x))
 
 
 class Decoder(nn.Module):
@@ -40,7 +43,12 @@ class Decoder(nn.Module):
 
     Args:
         widths: its channels at each level of the pyramid.
+
+    Attributes:
+        half_precision: whether it and its backbone run in float16 on a GPU.
     """
+
+    half_precision = False
 
     def __init__(self, backbone: Backbone, widths: Sequence[int]) -> None:
         super().__init__()
@@ -48,6 +56,15 @@ class Decoder(nn.Module):
         self.laterals = nn.ModuleList(
             Lateral(channels, widths[level]) for channels, level in backbone.taps
         )
+
+    def with_precision(self, precision: str) -> Self:
+        self.half_precision = precision == "half"
+        return self
+
+    def cast(self, x: Tensor) -> Tensor:
+        """An input, in the dtype of the layers. Gradients would underflow in float16."""
+        is_half = self.half_precision and not (x.is_cpu or torch.is_grad_enabled())
+        return x.half() if is_half and x.dtype == torch.float32 else x
 
     def levels(
         self, rgb: Tensor, canvas: Canvas, drop: Drop | None, maps: Sequence[Tensor] = ()
@@ -57,10 +74,14 @@ class Decoder(nn.Module):
         while len(canvases) < N_LEVELS:
             canvases.append(canvases[-1].halved)
         levels: list[list[Tensor]] = [[] for _ in canvases]
-        maps = maps or self.backbone(rgb, canvas)
+        maps = maps or self.backbone(self.cast(rgb), canvas)
         for x, lateral, (_, level) in zip(maps, self.laterals, self.backbone.taps, strict=True):
             assert isinstance(lateral, Lateral)
-            x = lateral.of_raw(x) if drop is None else lateral(drop(lateral.standardised(x)))
+            if drop is None:
+                widest = len(lateral.weight)
+                (x,) = in_bands(lateral.of_raw, [x], canvas, halo=1, widest=widest)
+            else:
+                x = lateral(drop(lateral.standardised(x)))
             size = canvases[level].size
             levels[level].append(
                 x if x.shape[2:] == size else interpolate(x, size, mode="bilinear")

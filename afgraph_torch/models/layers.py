@@ -95,4 +95,5 @@ def randomise(module: nn.Module, generator: torch.Generator) -> None:
 def add_enlarged(fine: Tensor, coarse: Tensor, canvas: Canvas) -> Tensor:
     """`fine` lies on `canvas`, and `coarse` on its half."""
     doubled = interpolate(canvas.halved.extend(coarse), scale_factor=2.0, mode="bilinear")
-    return canvas.clear(fine + doubled[..., : canvas.size[0], : canvas.size[1]])
+    height, width = fine.shape[2:] or canvas.size
+    return canvas.clear(doubled[..., :height, :width].add_(fine))

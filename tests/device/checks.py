@@ -9,7 +9,7 @@ import torch
 from PIL import Image
 
 import afgraph_torch as af
-from afgraph_torch.apps.benchmark import images, suite
+from afgraph_torch.apps.benchmark import images, object_checks, sections, suite
 from afgraph_torch.apps.cli import main
 from afgraph_torch.apps.runs import ranks
 from afgraph_torch.apps.runs.journal import Journal
@@ -17,6 +17,7 @@ from afgraph_torch.apps.runs.outputs import Outputs
 from afgraph_torch.engine.devices import Capabilities, check_device
 from afgraph_torch.engine.transfers import download, move_all
 from afgraph_torch.graphs.fusion import fuse
+from afgraph_torch.images.canvas import Canvas
 from afgraph_torch.images.checked import load_stack
 from afgraph_torch.linalg.batches import eigh
 from afgraph_torch.models.base import edge_weights_from
@@ -329,3 +330,34 @@ def test_proposals_and_the_finder_keep_the_pixels_on_the_device():
     ours, theirs = model.embed(stack[0]).proposals(5), model.embed(images[0]).proposals(5)
     assert {x.device.type for x in (ours.masks, ours.boxes, *finder.predict(stack[0]))} == {"sim"}
     assert sorted(ours.boxes.tolist()) == sorted(theirs.boxes.tolist())
+
+
+@pytest.mark.parametrize("preset", ["deep", "objects"])
+def test_half_precision_keeps_the_labels_for_less_traffic_and_spares_gradients(preset):
+    image, results = tensor(photo(size=(160, 120))).to("sim"), []
+    for precision in ("full", "half"):
+        model = af.AFGraph(preset, precision=precision)
+        labels = model([image, image[:, 7:, 9:]], 6)
+        with torch.no_grad():
+            count(
+                lambda model=model: model.adjacency.edges.maps(
+                    image[None], Canvas([(120, 160)], image.device)
+                )
+            )
+        followed = image.clone().requires_grad_()
+        traffic, sharp = simulated.moved["memory"], model.embed(followed).refine(image[:, ::8, ::8])
+        results.append((labels, traffic, sharp.detach().cpu()))
+    (full, most, expected), (half, less, sharp) = results
+    assert min(map(agreement, full, half)) > 0.9
+    assert less < 0.8 * most
+    assert sharp.equal(expected)
+
+
+def test_the_benchmark_checks_proposals_the_finder_and_half_precision():
+    reports = object_checks.check_objects([photo(), photo("astronaut")], simulated.DEVICE)
+    assert [(x["preset"], x["agrees"]) for x in reports] == [
+        ("proposals", True),
+        ("the finder", True),
+    ]
+    names = [case.name for case in sections.SECTIONS["presets"]([photo()], simulated.DEVICE)]
+    assert {"deep, half precision", "objects, half precision"} <= set(names)

@@ -220,7 +220,10 @@ def _run(op, args, kwargs):
     host_args, host_kwargs = tree_map(lambda x: x.host if _on_device(x) else x, (args, kwargs))
     if target is not None:
         host_kwargs["device"] = torch.device("cpu")
-    result = op(*_as_cuda_computes(name, host_args), **host_kwargs)
+    if name == "convolution" and host_args[0].dtype == torch.float16:  # tensor cores sum in float32
+        result = op(*tree_map(lambda x: x.float() if torch.is_tensor(x) else x, host_args)).half()
+    else:
+        result = op(*_as_cuda_computes(name, host_args), **host_kwargs)
     _refuse(name, () if to_host else result)
     if not (op.is_view or name.startswith(("empty", "new_"))):
         moved["memory"] += _bytes(

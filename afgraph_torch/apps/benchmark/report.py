@@ -49,7 +49,7 @@ def _table(results: dict[str, Any]) -> str:
     notes = notes or ["No working GPU was found, so there is no GPU comparison."]
     notes += ["{what} failed on {device}: {error}".format(**each) for each in results["failures"]]
     if not is_installed():
-        notes.append("deep and objects were masked; they need the deep extra.")
+        notes.append("deep and objects were left out; they need the deep extra.")
     return "\n".join([*lines, "", *(f"- {note}" for note in notes), ""])
 
 
@@ -58,7 +58,9 @@ def _verdict(check: dict[str, Any]) -> str:
     if check["error"]:
         where = f", in the stage {stage!r}" if stage else ""
         return f"{device} FAILS on {preset}{where}: {check['error']}"
-    scores = f"Rand index {check['median']:.4f} (median), {check['least']:.4f} (least)."
+    measure = check.get("measure", "Rand index")
+    scores = f"{measure} {check['median']:.4f} (median), {check['least']:.4f} (least)."
     if check["agrees"]:
         return f"{device} agrees with the CPU on {preset}: {scores}"
-    return f"{device} DISAGREES with the CPU on {preset}, first in the stage {stage!r}: {scores}"
+    where = f", first in the stage {stage!r}" if stage else ""
+    return f"{device} DISAGREES with the CPU on {preset}{where}: {scores}"

@@ -17,6 +17,7 @@ from ...models.backbones.pretrained import is_installed
 from ...partition.solution import Solution
 from ...pipeline.algorithm import solve
 from ...pipeline.samples import Sample
+from ...presets import WITH_BACKBONE
 from ...superpixels.single import felzenszwalb
 from ..evaluation.protocols import Cuts, cut_at_every_k, sweep_cuts
 from .images import Images, from_a_camera, mosaic, resized, stacked
@@ -53,6 +54,9 @@ def _presets(images: Images, device: torch.device) -> Iterator[Case]:
         model = AFGraph(preset, device=device)
         warm_up = partial(model, images[: 2 if device.type == "cpu" else len(images)], K)
         yield Case(preset, [partial(model, images, K)], len(images), warm_up=warm_up)
+        if preset in WITH_BACKBONE and device.type != "cpu":
+            half = AFGraph(preset, device=device, precision="half")
+            yield Case(f"{preset}, half precision", [partial(half, images, K)], len(images))
 
 
 def _stages(images: Images, device: torch.device) -> Iterator[Case]:

@@ -13,6 +13,7 @@ from ...version import __version__
 from .checking import check, named
 from .images import load_images
 from .machine import devices, hardware, software
+from .object_checks import check_objects
 from .sections import SECTIONS, main_presets
 from .stopwatch import Stopwatch
 
@@ -42,6 +43,8 @@ def run_suite(
             found.append(check_device(device))
     # These come first, since after one fault a card may refuse everything.
     checks = [check(images[:_CHECKED], gpu, x) for gpu in found[1:] for x in main_presets()]
+    if "objects" in main_presets():
+        checks += [x for gpu in found[1:] for x in check_objects(images[:_CHECKED], gpu)]
 
     steps = [(section, device) for section in sections for device in found]
     with tqdm(total=len(steps), bar_format="{l_bar}{bar}| {elapsed}{postfix}") as bar:

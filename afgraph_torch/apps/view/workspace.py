@@ -29,7 +29,15 @@ Result = TypeVar("Result")
 LOWEST_THRESHOLD = 0.1  # the page filters the objects further by itself
 
 _AS_SHOWN: dict[str, Any] = {"value_range": "full", "bands": None}
-_FINDER_OPTIONS = ("value_range", "bands", "transparency", "seed", "batch_size", "workers")
+_FINDER_OPTIONS = (
+    "value_range",
+    "bands",
+    "transparency",
+    "precision",
+    "seed",
+    "batch_size",
+    "workers",
+)
 
 
 class View(NamedTuple):

@@ -1,11 +1,12 @@
 """EfficientNet-Lite0 (after Tan and Le 2019), trained on ImageNet: the `deep` preset's backbone."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import torch
 from torch import Tensor, nn
 
 from ...images.canvas import Canvas
+from ..bands import in_bands
 from .pretrained import N_BLOCKS, State
 
 _STRIDED = (1, 3, 5, 11)
@@ -25,11 +26,28 @@ class EfficientNetLite0(nn.Module):
     def forward(self, rgb: Tensor, canvas: Canvas | None = None) -> list[Tensor]:
         """`(B, 3, H, W)` in [0, 1], to five maps at strides 2 to 32."""
         canvas = canvas or Canvas([(rgb.shape[2], rgb.shape[3])], rgb.device)
-        x = canvas.clear(2 * rgb - 1).contiguous(memory_format=torch.channels_last)
-        x, canvas, taps = self.stem(x), canvas.halved, []
-        for number, block in enumerate(self.blocks):
-            x = block(x, canvas)
-            canvas = canvas.halved if number in _STRIDED else canvas
+        halved = canvas.halved
+
+        def start(band: Tensor) -> Tensor:
+            x = canvas.clear(2 * band - 1).contiguous(memory_format=torch.channels_last)
+            result: Tensor = self.blocks[0](self.stem(x), halved)
+            return result
+
+        taps = in_bands(start, [rgb], canvas, halo=4, widest=8, output_strides=[2])
+        x, here = taps[0], halved
+        for number, block in enumerate(self.blocks[1:], 1):
+            filtering = block.get_submodule("filter.0")
+            assert isinstance(filtering, nn.Conv2d)
+            stride = filtering.stride[0]
+            (x,) = in_bands(
+                partial(block, canvas=here),
+                [x],
+                here,
+                halo=max(filtering.kernel_size[0] // 2, stride),
+                widest=filtering.in_channels,
+                output_strides=[stride],
+            )
+            here = here.halved if number in _STRIDED else here
             if number in _TAPS:
                 taps.append(x)
         return taps
@@ -68,7 +86,7 @@ class _Layer(nn.Sequential):
         return fused
 
 
-@lru_cache(maxsize=4 * 3 * N_BLOCKS)
+@lru_cache(maxsize=8 * 3 * N_BLOCKS)
 def _packed(conv: nn.Conv2d, shape: torch.Size, _threads: int) -> Tensor:
     """Its weights as oneDNN wants them for such a call, which would else lay them out each time."""
     settings = conv.padding, conv.stride, conv.dilation, conv.groups

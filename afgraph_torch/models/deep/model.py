@@ -29,7 +29,7 @@ class DeepModel(ContourModel):
 
     @classmethod
     def untrained(cls, options: Options) -> Self:
-        return cls(DeepNet(make_backbone(options)))
+        return cls(DeepNet(make_backbone(options)).with_precision(options.precision))
 
     @property
     def merge_threshold(self) -> Tensor | float:

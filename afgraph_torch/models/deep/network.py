@@ -31,8 +31,8 @@ class DeepNet(Decoder):
     def maps(self, rgb: Tensor, canvas: Canvas) -> tuple[Tensor, Tensor]:
         """Unlike `EdgeNet`, it spends no second pass on the mirror image."""
         cues = pixel_cues(rgb, canvas)
-        logits, appearance = self(rgb, cues, canvas)
-        return edge_maps(logits, cues, canvas), appearance.contiguous()
+        logits, appearance = self(rgb, self.cast(cues), canvas)
+        return edge_maps(logits.to(rgb), cues, canvas), appearance.to(rgb).contiguous()
 
     def forward(
         self, rgb: Tensor, cues: Tensor, canvas: Canvas, drop: Drop | None = None

@@ -49,7 +49,7 @@ class _Network:
 
     def maps(self, rgb: Tensor, canvas: Canvas) -> tuple[Tensor, Tensor]:
         backbone = self._network.backbone
-        taps = backbone(rgb, canvas)
+        taps = backbone(self._network.cast(rgb), canvas)
         edges, appearance = self._network.maps(rgb, canvas, taps)
         parts, (height, width) = [appearance], appearance.shape[2:]
         for maps, (_, level) in zip(taps, backbone.taps, strict=True):

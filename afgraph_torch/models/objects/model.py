@@ -54,7 +54,7 @@ class ObjectModel(Restorable, FittedModel):
 
     @classmethod
     def untrained(cls, options: Options) -> Self:
-        return cls(ObjectNet(make_backbone(options)))
+        return cls(ObjectNet(make_backbone(options)).with_precision(options.precision))
 
     @property
     def classifiers(self) -> list[Perceptron]:

@@ -1,6 +1,7 @@
 """The edge network of `objects`: a decoder that finds outlines to the pixel."""
 
 from collections.abc import Sequence
+from functools import reduce
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from torch.nn.functional import interpolate, pad, pixel_shuffle, relu
 from ...graphs.stage import LOGIT_SCALE
 from ...images.canvas import Canvas
 from ..backbones.backbone import Backbone
+from ..bands import in_bands
 from ..decoder import Decoder, Drop
 from ..layers import Convolution, add_enlarged
 
@@ -64,40 +66,75 @@ class ObjectNet(Decoder):
         outlines, and the logit of the first; and the two slopes. `taps` are the backbone's
         maps, if it has run already.
         """
-        ridge, outlines, appearance, slopes = self(rgb, canvas, None, taps)
-        ridge = _blurred(canvas.extend(ridge))
-        coarse = torch.cat([outlines.sigmoid(), outlines[:, :1] / LOGIT_SCALE], 1)
-        coarse = interpolate(canvas.halved.extend(coarse), scale_factor=2.0, mode="bilinear")
-        coarse = coarse[..., : rgb.shape[2], : rgb.shape[3]]
-        along = torch.cat([ridge.sigmoid(), ridge / LOGIT_SCALE, coarse, slopes / 2], 1)
-        return along, appearance.contiguous()
+        head, appearance, slopes = self._decode(rgb, canvas, None, taps)
 
-    def forward(
-        self, rgb: Tensor, canvas: Canvas, drop: Drop | None = None, taps: Sequence[Tensor] = ()
-    ) -> OutlineMaps:
+        def along(slopes: Tensor, head: Tensor) -> Tensor:
+            ridge, outlines = _split_head(head.to(slopes), slopes)
+            ridge = _blurred(canvas.extend(ridge))
+            coarse = torch.cat([outlines.sigmoid(), outlines[:, :1] / LOGIT_SCALE], 1)
+            coarse = interpolate(canvas.halved.extend(coarse), scale_factor=2.0, mode="bilinear")
+            coarse = coarse[..., : slopes.shape[2], : slopes.shape[3]]
+            return torch.cat([ridge.sigmoid(), ridge / LOGIT_SCALE, coarse, slopes / 2], 1)
+
+        (maps,) = in_bands(along, [slopes, head], canvas, halo=2, widest=14, strides=[1, 2])
+        return maps, appearance.to(rgb).contiguous()
+
+    def forward(self, rgb: Tensor, canvas: Canvas, drop: Drop | None = None) -> OutlineMaps:
         """`rgb` lies on `canvas`, with its edges repeated."""
-        canvases, levels = self.levels(rgb, canvas, drop, taps)
-        cues = _cues(rgb)
-        stem = self.stem(canvas.clear(cues).contiguous(memory_format=torch.channels_last))
-        detail = canvases[0].clear(relu(sum(levels[0], stem)))
-        levels[0] = [detail]
-        levels[1].append(self.down(detail))
+        head, appearance, slopes = self._decode(rgb, canvas, drop, ())
+        return OutlineMaps(*_split_head(head, rgb), appearance, slopes)
 
-        decoded: list[Tensor] = []
-        for level in reversed(range(len(levels))):
-            here = canvases[level]
-            x = sum(levels[level][1:], levels[level][0]) if levels[level] else rgb.new_zeros(())
-            if decoded:
-                x = add_enlarged(x, self.narrow[level](decoded[-1]), here)
-            elif not levels[level]:  # a backbone that stops short of this stride
-                continue
-            x = here.clear(x + self.across[level](here.clear(relu(x))))
-            if 0 <= level - 2 < len(self.further):
-                x = here.clear(x + self.further[level - 2](relu(x)))
-            decoded.append(relu(x))
-        quarters, outlines = self.outline_head(decoded[-1]).contiguous().split([4, 2], 1)
-        ridge = pixel_shuffle(quarters, 2)[..., : rgb.shape[2], : rgb.shape[3]]
-        return OutlineMaps(ridge, outlines, self.appearance_head(decoded[-2]), cues[:, 3:])
+    def _decode(
+        self, rgb: Tensor, canvas: Canvas, drop: Drop | None, taps: Sequence[Tensor]
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The outline head's maps, the appearance, and the slopes."""
+        canvases, levels = self.levels(rgb, canvas, drop, taps)
+
+        def encode(rgb: Tensor, *laterals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            cues = _cues(rgb)
+            stem = self.stem(
+                canvas.clear(self.cast(cues)).contiguous(memory_format=torch.channels_last)
+            )
+            detail = canvases[0].clear(reduce(Tensor.add_, laterals, stem).relu_())
+            return detail, self.down(detail), cues[:, 3:]
+
+        strides = [1] + [2] * len(levels[0])
+        inputs, levels[0] = [rgb, *levels[0]], []
+        detail, down, slopes = in_bands(
+            encode, inputs, canvas, halo=8, widest=12, strides=strides, output_strides=[2, 4, 1]
+        )
+        del inputs
+        levels[1].append(down)
+
+        decoded = None
+        for level in reversed(range(1, len(levels))):
+            own = levels.pop()
+            if own or decoded is not None:  # a backbone may stop short of this stride
+                x = sum(own[1:], own[0]) if own else detail.new_zeros(())
+                decoded = self._refine(level, canvases[level], x, decoded)
+        assert decoded is not None
+
+        def finish(detail: Tensor, decoded: Tensor) -> Tensor:
+            head: Tensor = self.outline_head(self._refine(0, canvases[0], detail, decoded))
+            return head.contiguous()
+
+        (head,) = in_bands(finish, [detail, decoded], canvas, halo=4, widest=48, strides=[1, 2])
+        return head, self.appearance_head(decoded), slopes
+
+    def _refine(self, level: int, canvas: Canvas, x: Tensor, above: Tensor | None) -> Tensor:
+        """One step down the pyramid, from the level's own maps and the result of the one above."""
+        if above is not None:
+            x = add_enlarged(x, self.narrow[level](above), canvas)
+        x = canvas.clear(self.across[level](canvas.clear(relu(x))).add_(x))
+        if 0 <= level - 2 < len(self.further):
+            x = canvas.clear(x + self.further[level - 2](relu(x)))
+        return x.relu_()
+
+
+def _split_head(head: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The ridge, at the size of `like`; and the outlines."""
+    quarters, outlines = head.split([4, 2], 1)
+    return pixel_shuffle(quarters, 2)[..., : like.shape[2], : like.shape[3]], outlines
 
 
 def _blurred(maps: Tensor) -> Tensor:

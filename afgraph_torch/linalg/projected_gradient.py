@@ -1,0 +1,137 @@
+"""Spectral projected gradient (Birgin, Martinez and Raydan 2000) for the problem of Eq. 5.
+
+On a row's support the Hessian has a few large eigenvalues, and all the others equal alpha. Step
+lengths after Barzilai and Borwein (1988) suit such a spectrum better than momentum does.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..engine.transfers import download, upload
+from .simplex import Quadratic, simplex_level
+
+_STEPS_A_ROUND = 24  # between two checks of the duality gaps
+_FAR, _TINY = 1e20, 1e-36
+
+# From a cold start, alpha begins this large and is divided by that factor in every round.
+_FIRST_ALPHA, _CONTINUATION = 0.1, 1.7
+
+_RELAXATION = 1.9  # a step may go this many times as far as its line's minimum, and still descend
+_LEVEL_PASSES = 2
+_FEW_VALUES = 2000  # under which sorting them takes less time than the calls of those passes
+_MANY_VALUES = 20_000  # above which a CPU gains by taking narrow and wide problems apart
+
+
+def projected_gradient(
+    problem: Quadratic,
+    start: Tensor,
+    unfinished: Tensor,
+    max_gap: float,
+    max_steps: int,
+    is_cold: bool,
+) -> tuple[Tensor, bool, int]:
+    """Step until every row's duality gap is closed. Rows drop out as they finish.
+
+    Args:
+        start: `(B, N, N)`, a point of the simplex in each row.
+        unfinished: `(B, N)`, the rows to solve.
+        is_cold: whether `start` is far from the solution. Alpha then falls to its value in stages,
+            each of which is better conditioned than the next, and needs only single precision.
+
+    Returns:
+        The weights, whether all gaps are under `max_gap`, and the steps made.
+    """
+    weights, size = start.flatten(0, 1).clone(), start.shape[1]
+    bounds = problem.kernel.abs().sum(-1).amax(-1) + max(_FIRST_ALPHA, problem.alpha)
+    rates = (1 / bounds).repeat_interleave(size)[:, None]
+    is_open, mask = download(unfinished.clone(), problem.mask)
+    widths = (mask * np.arange(1, size + 1)).max(1)
+    alpha = max(_FIRST_ALPHA, problem.alpha) if is_cold else problem.alpha
+    steps, count = 0, min(_STEPS_A_ROUND * is_cold, max_steps)  # a warm start is checked first
+    while is_open.any():
+        for rows in _groups(is_open, widths, start.is_cpu):
+            places, width = upload(rows, start.device), widths[rows[:, 0] // size].max()
+            part = _part_of(problem, places, width)
+            own, rate = _descend(part, alpha, weights[places, :width], rates[places], count)
+            weights[places, :width], rates[places] = own, rate
+            if alpha == problem.alpha:
+                (is_open.ravel()[rows],) = download(part.gap(own) > max_gap)
+        steps, alpha = steps + count, max(alpha / _CONTINUATION, problem.alpha)
+        if not (count := min(_STEPS_A_ROUND, max_steps - steps)):
+            break
+    return weights.view_as(start), not is_open.any(), steps
+
+
+def _groups(is_open: np.ndarray, widths: np.ndarray, may_split: bool) -> list[np.ndarray]:
+    """The open rows as `(G, m)` tables of their flat places, with one problem's in each line.
+
+    A problem may fill several lines, and its last row is repeated to fill the last of them.
+    """
+    problems = np.flatnonzero(is_open.any(1))
+    parts = [problems]
+    if may_split and is_open.sum() * widths[problems].max() > _MANY_VALUES:
+        is_wide = widths[problems] > 0.6 * widths[problems].max()
+        parts = [each for each in (problems[is_wide], problems[~is_wide]) if len(each)]
+    tables = []
+    for part in parts:
+        length, lines = -(-is_open[part].sum() // (4 * len(part))), []
+        for number in part:
+            rows = number * is_open.shape[1] + np.flatnonzero(is_open[number])
+            lines.append(rows[np.arange(len(rows) + -len(rows) % length).clip(max=len(rows) - 1)])
+        tables.append(np.concatenate(lines).reshape(-1, length))
+    return tables
+
+
+def _part_of(problem: Quadratic, places: Tensor, width: int) -> Quadratic:
+    """Each line of `places` as a problem of its own, in the first `width` columns."""
+    owners, offset = places[:, 0] // problem.mask.shape[1], problem.offset.flatten(0, 1)
+    part = problem._replace(offset=offset[places, :width], mask=problem.mask[owners, :width])
+    if problem.factor is None:
+        return part._replace(kernel=problem.kernel[owners, :width, :width])
+    return part._replace(factor=problem.factor[owners, :width])  # the kernel is then not used
+
+
+def _descend(
+    problem: Quadratic, alpha: float, start: Tensor, rate: Tensor, count: int
+) -> tuple[Tensor, Tensor]:
+    """`count` steps with that alpha. Each is shortened where it would not descend."""
+    slope = problem.times_kernel(start).add_(problem.offset).add_(start, alpha=alpha)
+    # A constant in a row of the slope changes nothing. Without it, the threshold stays near 0.
+    slope = slope.sub_(_dot(slope, start)).masked_fill_(~problem.mask[:, None], _FAR)
+    weights = start.clone()
+    if alpha > problem.alpha:
+        slope, weights, rate = slope.float(), weights.float(), rate.float()
+        name = "kernel" if problem.factor is None else "factor"
+        problem = problem._replace(**{name: getattr(problem, name).float()})
+    for number in range(count):
+        values = torch.addcmul(weights, rate, slope, value=-1)
+        if number == count - 1 or values.numel() < _FEW_VALUES:
+            trial = values.sub_(simplex_level(values, problem.mask)).relu_()
+        else:
+            trial = _nearly_projected(values)
+        moved = trial.sign()
+        step = trial.sub_(weights)
+        change = problem.times_kernel(step).add_(step, alpha=alpha)
+        curvature = _dot(step, change).add_(_TINY)
+        length = _dot(step, slope).div_(curvature).mul_(-_RELAXATION).clamp_(0, 1)
+        weights.addcmul_(length, step)
+        change.sub_(_dot(change, moved).div_(moved.sum(-1, keepdim=True)))
+        slope.addcmul_(length, change)
+        rate = curvature.div_(_dot(change.mul_(moved), change).add_(_TINY)).clamp_(max=1 / alpha)
+    weights = weights.to(start.dtype)
+    return weights / weights.sum(-1, keepdim=True), rate.to(start.dtype)
+
+
+def _nearly_projected(values: Tensor) -> Tensor:
+    """In place, by Michelot's (1986) iteration. It is exact once it has found the support."""
+    values.sub_(values.amax(-1, keepdim=True).sub_(1 / values.shape[-1]).clamp_(max=0))
+    above = torch.empty_like(values)
+    for _ in range(_LEVEL_PASSES):
+        excess = torch.clamp(values, min=0, out=above).sum(-1, keepdim=True).sub_(1)
+        values.sub_(excess.div_(above.sign_().sum(-1, keepdim=True)))
+    return values.relu_().div_(values.sum(-1, keepdim=True))
+
+
+def _dot(one: Tensor, other: Tensor) -> Tensor:
+    return (one * other).sum(-1, keepdim=True)
