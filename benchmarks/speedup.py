@@ -4,10 +4,11 @@ python -m benchmarks.speedup IMAGES [--against 3a45cd9] [--cases parallel deep .
 
 Each side of each case runs in a process of its own, which imports the package only once it knows
 from where. The large images are the first one of IMAGES, enlarged and with grain added.
+It needs Linux.
 """
 
 import argparse
-import resource
+import re
 import subprocess
 import sys
 import tempfile
@@ -51,7 +52,8 @@ def one_turn(options: dict, stack: np.ndarray) -> tuple[float, float, np.ndarray
     model, started = af.AFGraph(device="cpu", **options), time.perf_counter()
     labels = model(stack)
     seconds = (time.perf_counter() - started) / len(stack)
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3, labels.int().numpy()
+    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]  # in kB
+    return seconds, int(peak) / 1e3, labels.int().numpy()
 
 
 def stack_for(case: Case, folder: Path) -> np.ndarray:

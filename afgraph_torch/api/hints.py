@@ -41,7 +41,7 @@ Result = TypeVar("Result", Tensor, list[Tensor])
 
 
 class Overrides(TypedDict, total=False):
-    """The keywords that change a preset: the fields of `Options`. See docs/options.md."""
+    """The keywords that change a preset: the fields of `Options`. See docs/reference/options.md."""
 
     value_range: Literal["auto", "full"] | Sequence[float]
     bands: int | Sequence[int] | None

@@ -86,7 +86,7 @@ def segment(
         markers: `(H, W)` integers an image, in place of k. 0 is unmarked, a negative value masks
             its pixel, and every other pixel gets the value of a marker.
         options: changes to the preset, such as `detail`, `value_range`, `seed` or `batch_size`.
-            docs/options.md explains them all.
+            docs/reference/options.md explains them all.
 
     Returns:
         `(H, W)` int64 labels, numbered from 0 by falling area; `(B, H, W)` for a stack, and a
@@ -116,7 +116,7 @@ class AFGraph(nn.Module):
     Args:
         preset: "paper", "parallel", "fast", "contour", "deep", "objects" or a baseline.
         device: where to work. Without one, and until moved, the module follows its input.
-        options: changes to the preset, such as `seed` or `kernel`; see docs/options.md.
+        options: changes to the preset, such as `seed` or `kernel`; see docs/reference/options.md.
 
     Example:
         >>> import torch

@@ -14,6 +14,7 @@ from ..images.canvas import Canvas
 
 _BAND_BYTES = 6_000_000  # of the widest map that the function makes
 _MIN_ROWS_TO_A_HALO = 8
+_MIN_BANDS = 3  # a smaller map gains nothing
 
 
 def in_bands(
@@ -40,7 +41,7 @@ def in_bands(
     rows = max(rows // halo, _MIN_ROWS_TO_A_HALO) * halo
     # A GPU prefers whole maps, and autograd would keep every band in any case.
     is_possible = inputs[0].is_cpu and canvas.uniform and not torch.is_grad_enabled()
-    if height < 2 * rows or not is_possible:
+    if height < _MIN_BANDS * rows or not is_possible:
         return _listed(function(*inputs))
     results: list[Tensor] = []
     for top in range(0, height, rows):

@@ -96,4 +96,4 @@ def add_enlarged(fine: Tensor, coarse: Tensor, canvas: Canvas) -> Tensor:
     """`fine` lies on `canvas`, and `coarse` on its half."""
     doubled = interpolate(canvas.halved.extend(coarse), scale_factor=2.0, mode="bilinear")
     height, width = fine.shape[2:] or canvas.size
-    return canvas.clear(doubled[..., :height, :width].add_(fine))
+    return canvas.clear(fine + doubled[..., :height, :width])

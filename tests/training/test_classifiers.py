@@ -65,9 +65,9 @@ def test_both_classifiers_of_objects(tmp_path, monkeypatch):
     recipe, trainer = start("objects", tmp_path)
     model, scenes = trainer.model, recipe.scenes(trainer, Mixture(recipe.sets), 20)
     held_out = [SimpleNamespace(regions=x.start(), counts=x.label_counts) for x in scenes[16:]]
-    before = [auc(each, merge_features, held_out) for each in model.classifiers]
+    before = [auc(each, merge_features, held_out) for each in (model.merges, model.groups)]
     recipe.fit_merging(trainer, scenes[:16])
     recipe.fit_grouping(trainer, scenes[:16])
-    after = [auc(each, merge_features, held_out) for each in model.classifiers]
+    after = [auc(each, merge_features, held_out) for each in (model.merges, model.groups)]
     for old, new in zip(before, after, strict=True):
         assert 1 - new < min((1 - old) / 2, 0.05)

@@ -181,6 +181,8 @@ def ground_truth_options(arguments: argparse.Namespace, for_objects: bool) -> di
 
 
 def check_ground_truth_flags(arguments: argparse.Namespace, datasets: Sequence[Any]) -> None:
+    if all(getattr(arguments, name) is None for name in (*_MASK_FLAGS, *_COCO_FLAGS, "images")):
+        return  # before the data sets import torchvision
     from ...datasets.coco import CocoInstances
     from ...datasets.folder import LabelledFolder
 

@@ -57,13 +57,13 @@ def add_finder(
     arguments: argparse.Namespace, stored: "Fitted | None", runner: "Runner", ranks: "Ranks"
 ) -> None:
     """Give `runner` the finder of `--examples`. Only the first rank fits it."""
-    from ...regions.finder.model import check_network, with_backbone_features
-    from ..runs.finding import fitted_on, held_out_report
-
     if stored is not None or not arguments.examples:
         check_ground_truth_flags(arguments, [])
     if not arguments.examples:
         return
+    from ...regions.finder.model import check_network, with_backbone_features
+    from ..runs.finding import fitted_on, held_out_report
+
     for model in filter(None, (runner.model, runner.spare)):
         with_backbone_features(model)
     runner.finder = stored or ranks.decide(

@@ -111,7 +111,6 @@ def run(arguments: argparse.Namespace) -> int:
     from ...regions.finder.scorer import THRESHOLD
     from ..runs.exports.choice import Exports
     from ..runs.exports.scales import GivenSize
-    from ..runs.finding import identity_of
     from ..runs.outputs import Outputs
     from ..runs.ranks import Ranks
     from ..runs.segmenting import segment_files
@@ -157,7 +156,7 @@ def run(arguments: argparse.Namespace) -> int:
         if found.sources or (is_update and not arguments.overwrite):
             examples.add_finder(arguments, stored, runner, ranks)
             if runner.finder is not None:
-                outputs = replace(outputs, examples=identity_of(runner.finder), threshold=threshold)
+                outputs = replace(outputs, examples=runner.finder.identity, threshold=threshold)
             failures = segment_files(
                 runner, found, arguments.output, outputs, exports, ranks, arguments.overwrite
             )

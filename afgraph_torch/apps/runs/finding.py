@@ -20,12 +20,6 @@ from .streaming import Runner
 _FEW_HELD_OUT = 20  # objects, under which the F1 is only a rough guide
 
 
-def identity_of(fitted: Fitted) -> str:
-    """The same for two fits on the same examples, even where their rounding differs."""
-    content = b"".join(each.tobytes() for each in fitted.arrays().values())
-    return fitted.examples or hashlib.sha256(content).hexdigest()[:16]
-
-
 def fitted_on(datasets: Sequence[SegmentationDataset], runner: Runner, folder: Path) -> Fitted:
     """The one in the run's `folder` serves, if it is of the same examples and options."""
     examples, options = read_examples(datasets, runner.model), runner.model.options

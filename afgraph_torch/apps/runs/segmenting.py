@@ -25,8 +25,6 @@ from . import sequences
 from .exports.choice import Exports
 from .exports.overlays import add_overlays, lacking_overlays
 from .exports.sheets import write_contact_sheet, write_records
-from .finding import identity_of
-from .gathering import Gathering
 from .journal import FINDER_FILE, FRAMES, RESULT_FOLDERS, Journal, Record, encode, remove_pages
 from .label_files import Packer, write_packs
 from .large import choose_route
@@ -160,7 +158,7 @@ def _begin(
 
 def _refuse_another_finder(path: Path, identity: str) -> None:
     """One that no run wrote may be all that the user has left of their examples."""
-    if path.exists() and identity_of(Fitted.load(path)) != identity:
+    if path.exists() and Fitted.load(path).identity != identity:
         raise ValueError(f"{path} is another finder; use another folder, or --overwrite")
 
 
@@ -212,6 +210,8 @@ def _gather(
     runner: Runner, journal: Journal, outputs: Outputs, ranks: Ranks
 ) -> list[sequences.Sequence]:
     """Write every sequence's labels. Returns those that failed."""
+    from .gathering import Gathering  # it imports SciPy and tifffile
+
     records, bands = journal.read(), runner.model.options.highest_band
 
     def gather(sequence: sequences.Sequence) -> tuple[sequences.Sequence, str | None]:

@@ -3,10 +3,9 @@
 import threading
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from ...images.checked import Also, CheckedImage, load_image
-from ...images.frames import Frames
 from ...intensity.ranges import Range
 from ...io.archives import read_member
 from ...io.decoding import read_raster
@@ -17,6 +16,9 @@ from ...io.sidecars import find_sidecars
 from ...presets import Options
 from .journal import Record, checksum, fingerprint
 from .masks import read_mask
+
+if TYPE_CHECKING:
+    from ...images.frames import Frames
 
 READER = 3  # raise it when some kind of file comes to be read differently
 
@@ -106,7 +108,7 @@ class Task(NamedTuple):
                 image = level.whole() if level else image
         return load_image(image, mask, options, also=also)
 
-    def frames(self, bands: int) -> Frames:
+    def frames(self, bands: int) -> "Frames":
         """Its open file, which the tasks of one stack share."""
         with _opening:
             return _open_frames(self.path, self.level, bands, repr(fingerprint(self.path)))
@@ -121,7 +123,9 @@ class Task(NamedTuple):
 
 
 @lru_cache(maxsize=4)
-def _open_frames(path: str, level: int, bands: int, _state: str) -> Frames:
+def _open_frames(path: str, level: int, bands: int, _state: str) -> "Frames":
+    from ...images.frames import Frames  # it imports tifffile
+
     return Frames(path, level, bands)
 
 

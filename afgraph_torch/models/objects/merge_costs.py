@@ -28,7 +28,7 @@ _MERGE_OFFSET = -3.7
 
 def classifier_cost(classifier: MergeClassifier) -> Cost:
     """The probability that two regions are better left apart."""
-    return lambda regions: _sigmoid(merge_logits(classifier, regions))
+    return lambda regions: sigmoid(merge_logits(classifier, regions))
 
 
 def merge_cost(classifier: MergeClassifier) -> Cost:
@@ -46,7 +46,7 @@ def merge_cost(classifier: MergeClassifier) -> Cost:
         one, other = np.sqrt((edge_density - _USUAL_EDGE_DENSITY * areas).clip(0))[regions.pairs.T]
         clutter = np.log1p(one * other / _MUCH_OUTLINE)
         terms = _CONTRAST_WEIGHT * clear + _CLUTTER_WEIGHT * clutter + _MERGE_OFFSET
-        return _sigmoid(merge_logits(classifier, regions) + terms)
+        return sigmoid(merge_logits(classifier, regions) + terms)
 
     return cost
 
@@ -66,7 +66,7 @@ def grouping_cost(classifier: MergeClassifier, floor: float) -> Cost:
         areas = regions.totals[:, AREA]
         joint = 1 / (areas.sum() / areas[regions.pairs]).sum(1)
         logits = merge_logits(classifier, regions) + _SIZE_WEIGHT * np.log(joint) + _GROUPING_OFFSET
-        return floor + (1 - floor) * (1e-3 + 0.999 * _sigmoid(logits / 2))
+        return floor + (1 - floor) * (1e-3 + 0.999 * sigmoid(logits / 2))
 
     return cost
 
@@ -95,7 +95,7 @@ def merge_features(regions: Regions) -> np.ndarray:
     return _describe(regions.totals, outlines, regions.pairs, regions.borders)
 
 
-def _sigmoid(logits: np.ndarray) -> np.ndarray:
+def sigmoid(logits: np.ndarray) -> np.ndarray:
     return np.asarray(0.5 + 0.5 * np.tanh(logits / 2))
 
 

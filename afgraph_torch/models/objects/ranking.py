@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 from torch import Tensor
 
 from ...engine.threads import lazy
@@ -21,7 +20,7 @@ from ...partition.region_selection import RegionSet, suppress_overlaps
 from ...partition.region_tree import RegionTree
 from ...partition.trees import Agglomeration, Tree
 from ..base import ClassifierModule, MergeClassifier
-from .merge_costs import grouping_cost
+from .merge_costs import grouping_cost, sigmoid
 from .region_features import Nodes, border_features
 
 # The ranker predicts this power of a region's IoU with an object. That puts a region that may fit
@@ -99,7 +98,7 @@ class Candidates:
         """Up to `count` regions, without near-duplicates."""
         trees = [each.tree for each in self.nodes]
         scores = np.concatenate(
-            [expit(self.ranker(x.features)) * x.is_connected for x in self.nodes]
+            [sigmoid(self.ranker(x.features).astype(float)) * x.is_connected for x in self.nodes]
         )
         boxes = boxes_of(np.concatenate([x.region_minima(self.geometry.extents) for x in trees]))
         areas = np.concatenate([x.region_sums(self.cell_areas[:, None])[:, 0] for x in trees])

@@ -7,10 +7,9 @@ all of them.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
 from ...models.base import MergeClassifier
-from ...models.objects.merge_costs import APPEARANCE, AREA, EDGE_DENSITY, LAB, LENGTH
+from ...models.objects.merge_costs import APPEARANCE, AREA, EDGE_DENSITY, LAB, LENGTH, sigmoid
 from ...models.objects.ranking import Candidates
 from ...models.objects.region_features import LAB_UNIT, Nodes, scaled_logit
 from ...partition.agglomeration import Regions
@@ -56,8 +55,8 @@ def border_features(candidates: Candidates, foreground: Foreground) -> np.ndarra
     cells, tree = candidates.cells, candidates.preset_tree
     cues = cells.borders[:, LENGTH + 1 : -1] / cells.borders[:, [LENGTH]]
     sides = np.sort(foreground.of_any_class[:, 0][cells.pairs], 1)
-    both, heights = expit(sides).prod(1), scaled_logit(tree.heights[tree.joins])
-    columns = cues, heights, sides, expit(sides), both, heights * both, cues[:, 4] * both
+    both, heights = sigmoid(sides).prod(1), scaled_logit(tree.heights[tree.joins])
+    columns = cues, heights, sides, sigmoid(sides), both, heights * both, cues[:, 4] * both
     return np.column_stack(columns).astype(np.float32)
 
 
@@ -90,7 +89,7 @@ def describe_regions(
     borders = np.column_stack([lengths, lengths * outlines, lengths * (outlines < 0.5)])
     trees = [candidates.preset_nodes, candidates.merged(areas, borders, _mean_outline)]
     either = foreground.of_any_class
-    values = np.column_stack([3 * expit(either), either / 3])
+    values = np.column_stack([3 * sigmoid(either), either / 3])
     sums = areas * np.column_stack([values, foreground.by_class.clip(-_MAX_LOGIT, _MAX_LOGIT)])
 
     features, class_logits = [], []

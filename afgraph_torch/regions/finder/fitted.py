@@ -1,21 +1,39 @@
 """All that a fit gives, and its file."""
 
+import hashlib
 import json
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...io.npz import read_archive, write_archive
-from .fitting import HeldOutScore
 from .scorer import ObjectScorer
 
 FORMAT_VERSION = 1
 
 # The options that shape what a finder sees. It keeps them, as the defaults for its later use.
 KEPT_OPTIONS = ("value_range", "bands", "transparency", "working_pixels", "weights")
+
+
+class HeldOutScore(NamedTuple):
+    """Objects that were found, invented and missed, each by a fit that left its fold out.
+
+    Attributes:
+        least_area: in pixels. Smaller false and missed objects are not counted.
+    """
+
+    found: int
+    false: int
+    missed: int
+    least_area: int
+
+    @property
+    def f1(self) -> float:
+        total = 2 * self.found + self.false + self.missed
+        return 2 * self.found / total if total else float("nan")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +52,12 @@ class Fitted:
     options: dict[str, Any]
     network: str
     examples: str = ""
+
+    @property
+    def identity(self) -> str:
+        """The same for two fits on the same examples, even where their rounding differs."""
+        content = b"".join(each.tobytes() for each in self.arrays().values())
+        return self.examples or hashlib.sha256(content).hexdigest()[:16]
 
     def arrays(self) -> dict[str, np.ndarray]:
         about = {name: value for name, value in vars(self).items() if name != "scorer"}

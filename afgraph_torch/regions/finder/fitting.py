@@ -10,12 +10,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy.sparse import csr_array
-from scipy.special import expit
 from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
 
 from ...engine.threads import stop_if_cancelled
 from ...models.layers import HostPerceptron, Perceptron
-from ...models.objects.merge_costs import LENGTH
+from ...models.objects.merge_costs import LENGTH, sigmoid
 from ...partition.region_overlaps import best_matches
 from .features import (
     N_PLAIN_FEATURES,
@@ -24,6 +23,7 @@ from .features import (
     border_features,
     describe_regions,
 )
+from .fitted import HeldOutScore
 from .logistic import balanced, fit_logistic, logits
 from .samples import N_FOLDS, LabelledCells
 from .scorer import THRESHOLD, ObjectScorer, choose_objects
@@ -38,24 +38,6 @@ _MIN_LABELLED_SHARE = 0.7  # of a region, for its IoU to be known
 _MAX_CELL_SAMPLES = 60_000
 _MATCH = 0.5  # the IoU at which an object counts as found
 _MAX_LEAST_AREA = 100
-
-
-class HeldOutScore(NamedTuple):
-    """Objects that were found, invented and missed, each by a fit that left its fold out.
-
-    Attributes:
-        least_area: in pixels. Smaller false and missed objects are not counted.
-    """
-
-    found: int
-    false: int
-    missed: int
-    least_area: int
-
-    @property
-    def f1(self) -> float:
-        total = 2 * self.found + self.false + self.missed
-        return 2 * self.found / total if total else float("nan")
 
 
 class _Targets(NamedTuple):
@@ -74,7 +56,7 @@ def fit_scorer(
     by_border = [border_features(x.candidates, y) for x, y in zip(views, foregrounds, strict=True)]
     borders = _fit_borders(views, by_border)
     described = [
-        describe_regions(view.candidates, foreground, expit(logits(borders, own)), ranker)
+        describe_regions(view.candidates, foreground, sigmoid(logits(borders, own)), ranker)
         for view, foreground, own in zip(views, foregrounds, by_border, strict=True)
     ]
     largest = max(view.counts.sum(0)[1:].max(initial=0) for view in views)
@@ -117,31 +99,11 @@ def _fit_cells(
     usable = np.random.default_rng(seed).permutation(np.flatnonzero(weights))
 
     def fit(table: np.ndarray, penalty: float) -> tuple[np.ndarray, np.ndarray]:
-        coefficients, held_out = [], np.empty_like(shares, np.float32)
-        for number, targets in enumerate(shares.T):
-            own = balanced(weights, targets)
-
-            def fit_on(
-                rows: np.ndarray, y: np.ndarray = targets, w: np.ndarray = own
-            ) -> np.ndarray:
-                # Where there are too many, the rarer outcome is kept first.
-                halves = rows[y[rows] > 0.5], rows[y[rows] <= 0.5]
-                kept = [half[: _MAX_CELL_SAMPLES // 2] for half in halves]
-                gains = [
-                    np.full(len(a), len(b) / max(len(a), 1))
-                    for a, b in zip(kept, halves, strict=True)
-                ]
-                rows = np.concatenate(kept)
-                return fit_logistic(table[rows], y[rows], w[rows] * np.concatenate(gains), penalty)
-
-            coefficients.append(whole := fit_on(usable))
-            for fold in range(N_FOLDS):
-                rest = usable[folds[usable] != fold]
-                has_both = (targets[rest] > 0.5).any() and (targets[rest] < 0.5).any()
-                held_out[folds == fold, number] = logits(
-                    fit_on(rest) if has_both else whole, table[folds == fold]
-                )
-        return np.column_stack(coefficients), held_out
+        by_class = [
+            _cross_fit(table, x, balanced(weights, x), folds, usable, penalty) for x in shares.T
+        ]
+        coefficients, held_out = map(np.column_stack, zip(*by_class, strict=True))
+        return coefficients, held_out
 
     cells, by_class = fit(features, _CELL_PENALTY)
     plain_cells, plain = fit(features[:, :N_PLAIN_FEATURES], _PLAIN_PENALTY)
@@ -151,6 +113,35 @@ def _fit_cells(
         plain_cells,
         list(map(Foreground, np.split(by_class, starts), np.split(plain, starts))),
     )
+
+
+def _cross_fit(
+    table: np.ndarray,
+    targets: np.ndarray,
+    weights: np.ndarray,
+    folds: np.ndarray,
+    usable: np.ndarray,
+    penalty: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Coefficients from the `usable` rows, which are shuffled; and every row's held-out logit."""
+
+    def fit_on(rows: np.ndarray) -> np.ndarray:
+        """Of too many rows it takes a sample of each outcome, and weighs that up."""
+        kept, gains = [], []
+        for own in (rows[targets[rows] > 0.5], rows[targets[rows] <= 0.5]):
+            kept.append(sample := own[: _MAX_CELL_SAMPLES // 2])
+            gains.append(np.full(len(sample), len(own) / max(len(sample), 1)))
+        rows = np.concatenate(kept)
+        return fit_logistic(
+            table[rows], targets[rows], weights[rows] * np.concatenate(gains), penalty
+        )
+
+    whole, held_out = fit_on(usable), np.empty(len(table), np.float32)
+    for fold in range(N_FOLDS):
+        rest = usable[folds[usable] != fold]
+        has_both = (targets[rest] > 0.5).any() and (targets[rest] < 0.5).any()
+        held_out[folds == fold] = logits(fit_on(rest) if has_both else whole, table[folds == fold])
+    return whole, held_out
 
 
 def _fit_borders(views: Sequence[LabelledCells], features: Sequence[np.ndarray]) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Logistic regression with an L2 penalty, by Newton's method. Its tables are small."""
 
 import numpy as np
-from scipy.special import expit
+
+from ...models.objects.merge_costs import sigmoid
 
 _STEPS = 6
 _BIAS_PENALTY = 1e-4  # keeps the bias finite where all targets are alike
@@ -22,7 +23,7 @@ def fit_logistic(
     weights, own = weights / weights.sum(), np.zeros(table.shape[1])
     penalties = np.append(np.full(len(centre), penalty), _BIAS_PENALTY)
     for _ in range(_STEPS):
-        predicted = expit(table @ own.astype(np.float32))
+        predicted = sigmoid(table @ own.astype(np.float32))
         curvatures = (weights * predicted * (1 - predicted)).astype(np.float32)
         hessian = (table.T * curvatures) @ table + np.diag(penalties)
         errors = (weights * (predicted - targets)).astype(np.float32)

@@ -29,8 +29,6 @@ from ...pipeline.stages import Pipeline
 from ...presets import check_choice, check_number
 from .examples import Example, checked_examples, read_masks
 from .fitted import KEPT_OPTIONS, Fitted
-from .fitting import fit_scorer
-from .samples import labelled_cells
 from .scorer import THRESHOLD, FoundObjects, ObjectScorer
 
 ClassNames = Mapping[int, str]
@@ -281,6 +279,9 @@ def with_backbone_features(model: AFGraph) -> AFGraph:
 
 def fit_examples(model: AFGraph, examples: Sequence[Example]) -> Fitted:
     """`model` is from `with_backbone_features`."""
+    from .fitting import fit_scorer  # both import SciPy, which a stored finder does without
+    from .samples import labelled_cells
+
     assert isinstance(model.adjacency, WithBackboneFeatures)
     names, options = tuple(sorted({x for each in examples for x in each.classes})), model.options
     views, ranker = labelled_cells(model, examples, names), model.adjacency.model.ranker.on_host()

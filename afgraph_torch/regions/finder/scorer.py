@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
 from ...models.layers import HostPerceptron
+from ...models.objects.merge_costs import sigmoid
 from ...models.objects.ranking import Candidates
 from ...partition.region_selection import disjoint_regions
 from .features import (
@@ -66,7 +66,7 @@ class ObjectScorer:
         foreground = Foreground(
             logits(self.cells, features), logits(self.plain_cells, features[:, :N_PLAIN_FEATURES])
         )
-        outlines = expit(logits(self.borders, border_features(candidates, foreground)))
+        outlines = sigmoid(logits(self.borders, border_features(candidates, foreground)))
         described = describe_regions(candidates, foreground, outlines, self.ranker)
         labels, rows, scores = choose_objects(candidates, described, self.regions, threshold)
         classes = logits(self.classes, described.class_features(rows)).argmax(1)
@@ -94,6 +94,6 @@ def choose_objects(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The cells' labels; and each object's row among the regions, and its score."""
     is_connected = np.concatenate([each.is_connected for each in described.nodes])
-    scores = expit(network(described.features)) * is_connected
+    scores = sigmoid(network(described.features)) * is_connected
     labels, rows = disjoint_regions(described.regions, scores, candidates.cell_areas, threshold)
     return labels, rows, scores[rows]

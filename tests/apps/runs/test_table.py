@@ -153,6 +153,7 @@ def test_a_mixed_folder_with_classes_polygons_and_two_cuts():
     assert np.array_equal(found["class"].to_numpy()[8:][labels_of("k4/slide.png")], classes)
     features = json.loads(Path("out/polygons/k4/slide.geojson").read_text())["features"]
     properties = pd.DataFrame([each["properties"] for each in features], index=range(8, 12))
+    assert found.pop("score").isna().all()
     pd.testing.assert_frame_equal(properties[found.columns[1:]], found.iloc[8:, 1:])
 
 
@@ -190,7 +191,7 @@ def test_an_image_with_no_segments_has_no_rows():
     assert table("a.tif --polygons").empty
 
 
-@pytest.mark.parametrize("size", ["0um", "um", "1,2,3mm", "1e999m", "nan"])
+@pytest.mark.parametrize("size", ["0um", "um", "1,2,3,4mm", "1e999m", "nan"])
 def test_a_bad_pixel_size(size, capsys):
     with pytest.raises(SystemExit):
         main(["segment", "a.png", "-o", "out", "--table", "--pixel-size", size])
