@@ -41,7 +41,7 @@ class Gathering:
     cut: str
 
     def run(self) -> str | None:
-        """Unless its files are there and current. Returns a message if it fails."""
+        """Unless its files are there and current. If it fails, it leaves them and says why."""
         first = self.records[self.sequence.frames[0]]
         summary = summary_file(first, self.cut)
         stamp = self._stamp()
@@ -57,10 +57,8 @@ class Gathering:
             parents = self._link(summary)
             self._write()
         except (OSError, ValueError) as error:
-            self._remove_results()
-            return failure_message(
-                first["input"] if self.outputs.stack else Path(first["input"]).parent, error
-            )
+            source = first["input"] if self.outputs.stack else Path(first["input"]).parent
+            return failure_message(source, error)
         depth = self.header.spacing.depth
         Summary(self._with_results(stamp), parents, depth).save(self.folder / summary)
         return None
@@ -167,10 +165,8 @@ class Gathering:
     def _write(self) -> None:
         first = self._first_sound()
         if self.header.axes and self.outputs.stack:
-            path, origin = (
-                self.folder / label_file(first, self.cut, self.outputs),
-                Task.of(first).frames(self.bands).origin,
-            )
+            path = self.folder / label_file(first, self.cut, self.outputs)
+            origin = Task.of(first).frames(self.bands).origin
             stored = sum(size for record in self._records() for size in record["files"].values())
             pages = map(self._final_labels, self._records())
             write_label_stack(

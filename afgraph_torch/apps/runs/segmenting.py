@@ -223,7 +223,7 @@ def _gather(
     outcomes = runner.engine(runner.model).map(gather, ranks.share(sequences.sequences_of(records)))
     failed = [each for part in ranks.gather([x for x in outcomes if x[1]]) for each in part]
     for _, message in failed if ranks.leads else ():
-        print(f"afgraph: no labels: {message}", file=sys.stderr)
+        print(f"afgraph: no new labels: {message}", file=sys.stderr)
     return [sequence for sequence, _ in failed]
 
 

@@ -167,6 +167,7 @@ def test_a_folder_links_in_natural_order_with_examples_and_divisions(capsys):
     labels = [read_label_maps(Path(f"out/labels/t{n}.png"))[0] for n in (1, 2, 9, 10, 11)]
     assert agreement(np.array(labels), np.array(truths)) > 0.97
     assert [x[0, 0] for x in labels] == [0] * 5
+    assert {x["image"] for x in rows("tracks.csv")} == {"in"}
     mother = str(labels[0][46, 30])
     spans = {
         x["label"]: (x["parent"], x["first_frame"], x["last_frame"]) for x in rows("tracks.csv")
@@ -180,6 +181,7 @@ def test_a_folder_links_in_natural_order_with_examples_and_divisions(capsys):
     Image.fromarray(FRAMES[0][:50]).save("in/t12.png")
     assert run("in", "--link", "--table", "--examples", "finder.npz") == 1
     assert "t12.png is 80 x 50; only frames of one size" in capsys.readouterr().err
+    assert np.array_equal(read_label_maps(Path("out/labels/t11.png"))[0], labels[-1])
 
 
 def test_a_stopped_run_resumes_at_its_frame_to_the_same_result(monkeypatch, capsys):

@@ -1,10 +1,11 @@
 """`tracks.csv`: a row for each linked object. One sequence's objects are in memory at a time."""
 
 import math
+import posixpath
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from pathlib import PurePosixPath
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -93,7 +94,8 @@ def write_tracks(
     for number, (name, record) in enumerate(zip(file_names(records), records, strict=True)):
         if (path := Cut.of(record, cut, folder).links) is not None:
             links = FrameLinks.load(path)
-            source = name if "frame" in record else str(PurePosixPath(name).parent)
+            parent = posixpath.dirname(name) or PurePath(record["input"]).parent.name
+            source = name if "frame" in record else parent
             sequences[source, links.summary].append((links.frame or 0, links.slice or 0, number))
 
     def rows() -> Iterator[Sequence[Any]]:
