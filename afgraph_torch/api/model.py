@@ -202,7 +202,7 @@ class AFGraph(nn.Module):
         plan = Plan(inputs.prepare, partial(solve, pipeline), collect, Solution.host_tasks)
         with torch.no_grad():
             labels = engine_for(self, inputs.device).results(inputs, plan)
-            return inputs.layout.arrange(each.to(inputs.device) for each in labels)
+            return inputs.layout.arrange((each.to(inputs.device) for each in labels), len(inputs))
 
     if TYPE_CHECKING:  # `nn.Module` declares a call that takes and returns anything
         __call__ = forward

@@ -1,9 +1,10 @@
 """How much memory is free, and keeping the C library's heap in order."""
 
 import ctypes
+import math
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -36,6 +37,14 @@ def free_bytes(device: torch.device) -> float:
         return _SPARE_BYTES
     cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
     return torch.cuda.mem_get_info(device)[0] + cached
+
+
+def large_empty(shape: Sequence[int], like: torch.Tensor) -> torch.Tensor:
+    """`like.new_empty(shape)`. On a CPU it is in huge pages, which take fewer faults to fill."""
+    if not like.is_cpu or 0 in shape:
+        return like.new_empty(shape)
+    flat = np.empty(math.prod(shape) * like.element_size(), np.uint8)  # NumPy asks for such pages
+    return torch.from_numpy(flat).view(like.dtype).view(*shape)
 
 
 def with_trimmed_heap(items: Iterable[Item]) -> Iterator[Item]:

@@ -21,6 +21,7 @@ from .precision import flags_matter, full_precision
 from .threads import IDLE, Map, in_order, thread_pool
 
 _LARGEST_BATCH = 1024
+_LEAST_FILLING = 0.25  # of a batch; a smaller one would spend too much on the calls themselves
 _WITH_GRADIENTS = 3  # times the memory, since autograd keeps every step
 
 
@@ -100,19 +101,18 @@ class _Stream(Generic[Work, Solved, Result]):
 
     def jobs(self, items: Iterable[Any]) -> Iterator[Job[Work, Result]]:
         count = len(items) if isinstance(items, Sized) else None
+        tapers = self.device.type == "cpu" and not (self.size_chosen or self.plan.gradients)
         if count == 1:
             prepared: Iterable[Job[Work, Result]] = [self._prepare(self.pool.map, x) for x in items]
         else:
             prepare = partial(self._prepare, map)
             prepared = in_order(prepare, items, self.pool, lambda: self.workers + self.last_size)
-        batches = self._batches(self._after_subjobs(prepared))
+        batches = self._batches(self._after_subjobs(prepared), count if tapers else None)
         if self.device.type != "cpu":
             done = self._overlapped(batches)
         elif count == 1 or self.plan.gradients:  # autograd's modes belong to this thread
             done = map(self._complete, batches)
         else:
-            if count and not self.size_chosen:
-                batches = self._balanced(batches, count)
             # A solving thread may raise torch's precision flags, which a user's loop must not see.
             settle = flags_matter if self.plan.yields_to_user else None
             marked = (batch or IDLE for batch in batches)
@@ -155,12 +155,19 @@ class _Stream(Generic[Work, Solved, Result]):
                 job.error = error.with_traceback(None)
         return job
 
-    def _batches(self, jobs: Iterable[Job[Work, Result]]) -> Iterator[list[Job[Work, Result]]]:
-        """As many jobs at a time as are allowed, and as fit in half the free memory."""
+    def _batches(
+        self, jobs: Iterable[Job[Work, Result]], count: int | None
+    ) -> Iterator[list[Job[Work, Result]]]:
+        """As many jobs at a time as are allowed, and as fit in half the free memory.
+
+        Given the `count` of jobs, the last batches shrink, so that the workers end together.
+        That is guided self-scheduling (Polychronopoulos and Kuck 1987).
+        """
         at_once = self.workers if self.device.type == "cpu" and not self.plan.gradients else 1
         memory, used, filled = free_bytes(self.device) / 2 / at_once, 0.0, 0.0
         memory /= _WITH_GRADIENTS if self.plan.gradients else 1
         batch: list[Job[Work, Result]] = []
+        left, share = count or 0, (count or math.inf) / self.workers
         for job in jobs:
             if job is IDLE:
                 yield from [batch, []] if batch else [[]]
@@ -173,23 +180,12 @@ class _Stream(Generic[Work, Solved, Result]):
             batch.append(job)
             used += needed
             filled += 0 if job.work is None or self.size_chosen else job.work.batch_share
-            if len(batch) >= self.limit or filled >= 1:
+            left -= 1
+            is_enough = len(batch) * self.workers >= left + len(batch) and filled >= _LEAST_FILLING
+            if len(batch) >= min(self.limit, share) or filled >= 1 or (count and is_enough):
                 yield batch
                 batch, used, filled = [], 0, 0
         if batch:
-            yield batch
-
-    def _balanced(
-        self, batches: Iterator[list[Job[Work, Result]]], left: int
-    ) -> Iterator[list[Job[Work, Result]]]:
-        """The last batches are made of one size, one for every worker, so that none idles."""
-        number = 0
-        for batch in batches:
-            if number % self.workers == 0 and left < self.workers * len(batch):
-                self.limit = min(self.limit, math.ceil(left / self.workers))
-                yield from self._batches(chain(batch, _flattened(batches)))
-                return
-            left, number = left - len(batch), number + bool(batch)
             yield batch
 
     def _overlapped(

@@ -35,6 +35,11 @@ class KSCGraph(Restorable, nn.Module):
         super().__init__()
         self.kernel, self.alpha, self.beta, self.newton = kernel, alpha, beta, newton
 
+    @property
+    def min_batch(self) -> int:
+        """Projected gradient's last steps are made on a few rows, so images should share them."""
+        return 1 if self.newton else 4
+
     def forward(self, nodes: Nodes) -> Tensor:
         """`(G, N, N)`: W = (Z + Z') / 2."""
         dtype = nodes.features.dtype

@@ -1,12 +1,15 @@
 """One image, a stack or a list: results come back in the form that the input had."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from enum import Enum
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from ..engine.memory import large_empty
 
 
 def by_position(values: Any) -> Any:
@@ -23,6 +26,16 @@ def by_position(values: Any) -> Any:
 
 def _is_column(array: np.ndarray) -> bool:
     return array.ndim == 1 and array.dtype.kind in "OUS"
+
+
+def _stacked(results: Iterator[Tensor], count: int) -> Tensor:
+    first = next(results)
+    stack = large_empty((count, *first.shape), first)
+    # Torch would share each copy among its threads, which then spin on cores that workers need.
+    target = stack.numpy() if stack.is_cpu else stack
+    for place, each in enumerate(chain([first], results)):
+        target[place] = each
+    return stack
 
 
 class Layout(Enum):
@@ -44,8 +57,14 @@ class Layout(Enum):
             else cls.SINGLE
         )
 
-    def arrange(self, results: Iterable[Tensor]) -> Tensor | list[Tensor]:
-        """A tensor for one image, a stacked tensor for a stack, a list for a list."""
+    def arrange(self, results: Iterable[Tensor], count: int = 0) -> Tensor | list[Tensor]:
+        """A tensor for one image, a stacked tensor for a stack, a list for a list.
+
+        Given their `count`, results are copied into the stack as they come. That halves the peak
+        memory, and is done while later images are still being solved.
+        """
+        if self is Layout.STACKED and count:
+            return _stacked(iter(results), count)
         if self is Layout.STACKED:
             return torch.stack(list(results))
         tensors = list(results)

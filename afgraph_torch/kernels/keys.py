@@ -42,13 +42,16 @@ def unscrambled(key: int) -> int:
 
 
 @kernel
-def offer(
-    best: np.ndarray, picks: np.ndarray, region: np.uint32, key: int, pick: np.uint32
-) -> None:
-    """Make a neighbour the region's choice, if the key is its lowest so far. It is branch-free."""
-    before = best[region]
-    picks[region] ^= (picks[region] ^ pick) & ((key - before) >> 63)
-    best[region] = min(key, before)
+def neighbour_across(key: int, region: int, labels: np.ndarray, owners: np.ndarray) -> np.uint32:
+    """The region's neighbour at one of its keys, whose salt tells where that border lies.
+
+    `owners` gives the region of each label of the `(H, W)` map.
+    """
+    place, width = unscrambled(key), labels.shape[1]
+    one = np.uint32(place >> 1)
+    other = np.uint32(one + 1 + (place & 1) * (width - 1))
+    sides = owners[np.uint32(labels.flat[one])] ^ owners[np.uint32(labels.flat[other])]
+    return np.uint32(region ^ sides)
 
 
 @kernel

@@ -36,11 +36,25 @@ def load(_: Any, array: Any, start: Any) -> Any:
     """16 values of a contiguous float32 array, from flat position `start`. Not bounds-checked."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        data = context.make_array(array)(context, builder, args[0]).data
-        pointer = builder.bitcast(builder.gep(data, [args[1]]), _VECTOR.as_pointer())
-        return builder.load(pointer, align=4, typ=_VECTOR)
+        return builder.load(_address(context, builder, array, args), align=4, typ=_VECTOR)
 
     return _lanes(array, types.intp), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, start: Any, values: Any) -> Any:
+    """The reverse of `load`."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, array, args), align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, _lanes), generate
+
+
+def _address(context: Any, builder: Any, array_type: Any, args: Any) -> Any:
+    data = context.make_array(array_type)(context, builder, args[0]).data
+    return builder.bitcast(builder.gep(data, [args[1]]), _VECTOR.as_pointer())
 
 
 @intrinsic
@@ -60,6 +74,17 @@ def where_below(_: Any, values: Any, limits: Any, kept: Any) -> Any:
 
     def generate(_context: Any, builder: Any, _: Any, args: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", args[0], args[1]), args[2], _VECTOR(None))
+
+    return _lanes(_lanes, _lanes, _lanes), generate
+
+
+@intrinsic
+def clip(_: Any, values: Any, low: Any, high: Any) -> Any:
+    """As `np.clip`, lane by lane."""
+
+    def generate(_context: Any, builder: Any, _: Any, args: Any) -> Any:
+        raised = builder.select(builder.fcmp_ordered("<", args[0], args[1]), args[1], args[0])
+        return builder.select(builder.fcmp_ordered(">", raised, args[2]), args[2], raised)
 
     return _lanes(_lanes, _lanes, _lanes), generate
 

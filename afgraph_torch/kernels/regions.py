@@ -56,22 +56,45 @@ def number_joined(parent: np.ndarray) -> tuple[np.ndarray, int]:
 
 @kernel
 def number_picks(picks: np.ndarray) -> tuple[np.ndarray, int]:
-    """As `number_sets`, where each element has picked one other or itself. Two may pick each other.
+    """Each element's set and their count, where each has picked one other element or itself.
 
-    Most trees are shallow, so a few blind steps reach the root with no branch to mispredict.
+    Two may pick each other. The sets are numbered in the order of their roots. Most trees are
+    shallow, so a few blind steps reach the root with no branch to mispredict. No pass reads what
+    it writes, which would stall the processor.
     """
-    for i in range(len(picks)):
-        picks[i] ^= (picks[i] ^ np.uint32(i)) * (picks[picks[i]] == np.uint32(i))
-    numbers, labels = np.full(len(picks), len(picks), np.int32), np.empty(len(picks), np.int32)
-    count = 0
-    for i in range(len(picks)):
-        top = picks[picks[picks[picks[i]]]]
+    size, count = len(picks), 0
+    parents, numbers = np.empty(size, np.uint32), np.empty(size, np.int32)
+    for i in range(size):
+        own, other = np.uint32(i), picks[i]
+        parents[i] = min(own, other) if picks[other] == own else other
+        numbers[i] = count
+        count += parents[i] == own
+    for i in range(size):
+        picks[i] = parents[parents[parents[i]]]
+    labels = parents.view(np.int32)
+    for i in range(size):
+        top = picks[picks[picks[i]]]
         if picks[top] != top:
             top = root(picks, top)
-        number = min(numbers[top], count)
-        picks[i], numbers[top], labels[i] = top, number, number
-        count += number == count
+        labels[i] = numbers[top]
     return labels, count
+
+
+@kernel
+def renumber_by_appearance(labels: np.ndarray, table: np.ndarray, count: int) -> np.ndarray:
+    """Replace `labels` by `table[labels]`, numbered anew from 0 in the order they first appear.
+
+    Returns:
+        For each new number, the value of `table` that it stands for. Those are under `count`.
+    """
+    numbers, values, n = np.full(count, -1, np.int32), np.empty(count, np.uint32), 0
+    for i in range(len(labels)):
+        value = np.uint32(table[np.uint32(labels[i])])
+        if numbers[value] < 0:
+            numbers[value], values[n] = n, value
+            n += 1
+        labels[i] = numbers[value]
+    return values
 
 
 @kernel

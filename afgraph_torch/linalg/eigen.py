@@ -1,7 +1,7 @@
 """Top eigenpairs by Chebyshev-filtered subspace iteration (Zhou, Saad et al. 2006)."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,6 +48,11 @@ class Search(NamedTuple):
     def of(self, problems: Tensor, chosen: np.ndarray) -> "Search":
         """For some of the batch, given both as their places and as a mask."""
         return Search(self.block.index_select(0, problems), self.cut[chosen], self.degree[chosen])
+
+    def alone(self, problem: int, size: int) -> "Search":
+        """For one problem, without its padding."""
+        own = slice(problem, problem + 1)
+        return Search(self.block[own, :size], self.cut[own], self.degree[own])
 
 
 def top_eigenpairs(
@@ -100,6 +105,20 @@ def top_eigenpairs(
         flipped = noise[:, 0] @ pairs.vectors < 0  # signs would otherwise vary by device
         vectors = pairs.vectors.neg().where(flipped[:, None], pairs.vectors)
     return with_gradients(pairs._replace(vectors=vectors), apply)
+
+
+def joined(parts: Sequence[Eigenpairs], size: int) -> Eigenpairs:
+    """The solutions of single problems as one batch, padded to `size` rows."""
+
+    def stacked(blocks: Iterable[Tensor]) -> Tensor:
+        return torch.cat([pad(each, (0, 0, 0, size - each.shape[1])) for each in blocks])
+
+    values, vectors, converged, steps, searches = zip(*parts, strict=True)
+    search = None
+    if all(searches):
+        blocks, cuts, degrees = zip(*searches, strict=True)
+        search = Search(stacked(blocks), np.concatenate(cuts), np.concatenate(degrees))
+    return Eigenpairs(torch.cat(values), stacked(vectors), all(converged), max(steps), search)
 
 
 def with_gradients(pairs: Eigenpairs, apply: Operator) -> Eigenpairs:

@@ -15,12 +15,14 @@ _STEPS_A_ROUND = 24  # between two checks of the duality gaps
 _FAR, _TINY = 1e20, 1e-36
 
 # From a cold start, alpha begins this large and is divided by that factor in every round.
-_FIRST_ALPHA, _CONTINUATION = 0.1, 1.7
+_FIRST_ALPHA, _CONTINUATION = 0.03, 1.7
+
+_SETTLED = 1e-3  # a row that a round moves less far waits for the last alpha
 
 _RELAXATION = 1.9  # a step may go this many times as far as its line's minimum, and still descend
 _LEVEL_PASSES = 2
-_FEW_VALUES = 2000  # under which sorting them takes less time than the calls of those passes
-_MANY_VALUES = 20_000  # above which a CPU gains by taking narrow and wide problems apart
+_FEW_VALUES = 800  # under which sorting them takes less time than the calls of those passes
+_MAX_PADDING = 30_000  # values of padding that cost a CPU as much as the calls for another table
 
 
 def projected_gradient(
@@ -49,14 +51,19 @@ def projected_gradient(
     widths = (mask * np.arange(1, size + 1)).max(1)
     alpha = max(_FIRST_ALPHA, problem.alpha) if is_cold else problem.alpha
     steps, count = 0, min(_STEPS_A_ROUND * is_cold, max_steps)  # a warm start is checked first
+    is_moving = is_open.copy()
     while is_open.any():
-        for rows in _groups(is_open, widths, start.is_cpu):
+        is_final = alpha == problem.alpha
+        for rows in _groups(is_open if is_final else is_moving, widths, start.is_cpu):
             places, width = upload(rows, start.device), widths[rows[:, 0] // size].max()
             part = _part_of(problem, places, width)
-            own, rate = _descend(part, alpha, weights[places, :width], rates[places], count)
+            before = weights[places, :width]
+            own, rate = _descend(part, alpha, before, rates[places], count)
             weights[places, :width], rates[places] = own, rate
-            if alpha == problem.alpha:
+            if is_final:
                 (is_open.ravel()[rows],) = download(part.gap(own) > max_gap)
+            else:
+                (is_moving.ravel()[rows],) = download((own - before).norm(dim=-1) > _SETTLED)
         steps, alpha = steps + count, max(alpha / _CONTINUATION, problem.alpha)
         if not (count := min(_STEPS_A_ROUND, max_steps - steps)):
             break
@@ -66,13 +73,18 @@ def projected_gradient(
 def _groups(is_open: np.ndarray, widths: np.ndarray, may_split: bool) -> list[np.ndarray]:
     """The open rows as `(G, m)` tables of their flat places, with one problem's in each line.
 
-    A problem may fill several lines, and its last row is repeated to fill the last of them.
+    If it `may_split`, problems of like width share a table. A problem may fill several lines,
+    and its last row is repeated to fill the last of them.
     """
     problems = np.flatnonzero(is_open.any(1))
-    parts = [problems]
-    if may_split and is_open.sum() * widths[problems].max() > _MANY_VALUES:
-        is_wide = widths[problems] > 0.6 * widths[problems].max()
-        parts = [each for each in (problems[is_wide], problems[~is_wide]) if len(each)]
+    parts: list[list[int]] = []
+    padding = 0
+    for number in problems[np.argsort(-widths[problems], kind="stable")]:
+        padding += is_open[number].sum() * (widths[parts[-1][0]] - widths[number]) if parts else 0
+        if not parts or (may_split and padding > _MAX_PADDING):
+            parts.append([])
+            padding = 0
+        parts[-1].append(number)
     tables = []
     for part in parts:
         length, lines = -(-is_open[part].sum() // (4 * len(part))), []
@@ -104,6 +116,7 @@ def _descend(
         slope, weights, rate = slope.float(), weights.float(), rate.float()
         name = "kernel" if problem.factor is None else "factor"
         problem = problem._replace(**{name: getattr(problem, name).float()})
+    across = None if problem.factor is None else problem.factor.mT.contiguous()
     for number in range(count):
         values = torch.addcmul(weights, rate, slope, value=-1)
         if number == count - 1 or values.numel() < _FEW_VALUES:
@@ -112,7 +125,10 @@ def _descend(
             trial = _nearly_projected(values)
         moved = trial.sign()
         step = trial.sub_(weights)
-        change = problem.times_kernel(step).add_(step, alpha=alpha)
+        if across is None:
+            change = step.baddbmm(step, problem.kernel, beta=alpha)
+        else:  # a CPU is twice as quick at a thin product if its result is wide, and not tall
+            change = step.baddbmm(across.bmm(step.mT).mT, across, beta=alpha)
         curvature = _dot(step, change).add_(_TINY)
         length = _dot(step, slope).div_(curvature).mul_(-_RELAXATION).clamp_(0, 1)
         weights.addcmul_(length, step)

@@ -47,6 +47,12 @@ class SparseMatrix:
         factors = left.index_select(0, self.rows) * right.index_select(0, self.columns)
         return replace(self, values=self.values * factors)
 
+    def _rows_between(self, start: int, stop: int) -> "SparseMatrix":
+        first = int(self.starts[start])
+        span = slice(first, int(self.starts[stop]) if stop < len(self.starts) else None)
+        rows, starts = self.rows[span] - start, self.starts[start:stop] - first
+        return SparseMatrix(rows, self.columns[span], self.values[span], starts)
+
 
 def product_plus(
     outer: SparseMatrix, inner: SparseMatrix, added: SparseMatrix
@@ -77,3 +83,21 @@ def product_plus(
         size,
     )
     return second, first
+
+
+def diagonal_block(
+    factors: tuple[SparseMatrix, SparseMatrix], start: int, size: int
+) -> tuple[SparseMatrix, SparseMatrix]:
+    """One problem's part of what `product_plus` made: its `size` rows and columns from `start`."""
+    second, first = factors[0]._rows_between(start, start + size), factors[1]
+    is_piece = second.columns >= len(factors[0].starts)
+    low, high = map(int, second.columns[is_piece].aminmax())
+    inner, pieces = first._rows_between(start, start + size), first._rows_between(low, high + 1)
+    first = SparseMatrix(
+        torch.cat([inner.rows, pieces.rows + size]),
+        torch.cat([inner.columns, pieces.columns]) - start,
+        torch.cat([inner.values, pieces.values]),
+        torch.cat([inner.starts, pieces.starts + len(inner.rows)]),
+    )
+    columns = torch.where(is_piece, second.columns - (low - size), second.columns - start)
+    return replace(second, columns=columns), first

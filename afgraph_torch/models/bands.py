@@ -6,10 +6,10 @@ maps stay in the cache, and the allocator reuses their memory. The result is the
 
 from collections.abc import Callable, Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from ..engine.memory import large_empty
 from ..images.canvas import Canvas
 
 _BAND_BYTES = 6_000_000  # of the widest map that the function makes
@@ -63,9 +63,6 @@ def _listed(results: Tensor | Sequence[Tensor]) -> list[Tensor]:
 
 def _like(band: Tensor, height: int) -> Tensor:
     count, channels, _, width = band.shape
-    # NumPy asks the system for huge pages, which cost far fewer faults to fill.
-    flat = np.empty(count * channels * height * width * band.element_size(), np.uint8)
-    values = torch.from_numpy(flat).view(band.dtype)
     if band.stride(1) == 1:
-        return values.view(count, height, width, channels).permute(0, 3, 1, 2)
-    return values.view(count, channels, height, width)
+        return large_empty((count, height, width, channels), band).permute(0, 3, 1, 2)
+    return large_empty((count, channels, height, width), band)

@@ -12,6 +12,8 @@ from torch.nn.functional import conv2d, interpolate, linear, silu
 from ..engine.transfers import download
 from ..images.canvas import Canvas
 
+_SERIAL_PRODUCT = 2**18  # multiplications
+
 
 class Dense(nn.Module):
     """An affine layer. It starts at zero, so building one draws no random numbers."""
@@ -73,13 +75,34 @@ class HostPerceptron:
 def _on_host(weights: list[np.ndarray], x: np.ndarray) -> np.ndarray:
     """In NumPy, whose calls are quicker than torch's on the few rows of a late sweep."""
     for weight, bias in zip(weights[:-2:2], weights[1:-2:2], strict=True):
-        half = x @ (weight / 2)
+        half = _on_one_thread(x, weight / 2)
         half += bias / 2
         x = np.tanh(half)  # for SiLU, in a form that cannot overflow
         x *= half
         x += half
-    logits: np.ndarray = (x @ weights[-2] + weights[-1])[:, 0]
+    logits: np.ndarray = (_on_one_thread(x, weights[-2]) + weights[-1])[:, 0]
     return logits
+
+
+def _on_one_thread(x: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """`x @ weight`, in pieces that OpenBLAS does not share among its threads.
+
+    Those would spin long after the product, on cores that the engine's workers need.
+    """
+    step = max(_SERIAL_PRODUCT // weight.size // 16, 1) * 16
+    if len(x) <= step:
+        return np.asarray(x @ weight)
+    out, whole = (
+        np.empty((len(x), weight.shape[1]), np.result_type(x, weight)),
+        len(x) // step * step,
+    )
+    np.matmul(
+        x[:whole].reshape(-1, step, len(weight)),
+        weight,
+        out[:whole].reshape(-1, step, out.shape[1]),
+    )
+    np.matmul(x[whole:], weight, out[whole:])
+    return out
 
 
 @torch.no_grad()

@@ -1,5 +1,6 @@
 """Transfer cuts (Li, Wu and Chang 2012): the pixels' eigenvectors from the superpixels'."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -7,8 +8,8 @@ from torch import Tensor
 
 from ..compat.hook import old_names
 from ..linalg.batches import warn_unless
-from ..linalg.eigen import Eigenpairs, Search, top_eigenpairs, with_gradients
-from ..linalg.sparse import SparseMatrix, product_plus
+from ..linalg.eigen import Eigenpairs, Search, joined, top_eigenpairs, with_gradients
+from ..linalg.sparse import SparseMatrix, diagonal_block, product_plus
 from ..superpixels.batch import CellBatch
 
 FEW_VECTORS = 20
@@ -18,6 +19,9 @@ MAX_NODES = 60_000
 _TOLERANCES = {FEW_VECTORS: 1e-4, N_VECTORS: 3e-4}  # of the last vector; the first reach far less
 # A sparse product costs much the same at any width, and a wider block needs fewer of them.
 _WIDTHS = {FEW_VECTORS: 48, N_VECTORS: 64}
+# Above this a CPU solves a batch's images in turn: their blocks then fit its cache, and no step
+# is spent on padding or on an image that has converged.
+_MANY_NODES = 400
 
 
 class EigenRequest(NamedTuple):
@@ -85,8 +89,7 @@ class TransferCut:
 
     def apply(self, block: Tensor) -> Tensor:
         """The normalised Wy, times `(B, N, m)`."""
-        second, first = self._factors
-        return (second @ (first @ block.flatten(0, 1))).view_as(block)
+        return _product(self._factors, block)
 
     def rough_spectrum(self, need: EigenRequest) -> Spectrum:
         """Good enough to decide labels, and about twice as quick. Gradients would need more."""
@@ -123,16 +126,22 @@ class TransferCut:
                 f"this call needs eigenvectors, and a graph of {max(cells.n_nodes):,} nodes is "
                 f"over their limit of {MAX_NODES:,}; crop the image, or set working_pixels"
             )
-        pairs = top_eigenpairs(
-            self.apply,
-            cells.n_nodes,
-            need.vectors,
-            self._scale.view(-1, cells.width),
+        solve = partial(
+            top_eigenpairs,
             tolerance=None if cells.dtype == torch.float64 else _TOLERANCES[need.vectors],
             leeway=need.leeway,
             width=need.width,
-            start=start,
         )
+        like = self._scale.view(-1, cells.width)
+        if like.is_cpu and len(like) > 1 and cells.width > _MANY_NODES:
+            parts = []
+            for image, size in enumerate(cells.n_nodes):
+                apply = partial(_product, diagonal_block(self._factors, image * cells.width, size))
+                own = start and start.alone(image, size)
+                parts.append(solve(apply, [size], need.vectors, like[:1, :size], start=own))
+            pairs = joined(parts, cells.width)
+        else:
+            pairs = solve(self.apply, cells.n_nodes, need.vectors, like, start=start)
         warn_unless(pairs.converged, "the eigensolver of Tcut")
         return pairs
 
@@ -141,6 +150,11 @@ class TransferCut:
         vectors = cells.sum_into_cells(pairs.vectors.flatten(0, 1) * self._scale[:, None])
         vectors = vectors / cells.upload(cells.n_scales)[:, None, None]
         return Spectrum(pairs.values, vectors.mT.contiguous().mT)  # as every cut reads them
+
+
+def _product(factors: tuple[SparseMatrix, SparseMatrix], block: Tensor) -> Tensor:
+    second, first = factors
+    return (second @ (first @ block.flatten(0, 1))).view_as(block)
 
 
 __getattr__ = old_names(__name__)

@@ -99,7 +99,9 @@ def prepare_sample(
     crop = find_crop(source, pipeline.options.working_pixels, holes)
     if on_host:
         cells = oversegmenter.on_host(source, crop, each)
-    return Sample(image, crop, cells, features, oversegmenter.batch_share(crop, device))
+    min_batch = getattr(pipeline.affinity.graph, "min_batch", 1)
+    share = min(oversegmenter.batch_share(crop, device), 1 / min_batch)
+    return Sample(image, crop, cells, features, share)
 
 
 def prepare_windowed(pipeline: Pipeline, source: WindowedImage, device: torch.device) -> Sample:

@@ -17,7 +17,7 @@ from .parallel import host as parallel_on_host
 from .parallel import recipe
 
 _DEVICE_BATCH_PIXELS = 10_000_000
-_CPU_BATCH_PIXELS = 1_400_000  # so that a batch fits in the cache
+_CPU_BATCH_PIXELS = 2_800_000  # a larger batch would leave the cache
 _MIN_PIXELS = 10_000  # a smaller image still costs about this much
 _HOST_FED_BATCH = 16  # a larger one would only wait longer for the host's superpixels
 
@@ -29,7 +29,7 @@ class Oversegmenter:
         needs_boundary_maps: whether it follows the relief that an edge network predicts.
         works_in_tiles: whether a cell depends only on nearby pixels.
         fills_holes: whether it fills a mask's holes itself, without help from the `Crop`.
-        graph_size: how large its graphs are against the usual, which shrinks a CPU's batches.
+        graph_size: the relative size of the work on its graphs, which shrinks a CPU's batches.
     """
 
     needs_boundary_maps = False
@@ -107,14 +107,14 @@ class FineParallelSuperpixels(ParallelSuperpixels):
     """With more borders, for a boundary model to choose among."""
 
     fine = True
-    graph_size = 2
+    graph_size = 4
 
 
 class Watershed(Oversegmenter):
     """The basins of a boundary model's relief."""
 
     needs_boundary_maps = works_in_tiles = True
-    graph_size = 2
+    graph_size = 4
 
     def works_on(self, device: torch.device) -> bool:
         return True

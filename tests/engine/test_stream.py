@@ -71,3 +71,15 @@ def test_a_batch_with_gradients_is_a_third_the_size(monkeypatch):
             gradients=gradients,
         )
         assert set(Engine(CPU, 1, 99).results(range(24), plan)) == {size}
+
+
+@pytest.mark.parametrize(
+    ("workers", "count", "sizes"),
+    [(2, 32, [16, 8, 4, 4]), (2, 50, [16, 16, 9, 5, 4]), (1, 20, [16, 4]), (4, 6, [2, 2, 2])],
+)
+def test_the_last_batches_of_a_cpu_shrink(workers, count, sizes):
+    plan = Plan(
+        lambda n, _: Number(n, batch_share=1 / 16), lambda batch, _: len(batch), lambda n: [n] * n
+    )
+    found = list(Engine(CPU, workers).results(range(count), plan))
+    assert found == [size for size in sizes for _ in range(size)]

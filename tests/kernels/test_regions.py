@@ -6,7 +6,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from afgraph_torch.kernels.keys import SALT_BITS, scramble, unscrambled
-from afgraph_torch.kernels.regions import block_tally, number_picks
+from afgraph_torch.kernels.regions import block_tally, number_picks, renumber_by_appearance
 
 
 @pytest.mark.parametrize("reach", [2, 300])
@@ -17,7 +17,10 @@ def test_picks_are_numbered_as_scipy_numbers_components(reach):
     picks[149] = 150
     expected = connected_components(csr_array((own + 1, (own, picks)), (300, 300)), False)
     labels, count = number_picks(picks.astype(np.uint32))
+    before = labels.copy()
+    order = renumber_by_appearance(labels, np.arange(count), count)
     assert (count, labels.tolist()) == (expected[0], expected[1].tolist())
+    assert np.array_equal(order[labels], before)
 
 
 def test_a_key_gives_back_the_place_of_its_salt():

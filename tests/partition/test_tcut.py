@@ -5,6 +5,7 @@ from scipy.linalg import eigh
 
 import afgraph_torch as af
 from afgraph_torch.graphs.fusion import Edges, fuse, prune, without_chosen
+from afgraph_torch.partition import tcut
 from afgraph_torch.partition.labelling import paint
 from afgraph_torch.partition.tcut import TransferCut
 from afgraph_torch.superpixels.batch import CellBatch
@@ -31,6 +32,20 @@ def test_tcut_on_cells_equals_a_plain_tcut_on_pixels(device, generator):
     found = paint(vectors.mT, cells, 0)[0].flatten(1).T.cpu().numpy()
     np.testing.assert_allclose(values[0].cpu(), expected_values, atol=1e-7)
     np.testing.assert_allclose(found * np.sign((found * expected).sum(0)), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_images_solved_in_turn_have_the_batchs_spectra(dtype, generator, monkeypatch):
+    superpixels = af.Superpixels.from_labels([blocks(90, 99, 7, 16), blocks(60, 70, 6, 13)])
+    cells = CellBatch(superpixels._cells, torch.device("cpu"), dtype)
+    weights = torch.rand(cells.edges.shape[1], generator=generator).to(dtype)
+    graph, spectra = fuse([Edges(cells.edges, weights)], cells), []
+    for many_nodes in (10**6, 0):
+        monkeypatch.setattr(tcut, "_MANY_NODES", many_nodes)
+        spectra.append([each[..., :5] for each in TransferCut(graph, cells, 1e-3).spectrum(5)])
+    (values, vectors), (values_in_turn, vectors_in_turn) = spectra
+    torch.testing.assert_close(values_in_turn, values, atol=1e-5, rtol=0)
+    assert torch.cosine_similarity(vectors_in_turn, vectors, 1).abs().min() > 0.999
 
 
 def test_tcut_gradcheck(generator):

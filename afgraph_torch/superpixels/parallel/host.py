@@ -10,7 +10,7 @@ from ...engine.threads import Map
 from ...images.checked import CheckedImage
 from ...images.grid import Grid
 from ...images.working import Crop
-from ...kernels.regions import connected_pieces, renumber, tally
+from ...kernels.regions import connected_pieces, renumber, renumber_by_appearance, singletons, tally
 from ...linalg.grouping import nearest_positions
 from ..cells import Cells
 from .fixed_lab import SHARP, SOFT, STEP, to_levels
@@ -79,7 +79,7 @@ def _superpixels(lab: np.ndarray, recipe: Recipe, each: Map) -> tuple[np.ndarray
     borders = fragment_borders(fragments, totals, blur(sharp, *SOFT))
     return (
         fragments,
-        np.stack(list(each(partial(grow_scale, borders, totals), recipe.rounds))),
+        np.stack(list(each(partial(grow_scale, fragments, borders, totals), recipe.rounds))),
         borders,
     )
 
@@ -103,7 +103,8 @@ def _cells(kinds: np.ndarray, least: int) -> tuple[np.ndarray, np.ndarray]:
         return pieces, piece_kinds
     totals = np.zeros((len(first), 4), np.int64)  # without colours, the salts alone decide
     totals[:, 3] = tally(pieces.ravel(), len(first))
-    owners, _ = absorb_small(pieces, totals, least)
+    owners, merged = absorb_small(pieces, totals, least)
+    renumber_by_appearance(owners, singletons(len(merged)), len(merged))
     order = np.lexsort((totals[:, 3], owners))
     largest = order[np.diff(owners[order], append=-1) != 0]
     return renumber(pieces.ravel(), owners).reshape(pieces.shape), piece_kinds[largest]

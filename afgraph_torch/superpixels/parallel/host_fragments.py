@@ -13,10 +13,10 @@ from ...kernels.keys import (
     colour_gap,
     contract,
     means_of,
+    neighbour_across,
     scrambled,
-    unscrambled,
 )
-from ...kernels.regions import number_picks, singletons
+from ...kernels.regions import number_picks, renumber_by_appearance, singletons
 
 
 @kernel
@@ -34,9 +34,8 @@ def find_fragments(lab: np.ndarray, sharp: np.ndarray, least: int) -> tuple[np.n
             totals[region, c] += colours[c, i]
         totals[region, 3] += 1
     owners, totals = absorb_small(first.reshape(height, width), totals, least)
-    for i in range(len(first)):
-        first[i] = owners[np.uint32(first[i])]
-    return first.reshape(height, width), totals
+    order = renumber_by_appearance(first, owners, len(totals))
+    return first.reshape(height, width), totals[order]
 
 
 @kernel
@@ -104,14 +103,11 @@ def absorb_small(
 def _picks(
     best: np.ndarray, small: np.ndarray, labels: np.ndarray, owners: np.ndarray
 ) -> np.ndarray:
-    """Each small region's neighbour across its best link, whose salt tells where that lies."""
-    flat, picks = labels.ravel(), singletons(len(best))
+    """Each small region's neighbour across its best link."""
+    picks = singletons(len(best))
     for region in range(len(best)):
         if small[region] & (best[region] != NO_KEY):
-            place = unscrambled(best[region])
-            one = np.uint32(place >> 1)
-            other = np.uint32(one + 1 + (place & 1) * (labels.shape[1] - 1))
-            picks[region] ^= owners[np.uint32(flat[one])] ^ owners[np.uint32(flat[other])]
+            picks[region] = neighbour_across(best[region], region, labels, owners)
     return picks
 
 

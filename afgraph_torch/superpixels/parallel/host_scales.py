@@ -4,19 +4,26 @@ import numpy as np
 
 from ...kernels.jit import kernel
 from ...kernels.keys import (
-    COLOUR,
     MAX_COST,
     NO_KEY,
     SALT_BITS,
     STRENGTH,
+    WARD,
     WEAKEST,
     colour_gap,
     contract,
     means_of,
-    offer,
+    neighbour_across,
     scrambled,
 )
-from ...kernels.regions import crossings, join, number_joined, singletons, tally
+from ...kernels.regions import (
+    crossings,
+    join,
+    number_joined,
+    renumber_by_appearance,
+    singletons,
+    tally,
+)
 
 _ONE, _OTHER, _LENGTH, _STRENGTH, _WEAKEST, _SALT = range(6)  # the columns of a table of borders
 
@@ -45,29 +52,36 @@ def fragment_borders(fragments: np.ndarray, totals: np.ndarray, soft: np.ndarray
 
 
 @kernel
-def grow_scale(borders: np.ndarray, totals: np.ndarray, rounds: np.ndarray) -> np.ndarray:
+def grow_scale(
+    fragments: np.ndarray, borders: np.ndarray, totals: np.ndarray, rounds: np.ndarray
+) -> np.ndarray:
     """Each fragment's superpixel, after `(R, 4)` rounds."""
     contrast = borders[:, _WEAKEST].sum() // max(len(borders), 1)
     owners, inner = np.arange(len(totals), dtype=np.int32), np.zeros(len(totals), np.int64)
-    step = 0
+    step, measured = 0, -1  # the measure that `best` holds, while no region has changed
+    best = inner
     while len(borders):
         measure, limit, least, slack = rounds[min(step, len(rounds) - 1)]
         limit = (limit * contrast) >> 8 if measure == WEAKEST else limit
-        best, picks = _cheapest(borders, totals, measure)
-        new_inner = np.empty_like(inner)
+        if measure != measured:
+            best, measured = _least_keys(borders, totals, measure), measure
+        picks, new_inner, any_joins = singletons(len(totals)), inner.copy(), False
         for region in range(len(totals)):
-            cost, other = best[region] >> SALT_BITS, picks[region]
-            allowed = cost <= limit
-            if measure == WEAKEST:
-                allowed &= (cost - inner[region]) * totals[region, 3] <= slack
-                allowed &= (cost - inner[other]) * totals[other, 3] <= slack
-            joins = allowed | (totals[region, 3] < least)
-            picks[region] = region + joins * (np.int64(other) - region)
-            new_inner[region] = max(inner[region], cost * joins)
-        merged, totals = contract(picks, totals)
+            cost, is_small = best[region] >> SALT_BITS, totals[region, 3] < least
+            if best[region] == NO_KEY or not (cost <= limit or is_small):
+                continue
+            other = neighbour_across(best[region], region, fragments, owners)
+            if measure == WEAKEST and not is_small:
+                own_excess = (cost - inner[region]) * totals[region, 3]
+                if max(own_excess, (cost - inner[other]) * totals[other, 3]) > slack:
+                    continue
+            picks[region], new_inner[region], any_joins = other, max(inner[region], cost), True
         step += 1
-        if len(totals) == len(merged) and step >= len(rounds):
+        if not any_joins and step >= len(rounds):
             break
+        if not any_joins:
+            continue
+        (merged, totals), measured = contract(picks, totals), -1
         inner = np.zeros(len(totals), np.int64)
         for region in range(len(merged)):
             group = np.uint32(merged[region])
@@ -75,6 +89,7 @@ def grow_scale(borders: np.ndarray, totals: np.ndarray, rounds: np.ndarray) -> n
         for fragment in range(len(owners)):
             owners[fragment] = merged[np.uint32(owners[fragment])]
         borders = _merge_borders(borders, merged, len(totals))
+    renumber_by_appearance(owners, singletons(len(totals)), len(totals))
     return owners
 
 
@@ -93,27 +108,33 @@ def join_alike(borders: np.ndarray, kinds: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 @kernel
-def _cheapest(
-    borders: np.ndarray, totals: np.ndarray, measure: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each region's least key, and the neighbour across that border."""
+def _least_keys(borders: np.ndarray, totals: np.ndarray, measure: int) -> np.ndarray:
+    """Each region's least key. In one long loop, the compiler would turn `min` into branches."""
+    best = np.full(len(totals), NO_KEY)
     means = means_of(totals[: 0 if measure in (STRENGTH, WEAKEST) else len(totals)])
-    best, picks = np.full(len(totals), NO_KEY), singletons(len(totals))
+    costs = np.empty(len(borders), np.int64)
+    if measure == STRENGTH:
+        for e in range(len(borders)):
+            costs[e] = borders[e, _STRENGTH] / borders[e, _LENGTH]
+    elif measure == WEAKEST:
+        for e in range(len(borders)):
+            costs[e] = borders[e, _WEAKEST]
+    else:
+        for e in range(len(borders)):
+            costs[e] = colour_gap(means, np.uint32(borders[e, _ONE]), np.uint32(borders[e, _OTHER]))
+    if measure == WARD:
+        for e in range(len(borders)):
+            one, other = (
+                totals[np.uint32(borders[e, _ONE]), 3],
+                totals[np.uint32(borders[e, _OTHER]), 3],
+            )
+            joint = int(one * other / (one + other)) + 1
+            costs[e] = min(int(costs[e] * joint / borders[e, _LENGTH]), MAX_COST)
     for e in range(len(borders)):
         a, b = np.uint32(borders[e, _ONE]), np.uint32(borders[e, _OTHER])
-        if measure == STRENGTH:
-            cost = int(borders[e, _STRENGTH] / borders[e, _LENGTH])
-        elif measure == WEAKEST:
-            cost = borders[e, _WEAKEST]
-        elif measure == COLOUR:
-            cost = colour_gap(means, a, b)
-        else:
-            joint = int(totals[a, 3] * totals[b, 3] / (totals[a, 3] + totals[b, 3])) + 1
-            cost = min(int(colour_gap(means, a, b) * joint / borders[e, _LENGTH]), MAX_COST)
-        key = (cost << SALT_BITS) | borders[e, _SALT]
-        offer(best, picks, a, key, b)
-        offer(best, picks, b, key, a)
-    return best, picks
+        key = (costs[e] << SALT_BITS) | borders[e, _SALT]
+        best[a], best[b] = min(best[a], key), min(best[b], key)
+    return best
 
 
 @kernel

@@ -125,7 +125,9 @@ def _enclosed_pole(polygon: shapely.Polygon, georeference: Georeference) -> floa
 
 def _cut_at_antimeridian(polygon: shapely.Polygon, pole: Callable[[], float]) -> shapely.Geometry:
     outer, *holes = (_enclosed_area(np.array(x.coords), pole) for x in shapely.get_rings(polygon))
-    return _areas_only(shapely.difference(outer, shapely.union_all(holes), 10.0**-_DECIMALS))
+    return _areas_only(
+        shapely.difference(outer, shapely.union_all(holes), grid_size=10.0**-_DECIMALS)
+    )
 
 
 def _enclosed_area(ring: np.ndarray, pole: Callable[[], float]) -> shapely.Geometry:
@@ -143,8 +145,8 @@ def _enclosed_area(ring: np.ndarray, pole: Callable[[], float]) -> shapely.Geome
     for turns in range(first_turn, last_turn + 1):
         shifted = shapely.transform(area, partial(np.add, np.array([-360 * turns, 0])))
         shifted = shapely.make_valid(shifted, method="structure", keep_collapsed=False)
-        pieces.append(_areas_only(shapely.intersection(shifted, world, 10.0**-_DECIMALS)))
-    return shapely.union_all(pieces, 10.0**-_DECIMALS)
+        pieces.append(_areas_only(shapely.intersection(shifted, world, grid_size=10.0**-_DECIMALS)))
+    return shapely.union_all(pieces, grid_size=10.0**-_DECIMALS)
 
 
 def _areas_only(geometry: shapely.Geometry) -> shapely.MultiPolygon:
