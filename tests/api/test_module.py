@@ -1,7 +1,10 @@
 """AFGraph among the rest of PyTorch."""
 
 import copy
+import os
 import pickle
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -123,6 +126,17 @@ def test_loader_workers_after_the_parent_has_used_the_library(method):
     )
     assert labels.equal(torch.stack(expected))
     assert model(images, 4, superpixels=superpixels).equal(labels)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it counts threads in /proc")
+def test_importing_starts_no_thread_that_would_hang_a_forked_child():
+    script = """import os, torch
+torch.set_num_threads(2)
+before = os.listdir("/proc/self/task")
+from afgraph_torch import *
+assert os.listdir("/proc/self/task") == before"""
+    settings = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # its threads survive a fork
+    subprocess.run([sys.executable, "-c", script], check=True, env=settings)
 
 
 class ManySizes(torch.utils.data.Dataset):

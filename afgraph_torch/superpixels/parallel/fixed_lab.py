@@ -1,5 +1,7 @@
 """Lab in integers, by tables, so that every device finds the same colours."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,14 +16,17 @@ SHARP, SOFT = (3, 10), (4, 8)  # side and middle taps, in 16ths: sigma 0.6, and 
 
 _LINEAR_WHITE = 2**15 - 1
 _CHROMA_GAIN = 1.2
+_PIECE = 1024
 
 
-def _whole(values: Tensor) -> np.ndarray:
-    return values.flatten().round().int().numpy()
+def _table(function: Callable[[Tensor], Tensor], top: int, scale: int) -> np.ndarray:
+    """`function` at `top + 1` points from 0 to 1, scaled and rounded.
 
-
-def _ramp(top: int) -> Tensor:
-    return torch.arange(top + 1, dtype=torch.float64, device="cpu") / top
+    It is made in pieces too small for torch to start its threads. Otherwise a process that forks
+    after the import, as a `multiprocessing.Pool` does, would hang in its children.
+    """
+    pieces = torch.from_numpy(np.arange(top + 1) / top).split(_PIECE)
+    return np.concatenate([(function(x) * scale).round().int().numpy() for x in pieces])
 
 
 def _matrix() -> np.ndarray:
@@ -32,9 +37,9 @@ def _matrix() -> np.ndarray:
     return rounded
 
 
-LINEAR = _whole(linear_light(_ramp(LEVELS)) * _LINEAR_WHITE)
+LINEAR = _table(linear_light, LEVELS, _LINEAR_WHITE)
 MATRIX = _matrix()
-RESPONSE = _whole(compress(_ramp(_LINEAR_WHITE)) * 2**RESPONSE_BITS)
+RESPONSE = _table(compress, _LINEAR_WHITE, 2**RESPONSE_BITS)
 GAINS = np.rint(UNIT * np.array([116, 500 * _CHROMA_GAIN, 200 * _CHROMA_GAIN])).astype(np.int32)
 
 
