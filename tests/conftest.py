@@ -15,3 +15,11 @@ def generator():
 def pytest_configure(config):
     if hasattr(config, "workerinput"):  # xdist's processes share the cores
         torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="module")
+def short_fits():
+    """For tests whose objects are plain discs and squares, which a finder learns in few steps."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("afgraph_torch.regions.finder.fitting._STEPS", 100)
+        yield

@@ -32,6 +32,8 @@ from ..samples import agreement, finds_exactly, photo, scattered, shapes, tensor
 from . import simulated
 from .shared import VARIANTS, sixteen
 
+pytestmark = pytest.mark.usefixtures("short_fits")
+
 
 @pytest.fixture(autouse=True)
 def healthy():
@@ -302,6 +304,7 @@ def test_the_benchmark_names_a_stage_that_fails_or_disagrees_and_goes_on(monkeyp
     )
     monkeypatch.setattr(object_model, "edge_weights_from", weighed_wrongly)
     monkeypatch.setattr(images, "SIZE", (72, 48))
+    monkeypatch.setattr(suite, "check_objects", lambda *_: [])  # which has a test of its own
     monkeypatch.setattr(suite, "devices", lambda: [torch.device("cpu"), simulated.DEVICE])
     flags = ["--count", "1", "--repeats", "1", "--only", "presets"]
     assert main(["benchmark", "-o", str(tmp_path), *flags]) == 1

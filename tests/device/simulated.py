@@ -24,9 +24,9 @@ layouts, and TF32 in a convolution's backward pass, are not modelled. Needs torc
 
 import threading
 from collections import Counter
+from functools import cache
 
 import torch
-from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import (
     _DummyBackendModule,
     _setup_privateuseone_for_python_backend,
@@ -58,6 +58,7 @@ UNREPEATABLE = {
 }  # fmt: skip
 
 LARGEST = 400_000
+_CONTAINERS = (list, tuple, dict)
 
 lacks = set()
 ops, syncs, uploads, moved = Counter(), Counter(), Counter(), Counter()
@@ -95,6 +96,34 @@ class SimTensor(torch.Tensor):
         return _run(op, args, kwargs or {})
 
 
+def _leaves(tree):
+    """As torch's `tree_leaves`, which would take a third of these tests' time."""
+    if isinstance(tree, dict):
+        tree = list(tree.values())
+    if not isinstance(tree, list | tuple):
+        return [tree]
+    found = []
+    for each in tree:
+        if isinstance(each, _CONTAINERS):
+            found += _leaves(each)
+        else:
+            found.append(each)
+    return found
+
+
+def _mapped(function, tree):
+    if isinstance(tree, dict):
+        return {key: _mapped(function, value) for key, value in tree.items()}
+    if isinstance(tree, _CONTAINERS):
+        return type(tree)([_mapped(function, each) for each in tree])
+    return function(tree)
+
+
+@cache
+def _is_composite(op):
+    return torch._C._dispatch_has_kernel_for_dispatch_key(op.name(), "CompositeImplicitAutograd")
+
+
 def _on_device(value):
     return isinstance(value, SimTensor)
 
@@ -124,7 +153,7 @@ def _check_and_count(op, name, args, kwargs):
         elif not _on_device(args[1]):
             uploads["non_blocking" if args[2:] == (True,) else "copy"] += 1
             moved["up"] += _bytes(args[1])
-    elif any(_on_host(x) and x.dim() > 0 for x in tree_leaves(operands)) or (
+    elif any(_on_host(x) and x.dim() > 0 for x in _leaves(operands)) or (
         name.endswith("_") and _on_host(args[0])
     ):
         raise RuntimeError(f"Expected all tensors on the same device, found sim:0 and cpu in {op}")
@@ -147,15 +176,14 @@ def _refuse(name, values):
         raise RuntimeError("not supported for torch.int64")
     if "memory" in lacks and _bytes(values) > LARGEST:
         raise RuntimeError("MPS backend out of memory (MPS allocated: 9.01 GB)")
-    doubles = (x for x in tree_leaves(values) if getattr(x, "dtype", None) == torch.float64)
-    if "float64" in lacks and any(True for _ in doubles):
+    if "float64" in lacks and torch.float64 in (getattr(x, "dtype", 0) for x in _leaves(values)):
         raise TypeError("this device does not support float64")
     if name in UNREPEATABLE and torch.are_deterministic_algorithms_enabled():
         raise RuntimeError(f"{name} does not have a deterministic implementation")
 
 
 def _bytes(tree):
-    tensors = (x.host if _on_device(x) else x for x in tree_leaves(tree))
+    tensors = (x.host if _on_device(x) else x for x in _leaves(tree))
     return sum(
         min(x.numel() * x.element_size(), x.untyped_storage().nbytes())
         for x in tensors
@@ -191,7 +219,7 @@ def _as_cuda_computes(name, args):
 
 def _rewrap_mutated(result, args, kwargs):
     """Hand back the caller's own wrappers, following any change of shape."""
-    wrappers = {id(x.host): x for x in tree_leaves((args, kwargs)) if _on_device(x)}
+    wrappers = {id(x.host): x for x in _leaves((args, kwargs)) if _on_device(x)}
 
     def rewrap(value):
         wrapper = wrappers.get(id(value))
@@ -202,12 +230,12 @@ def _rewrap_mutated(result, args, kwargs):
                 wrapper.data = SimTensor(value)
         return wrapper
 
-    return tree_map(rewrap, result)
+    return _mapped(rewrap, result)
 
 
 def _run(op, args, kwargs):
     name = op.overloadpacket.__name__
-    if torch._C._dispatch_has_kernel_for_dispatch_key(op.name(), "CompositeImplicitAutograd"):
+    if _is_composite(op):
         result = op.decompose(*args, **kwargs)  # reached under inference_mode
         if result is not NotImplemented:
             return result
@@ -217,11 +245,11 @@ def _run(op, args, kwargs):
     if to_host and name == "_to_copy":
         syncs["to cpu"] += 1
         moved["down"] += _bytes(args[0])
-    host_args, host_kwargs = tree_map(lambda x: x.host if _on_device(x) else x, (args, kwargs))
+    host_args, host_kwargs = _mapped(lambda x: x.host if _on_device(x) else x, (args, kwargs))
     if target is not None:
         host_kwargs["device"] = torch.device("cpu")
     if name == "convolution" and host_args[0].dtype == torch.float16:  # tensor cores sum in float32
-        result = op(*tree_map(lambda x: x.float() if torch.is_tensor(x) else x, host_args)).half()
+        result = op(*_mapped(lambda x: x.float() if torch.is_tensor(x) else x, host_args)).half()
     else:
         result = op(*_as_cuda_computes(name, host_args), **host_kwargs)
     _refuse(name, () if to_host else result)
@@ -235,8 +263,8 @@ def _run(op, args, kwargs):
         return _rewrap_mutated(result, args, kwargs)
     if op.is_view and torch.is_inference_mode_enabled() and not args[0].is_inference():
         with torch.inference_mode(False):
-            return tree_map(_wrap, result)
-    return tree_map(_wrap, result)
+            return _mapped(_wrap, result)
+    return _mapped(_wrap, result)
 
 
 def _copy_from(source, target, non_blocking=False):

@@ -13,6 +13,8 @@ from afgraph_torch.regions.finder.logistic import fit_logistic
 
 from ..samples import finds_exactly, matched, scattered
 
+pytestmark = pytest.mark.usefixtures("short_fits")
+
 IMAGES, DISCS, SQUARES = map(list, zip(*map(scattered, range(5)), strict=True))
 
 

@@ -5,7 +5,7 @@ from afgraph_torch.apps.cli import main
 
 from ...datasets.test_layouts import TRUTH, bsds500, plain, save
 from ...samples import COLOURS
-from ..runs.test_segment import torchrun
+from ..runs.ranks import on_two_ranks
 
 
 def test_evaluate_on_one_rank_and_on_two(tmp_path, capsys):
@@ -18,7 +18,7 @@ def test_evaluate_on_one_rank_and_on_two(tmp_path, capsys):
     with open(tmp_path / "a.csv") as file:
         last = list(csv.DictReader(file))[-1]
     assert float(last["voi"]) == report["overall"]["automatic"]["voi"]
-    printed = torchrun(*command).stdout  # older torch prints lines of its own first
+    printed = on_two_ranks(*command).stdout  # older torch prints lines of its own first
     assert printed[printed.index("2 images") :] == table
 
 

@@ -18,7 +18,7 @@ from afgraph_torch.io.parquet import Parquet
 
 from ...api.test_streams import png
 from ...samples import agreement, shapes
-from .test_segment import torchrun
+from .ranks import on_two_ranks
 
 SIZES = [(48, 64), (40, 50), (30, 60), (36, 36)]
 FILES = {f"sub/{n}.png": png(shapes(*size)[0]) for n, size in enumerate(SIZES)}
@@ -149,7 +149,7 @@ def test_a_killed_run_ends_on_two_ranks_as_an_unbroken_one(monkeypatch):
         patch.setattr(label_files, "write_packs", killed_at_the_second)
         assert segment(inputs) == 130
     Path("out/labels/a.tar").write_bytes(Path("out/labels/a.tar").read_bytes()[:2700])
-    assert torchrun(*f"segment {FLAGS} -o out {inputs}".split()).returncode == 0
+    assert on_two_ranks(*f"segment {FLAGS} -o out {inputs}".split()).returncode == 0
     ours, theirs = tree("out"), tree("unbroken")
     assert ours.keys() == theirs.keys()
     assert all(ours[x].read_bytes() == theirs[x].read_bytes() for x in ours if x != "records.csv")

@@ -2,8 +2,6 @@ import csv
 import json
 import os
 import shutil
-import subprocess
-import sys
 import tarfile
 from pathlib import Path
 
@@ -27,6 +25,9 @@ from afgraph_torch.pipeline.tiles import layout
 from afgraph_torch.presets import PRESETS
 
 from ...samples import finds_exactly, matched, scattered
+from .ranks import on_two_ranks
+
+pytestmark = pytest.mark.usefixtures("short_fits")
 
 IMAGES, DISCS, SQUARES = zip(*map(scattered, range(5)), strict=True)
 MOSAIC, MOSAIC_DISCS, _ = scattered(9, (288, 320), 60)
@@ -132,22 +133,9 @@ def test_coco_examples_archives_and_ranks(here):
     Path("coco.json").write_text(json.dumps(content))
     with tarfile.open("shard.tar", "w") as tar:
         tar.add("new")
-    torchrun = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--nproc-per-node=2"]
-    command = [
-        "-m",
-        "afgraph_torch",
-        "segment",
-        "shard.tar",
-        "new",
-        "-o",
-        "out",
-        "--pack",
-        "--coco",
-    ]
-    command += ["--examples", "coco.json", "--images", "labelled/images"]
-    settings = os.environ | {"PYTHONPATH": str(Path(af.__file__).parents[1])}
-    result = subprocess.run(torchrun + command, capture_output=True, text=True, env=settings)
-    assert result.returncode == 0, result.stderr
+    command = "segment shard.tar new -o out --pack --coco --examples coco.json"
+    result = on_two_ranks(*command.split(), "--images", "labelled/images")
+    assert result.returncode == 0, result.stdout
     assert result.stdout.count("on examples that were left out") == 1
     assert "since they have no object: 1" in result.stdout
     assert finds_exactly(labels("out/labels/4.png"), DISCS[4])

@@ -14,7 +14,7 @@ from afgraph_torch.apps.runs.exports.coco import segments_of
 from afgraph_torch.io.label_maps import read_label_maps
 
 from ...samples import agreement, shapes
-from .test_segment import torchrun
+from .ranks import on_two_ranks
 
 NAMES = ("a", "b", "sub/c")
 TRUTHS = dict(zip(NAMES, (shapes()[1], shapes()[1][::-1], shapes()[1].T), strict=True))
@@ -83,7 +83,7 @@ def test_a_restart_and_two_ranks_end_as_an_unbroken_run(monkeypatch, capsys):
     assert main([*COMMAND.replace(" in ", " in/a.png ").split(), "--classes", "2", "--coco"]) == 0
     assert run("") == 0
     assert "--coco are now out of date" in capsys.readouterr().out
-    assert torchrun(*COMMAND.split(), "--classes", "4", "--coco").returncode == 0
+    assert on_two_ranks(*COMMAND.split(), "--classes", "4", "--coco").returncode == 0
     assert results("out") == results("unbroken")
     Path("out/classes/b.png").write_bytes(b"torn")
     monkeypatch.setattr(class_maps, "describe_segments", lambda *_, **__: 1 / 0)

@@ -3,7 +3,6 @@ import errno
 import json
 import os
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -19,6 +18,7 @@ from afgraph_torch.io.labels import write_labels
 from afgraph_torch.superpixels import paper
 
 from ...samples import photo, shapes
+from .ranks import on_two_ranks
 
 
 @pytest.fixture
@@ -154,20 +154,6 @@ def test_the_cache_is_used_and_mended(folder, monkeypatch):
     assert len(calls) == 3
 
 
-def torchrun(*arguments):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    launcher = (
-        f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
-    )
-    command = [sys.executable, *launcher.split(), "-m", "afgraph_torch", *arguments]
-    loopback = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
-    return subprocess.run(
-        command, capture_output=True, text=True, env=os.environ | loopback, timeout=250
-    )
-
-
 def test_a_killed_run_resumes_on_two_ranks_with_the_same_labels(folder):
     for index in range(14):
         Image.fromarray(photo(size=(100 + index, 80))).save(f"in/{index}.png")
@@ -179,8 +165,8 @@ def test_a_killed_run_resumes_on_two_ranks_with_the_same_labels(folder):
         process.send_signal(signal.SIGKILL)
     finished = len(Journal(folder / "out").read())
     assert 0 < finished < 16
-    result = torchrun(*arguments)
-    assert f"{16 - finished} segmented, {finished} already done" in result.stdout, result.stderr
+    result = on_two_ranks(*arguments)
+    assert f"{16 - finished} segmented, {finished} already done" in result.stdout
     assert labels_in(folder / "out") == labels_in(folder / "unbroken")
 
 

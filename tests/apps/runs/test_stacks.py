@@ -16,6 +16,8 @@ from afgraph_torch.io.stacks import Stack
 
 from ...samples import agreement
 
+pytestmark = pytest.mark.usefixtures("short_fits")
+
 PLACES = np.array([[16, 14], [20, 50], [46, 30]])
 
 

@@ -20,7 +20,7 @@ from ...io import slides
 from ...io.test_gdal import PLACE, write
 from ...pipeline.test_tiles import PIXELS, TILED, small_tiles
 from ...samples import photo, shapes
-from .test_segment import torchrun
+from .ranks import on_two_ranks
 
 SIZES = ["area", "equivalent_diameter_area", "axis_major_length", "axis_minor_length"]
 SHAPES = shapes()[0]
@@ -181,7 +181,7 @@ def test_a_packed_archive_on_two_ranks(tmp_path):
             tar.add(f"{seed}.png")
     found = table("shard.tar.gz --pack -k 4")
     flags = ["--pack", "-k", "4", "--table", "--preset", "parallel", "--device", "cpu"]
-    torchrun("segment", f"{tmp_path}/shard.tar.gz", "-o", f"{tmp_path}/two", *flags)
+    on_two_ranks("segment", f"{tmp_path}/shard.tar.gz", "-o", f"{tmp_path}/two", *flags)
     pd.testing.assert_frame_equal(pd.read_csv("two/regions.csv"), found)
     assert found.groupby("image")["area"].sum().tolist() == [48 * 64] * 3
 

@@ -7,6 +7,7 @@ from http.client import HTTPConnection
 from pathlib import Path
 
 import numpy as np
+import pytest
 import tifffile
 import torch
 import uvicorn
@@ -24,6 +25,8 @@ from afgraph_torch.apps.view.workspace import View, Workspace
 from afgraph_torch.presets import resolve
 
 from ...samples import finds_exactly, photo, scattered
+
+pytestmark = pytest.mark.usefixtures("short_fits")
 
 IMAGE, DISCS, _ = scattered(0)
 NOTE = "/secret/api/images/0/annotation"
