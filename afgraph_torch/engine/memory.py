@@ -22,7 +22,7 @@ _FILES = (  # of cgroups v2 and v1: the limit, the use, and the part of that whi
 )
 _NO_LIMIT = 2**60
 _LARGEST_REUSED = 32_000_000  # bytes; glibc maps any larger block afresh, whatever it has seen
-_SECONDS_A_TRIM = 3
+_SECONDS_A_TRIM = 10  # after each trim, the pages of the next maps must be cleared again
 
 Item = TypeVar("Item")
 

@@ -54,6 +54,16 @@ def thread_pool(workers: int | None) -> Iterator[ThreadPoolExecutor]:
         pool.shutdown(cancel_futures=True)
 
 
+@contextmanager
+def map_on_torch_threads() -> Iterator[Map]:
+    """A `map` on as many threads as torch would use here. On a worker that is just one."""
+    if torch.get_num_threads() == 1:
+        yield map
+        return
+    with thread_pool(None) as pool:
+        yield pool.map
+
+
 def stop_if_cancelled() -> None:
     """For a long loop on a worker: end it if the pool's owner has left, as after Ctrl-C."""
     if hasattr(_thread, "cancelled") and _thread.cancelled.is_set():

@@ -63,6 +63,9 @@ class Layout(Enum):
         Given their `count`, results are copied into the stack as they come. That halves the peak
         memory, and is done while later images are still being solved.
         """
+        if self is Layout.STACKED and count == 1:
+            (only,) = results
+            return only[None]
         if self is Layout.STACKED and count:
             return _stacked(iter(results), count)
         if self is Layout.STACKED:

@@ -37,8 +37,8 @@ def statistics(pixels, values):
     )
 
 
-def mosaic_of(seen_by, values):
-    mosaic = Mosaic(SIZE)
+def mosaic_of(seen_by, values, compress=False):
+    mosaic = Mosaic(SIZE, compress)
     for tile in layout.tiles_of(SIZE):
         seen, own = seen_by(tile), values[tile.core]
         core = label(seen[tile.inner] + 1, connectivity=1).astype(np.int32) - 1
@@ -54,7 +54,7 @@ def test_tiles_that_agree_give_the_whole_images_cells(seed):
     voronoi = KDTree(random.uniform(0, SIZE, (14, 2))).query(places)[1].reshape(SIZE)
     cells = label(voronoi + seed % 2, connectivity=1) - 1  # with an even seed, one is masked
     values = random.random(SIZE)
-    mosaic = mosaic_of(lambda tile: cells[tile.seen], values)
+    mosaic = mosaic_of(lambda tile: cells[tile.seen], values, compress=seed < 2)
     found, expected = mosaic.stitch(), statistics(cells, values)
     assert np.array_equal(mosaic.labels()(WHOLE), cells)
     assert np.array_equal(

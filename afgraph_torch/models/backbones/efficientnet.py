@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from ...engine.threads import Map, lazy, thread_pool
+from ...engine.threads import Map, lazy, map_on_torch_threads
 from ...images.canvas import Canvas
 from ..bands import in_bands
 from .host_blocks import HostBlock
@@ -25,9 +25,8 @@ class EfficientNetLite0(nn.Module):
     def forward(self, rgb: Tensor, canvas: Canvas | None = None) -> list[Tensor]:
         """`(B, 3, H, W)` in [0, 1], to five maps at strides 2 to 32."""
         canvas = canvas or Canvas([(rgb.shape[2], rgb.shape[3])], rgb.device)
-        here, threads = canvas.halved, torch.get_num_threads()
-        with thread_pool(threads) as pool:
-            each: Map = pool.map if threads > 1 else map
+        here = canvas.halved
+        with map_on_torch_threads() as each:
 
             def start(band: Tensor) -> Tensor:
                 x = canvas.clear(2 * band - 1).contiguous(memory_format=torch.channels_last)

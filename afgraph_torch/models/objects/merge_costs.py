@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...engine.threads import map_on_torch_threads
 from ...kernels.jit import kernel
 from ...partition.agglomeration import Cost, Regions
 from ..base import MergeClassifier
@@ -14,7 +15,9 @@ AREA, ENERGY, LAB, EDGE_DENSITY, APPEARANCE = 0, 1, 2, 5, 6
 # The columns of a border's sums; see `ObjectNet.maps`. The last is the term of the user's features.
 LENGTH, RIDGE, OUTLINE, MARKED, SLOPE, FEATURE_TERM = 0, 1, 3, 4, 6, 8
 
-_AT_ONCE = 1 << 15  # pairs, so that a huge image's table of features is never whole
+_AT_ONCE = (
+    1 << 13
+)  # pairs, so that threads share a large table of features, and never hold it whole
 
 # The terms that `grouping_cost` adds to the logit. They are those of `contour`'s merge cost.
 _SIZE_WEIGHT, _GROUPING_OFFSET = 0.45, 2.9
@@ -78,9 +81,16 @@ def merge_logits(classifier: MergeClassifier, regions: Regions) -> np.ndarray:
         _outline_sums(pairs, borders, len(totals)),
         borders[:, FEATURE_TERM] / borders[:, LENGTH],
     )
-    for start in range(0, len(pairs), _AT_ONCE):
+
+    def add_part(start: int) -> None:
         part = slice(start, start + _AT_ONCE)
         found[part] += classifier(_describe(totals, outlines, pairs[part], borders[part]))
+
+    if len(pairs) <= _AT_ONCE:
+        add_part(0)
+        return found
+    with map_on_torch_threads() as each:
+        list(each(add_part, range(0, len(pairs), _AT_ONCE)))
     return found
 
 

@@ -52,7 +52,7 @@ class TiledImage:
     ) -> None:
         self._source, self._given, self._on_cpu = source, given, device.type == "cpu"
         self._is_small_island = pipeline.affinity.adjacency.is_small_island
-        self.mosaic = Mosaic(source.size, source.scratch_folder)
+        self.mosaic = Mosaic(source.size, not source.is_in_memory, source.scratch_folder)
         self._solve = partial(solve_tiles, pipeline)
         # The tiles in their order, each with its flat colour, and whether it is being solved.
         self._waiting: deque[tuple[Tile, Hashable, bool]] = deque()

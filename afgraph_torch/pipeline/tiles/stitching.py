@@ -1,17 +1,19 @@
-"""The tiles' cells as one graph, and their maps kept compressed until the labels are known."""
+"""The tiles' cells as one graph, and their maps, which are kept until the labels are known."""
 
 import tempfile
 import weakref
 import zlib
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 from itertools import product
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 
 from ...intensity.ranges import Box
 from ...io.label_format import LabelWindow
+from ...kernels.jit import kernel
 from ...kernels.regions import sums
 from ...partition.agglomeration import apply_merges
 from ...partition.cell_statistics import CellStatistics
@@ -25,45 +27,67 @@ Corner = tuple[int, int]
 
 
 class _StoredMap(NamedTuple):
-    """Where a tile's core lies, the number of its first cell, and where its map is in the file."""
+    """Where a tile's core lies, its cells' numbers, and what gives its `(h, w)` map of cells."""
 
     core: Box
-    first_cell: int
-    offset: int
-    length: int
+    cells: slice
+    read: Callable[[], np.ndarray]
+
+
+class _CompressedMaps:
+    """Maps in a nameless file, which the system removes even after a kill.
+
+    Args:
+        n_cached: how many of the last that were read are kept decompressed.
+    """
+
+    def __init__(self, folder: Path | None, n_cached: int) -> None:
+        name = str(folder) if folder else None
+        self._file = tempfile.SpooledTemporaryFile(_MAX_BYTES_IN_MEMORY, dir=name)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        self._read = lru_cache(n_cached)(partial(_decompressed, self._file))
+
+    def add(self, pixels: np.ndarray) -> Callable[[], np.ndarray]:
+        offset = self._file.seek(0, 2)
+        length = self._file.write(zlib.compress(pixels.tobytes(), 1))
+        return partial(self._read, offset, length, pixels.shape)
+
+
+def _decompressed(file: IO[bytes], offset: int, length: int, shape: tuple[int, int]) -> np.ndarray:
+    file.seek(offset)
+    return np.frombuffer(zlib.decompress(file.read(length)), np.int32).reshape(shape)
 
 
 class Mosaic:
     """Takes an image's solved tiles row by row; then `stitch` joins them.
 
     Args:
-        scratch: a folder for the maps. The system removes their file, even after a kill.
+        compress: whether to keep the maps compressed, for an image that does not fit in memory.
+        scratch: a folder for those of them that do not fit either.
 
     Attributes:
         first_pixels: after `stitch`, the flat position of each cell's first pixel.
     """
 
-    def __init__(self, size: tuple[int, int], scratch: Path | None = None) -> None:
+    def __init__(
+        self, size: tuple[int, int], compress: bool = False, scratch: Path | None = None
+    ) -> None:
         self.size, self._count = size, 0
-        folder = str(scratch) if scratch else None
-        self._file = tempfile.SpooledTemporaryFile(_MAX_BYTES_IN_MEMORY, dir=folder)  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
+        two_rows = 2 * (size[1] // layout.CORE + 2)
+        self._store = _CompressedMaps(scratch, two_rows) if compress else None
         self._maps: dict[Corner, _StoredMap] = {}
         self._open_edges: dict[tuple[Corner, int], TileEdge] = {}
         self._tables: list[CellStatistics] = []
         self._firsts: list[np.ndarray] = []
         self._joins = [np.zeros((0, 2), np.int32)]
-        self._pixels = lru_cache(2 * (size[1] // layout.CORE + 2))(self._decompressed)
 
     def add(self, tile: Tile, solved: SolvedTile) -> None:
         (rows, columns), first, (pixels, table, edges) = tile.core, self._count, solved
-        corner, packed = (rows.start, columns.start), zlib.compress(pixels.tobytes(), 1)
-        self._maps[corner] = _StoredMap(tile.core, first, self._file.seek(0, 2), len(packed))
-        self._file.write(packed)
-        self._count += len(table.areas)
+        corner, self._count = (rows.start, columns.start), first + len(table.areas)
+        read = self._store.add(pixels) if self._store else lambda: pixels
+        self._maps[corner] = _StoredMap(tile.core, slice(first, self._count), read)
         self._tables.append(table._replace(pairs=table.pairs + first))
-        latest = np.maximum.accumulate(pixels.ravel())  # cells are numbered by their first pixel
-        y, x = np.divmod(latest.searchsorted(np.arange(len(table.areas))), pixels.shape[1])
+        y, x = np.divmod(_first_pixels(pixels.ravel(), len(table.areas)), pixels.shape[1])
         self._firsts.append((rows.start + y) * self.size[1] + columns.start + x)
 
         top, bottom, left, right = (
@@ -112,20 +136,23 @@ class Mosaic:
                 return None
             out = np.full(size_of(box), -1, np.int32)
             for corner in corners:
-                core, first, _, _ = self._maps[corner]
-                part = overlap(core, box)
-                cells = self._pixels(corner)[shifted(part, core)]
-                out[shifted(part, box)] = np.where(cells < 0, -1, values[first:][cells])
+                core, cells, read = self._maps[corner]
+                part, own = overlap(core, box), np.append(values[cells], -1).astype(np.int32)
+                out[shifted(part, box)] = own.take(read()[shifted(part, core)], mode="wrap")
             return out
 
         return window
 
-    def _decompressed(self, corner: Corner) -> np.ndarray:
-        core, _, offset, length = self._maps[corner]
-        self._file.seek(offset)
-        pixels = np.frombuffer(zlib.decompress(self._file.read(length)), np.int32)
-        return pixels.reshape(size_of(core))
-
     def close(self) -> None:
-        self._pixels.cache_clear()
-        self._file.close()
+        self._maps, self._store = {}, None
+
+
+@kernel
+def _first_pixels(cells: np.ndarray, count: int) -> np.ndarray:
+    """Where each cell first appears. They are numbered in that order."""
+    places, found = np.empty(count, np.int64), 0
+    for place in range(len(cells)):
+        if cells[place] == found:
+            places[found] = place
+            found += 1
+    return places
