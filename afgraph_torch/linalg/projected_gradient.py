@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from ..engine.transfers import download, upload
-from .simplex import Quadratic, simplex_level
+from .simplex import Quadratic
 
 _STEPS_A_ROUND = 24  # between two checks of the duality gaps
 _FAR, _TINY = 1e20, 1e-36
+_MIN_RATE = 1e-9  # in case rounding makes a curvature negative
 
 # From a cold start, alpha begins this large and is divided by that factor in every round.
 _FIRST_ALPHA, _CONTINUATION = 0.03, 1.7
@@ -21,7 +22,7 @@ _SETTLED = 1e-3  # a row that a round moves less far waits for the last alpha
 
 _RELAXATION = 1.9  # a step may go this many times as far as its line's minimum, and still descend
 _LEVEL_PASSES = 2
-_FEW_VALUES = 800  # under which sorting them takes less time than the calls of those passes
+_FEW_VALUES = 2000  # under which sorting them takes less time than the calls of those passes
 _MAX_PADDING = 30_000  # values of padding that cost a CPU as much as the calls for another table
 
 
@@ -107,47 +108,65 @@ def _part_of(problem: Quadratic, places: Tensor, width: int) -> Quadratic:
 def _descend(
     problem: Quadratic, alpha: float, start: Tensor, rate: Tensor, count: int
 ) -> tuple[Tensor, Tensor]:
-    """`count` steps with that alpha. Each is shortened where it would not descend."""
+    """`count` steps with that alpha. Each is shortened where it would not descend.
+
+    The last rows are so few that the number of calls sets the pace, so each step makes few.
+    """
     slope = problem.times_kernel(start).add_(problem.offset).add_(start, alpha=alpha)
     # A constant in a row of the slope changes nothing. Without it, the threshold stays near 0.
-    slope = slope.sub_(_dot(slope, start)).masked_fill_(~problem.mask[:, None], _FAR)
+    slope.sub_((slope * start).sum(-1, keepdim=True))
+    slope.masked_fill_(~problem.mask[:, None], _FAR)
     weights = start.clone()
     if alpha > problem.alpha:
         slope, weights, rate = slope.float(), weights.float(), rate.float()
         name = "kernel" if problem.factor is None else "factor"
         problem = problem._replace(**{name: getattr(problem, name).float()})
     across = None if problem.factor is None else problem.factor.mT.contiguous()
+    projection, tiny = _Projection(weights), weights.new_full((), _TINY)
+    change, slope = (both := torch.stack([slope, slope])).unbind()
+    curvature, descent = (dots := both.new_empty(2, *rate.shape)).unbind()
+    step, scratch = torch.empty_like(weights), torch.empty_like(both)
+    moved, product, step_across = torch.empty_like(step), scratch[0], step.mT
     for number in range(count):
-        values = torch.addcmul(weights, rate, slope, value=-1)
-        if number == count - 1 or values.numel() < _FEW_VALUES:
-            trial = values.sub_(simplex_level(values, problem.mask)).relu_()
+        torch.addcmul(weights, rate, slope, value=-1, out=step)
+        if number == count - 1 or step.numel() < _FEW_VALUES:
+            projection.exact(step)
         else:
-            trial = _nearly_projected(values)
-        moved = trial.sign()
-        step = trial.sub_(weights)
+            projection.approximate(step, product)
+        torch.sign(step, out=moved)
+        step.sub_(weights)
         if across is None:
-            change = step.baddbmm(step, problem.kernel, beta=alpha)
+            torch.baddbmm(step, step, problem.kernel, beta=alpha, out=change)
         else:  # a CPU is twice as quick at a thin product if its result is wide, and not tall
-            change = step.baddbmm(across.bmm(step.mT).mT, across, beta=alpha)
-        curvature = _dot(step, change).add_(_TINY)
-        length = _dot(step, slope).div_(curvature).mul_(-_RELAXATION).clamp_(0, 1)
+            torch.baddbmm(step, across.bmm(step_across).mT, across, beta=alpha, out=change)
+        torch.sum(torch.mul(both, step, out=scratch), -1, keepdim=True, out=dots)
+        length = tiny.addcdiv(descent, curvature.add_(tiny), value=-_RELAXATION).clamp_(0, 1)
         weights.addcmul_(length, step)
-        change.sub_(_dot(change, moved).div_(moved.sum(-1, keepdim=True)))
+        on_support = torch.mul(change, moved, out=product).sum(-1, keepdim=True)
+        change.addcdiv_(on_support, moved.sum(-1, keepdim=True), value=-1)
         slope.addcmul_(length, change)
-        rate = curvature.div_(_dot(change.mul_(moved), change).add_(_TINY)).clamp_(max=1 / alpha)
+        size = change.mul_(moved).mul_(change).sum(-1, keepdim=True)
+        rate = curvature.div(size).clamp_(_MIN_RATE, 1 / alpha)
     weights = weights.to(start.dtype)
     return weights / weights.sum(-1, keepdim=True), rate.to(start.dtype)
 
 
-def _nearly_projected(values: Tensor) -> Tensor:
-    """In place, by Michelot's (1986) iteration. It is exact once it has found the support."""
-    values.sub_(values.amax(-1, keepdim=True).sub_(1 / values.shape[-1]).clamp_(max=0))
-    above = torch.empty_like(values)
-    for _ in range(_LEVEL_PASSES):
-        excess = torch.clamp(values, min=0, out=above).sum(-1, keepdim=True).sub_(1)
-        values.sub_(excess.div_(above.sign_().sum(-1, keepdim=True)))
-    return values.relu_().div_(values.sum(-1, keepdim=True))
+class _Projection:
+    """Onto the simplex, in place, for rows whose padding lies far below their other values."""
 
+    def __init__(self, like: Tensor) -> None:
+        shares = 1 / torch.arange(1, like.shape[-1] + 1, dtype=like.dtype, device=like.device)
+        self._shares, self._offsets, self._one, self._least = shares, -shares, shares[0], shares[-1]
 
-def _dot(one: Tensor, other: Tensor) -> Tensor:
-    return (one * other).sum(-1, keepdim=True)
+    def exact(self, values: Tensor) -> None:
+        """By sorting, as `simplex_level` does."""
+        totals = values.sort(descending=True).values.cumsum_(-1)
+        values.sub_(self._offsets.addcmul(totals, self._shares).amax(-1, keepdim=True)).relu_()
+
+    def approximate(self, values: Tensor, scratch: Tensor) -> None:
+        """By Michelot's (1986) iteration. It is exact once it has found the support."""
+        values.sub_(values.amax(-1, keepdim=True).sub_(self._least).clamp_(max=0))
+        for _ in range(_LEVEL_PASSES):
+            excess = torch.clamp(values, min=0, out=scratch).sum(-1, keepdim=True).sub_(self._one)
+            values.addcdiv_(excess, scratch.sign_().sum(-1, keepdim=True), value=-1)
+        values.relu_().div_(values.sum(-1, keepdim=True))

@@ -1,4 +1,4 @@
-"""Projection onto the simplex, and the quadratic problem of Eq. 5 with its duality gap."""
+"""The threshold of a projection onto the simplex, and the problem of Eq. 5 with its duality gap."""
 
 from typing import NamedTuple
 
@@ -13,11 +13,6 @@ def simplex_level(values: Tensor, mask: Tensor) -> Tensor:
     ordered = values.where(mask[:, None], -_FAR).sort(descending=True).values
     counts = torch.arange(1, values.shape[-1] + 1, dtype=values.dtype, device=values.device)
     return ((ordered.cumsum(-1) - 1) / counts).amax(-1, keepdim=True)
-
-
-def project(values: Tensor, mask: Tensor) -> Tensor:
-    """The nearest point of the simplex to each row of `(B, n, N)`; zero in columns of padding."""
-    return (values - simplex_level(values, mask)).relu_() * mask[:, None]
 
 
 class Quadratic(NamedTuple):

@@ -20,7 +20,7 @@ from .conjugate_gradient import conjugate_gradient
 from .dual_newton import DualSolution, dual_newton
 from .newton_systems import MAX_NARROW_RANK
 from .projected_gradient import projected_gradient
-from .simplex import Quadratic, project
+from .simplex import Quadratic
 
 _STEPS_AFTER_NEWTON, _STEPS_ALONE = 500, 100_000
 
@@ -98,7 +98,8 @@ class SimplexQP:
     def _start(self, problem: Quadratic, cost: Tensor) -> tuple[Tensor, Tensor, int]:
         """A point for projected gradient, the rows that may need it, and the steps made."""
         if not self.newton:
-            even = project(torch.zeros_like(cost), problem.mask) * problem.mask[..., None]
+            real = problem.mask.to(cost)
+            even = real[..., None] * (real / real.sum(1, keepdim=True).clamp(min=1))[:, None]
             return even if self._last is None else self._last, problem.mask, 0
         # The gap is measured on the whole kernel, which magnifies a residual by 1 / alpha.
         start = self._newton(self._factor, cost, 0.01 * (self.alpha * self.max_gap) ** 0.5)
