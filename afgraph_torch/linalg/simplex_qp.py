@@ -97,10 +97,12 @@ class SimplexQP:
 
     def _start(self, problem: Quadratic, cost: Tensor) -> tuple[Tensor, Tensor, int]:
         """A point for projected gradient, the rows that may need it, and the steps made."""
+        if self._last is not None:
+            return self._last, problem.mask, 0
         if not self.newton:
             real = problem.mask.to(cost)
             even = real[..., None] * (real / real.sum(1, keepdim=True).clamp(min=1))[:, None]
-            return even if self._last is None else self._last, problem.mask, 0
+            return even, problem.mask, 0
         # The gap is measured on the whole kernel, which magnifies a residual by 1 / alpha.
         start = self._newton(self._factor, cost, 0.01 * (self.alpha * self.max_gap) ** 0.5)
         weights = start.primal / start.primal.sum(-1, keepdim=True).clamp(min=1e-30)

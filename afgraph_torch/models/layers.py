@@ -92,10 +92,8 @@ def _on_one_thread(x: np.ndarray, weight: np.ndarray) -> np.ndarray:
     step = max(_SERIAL_PRODUCT // weight.size // 16, 1) * 16
     if len(x) <= step:
         return np.asarray(x @ weight)
-    out, whole = (
-        np.empty((len(x), weight.shape[1]), np.result_type(x, weight)),
-        len(x) // step * step,
-    )
+    out = np.empty((len(x), weight.shape[1]), np.result_type(x, weight))
+    whole = len(x) // step * step
     np.matmul(
         x[:whole].reshape(-1, step, len(weight)),
         weight,

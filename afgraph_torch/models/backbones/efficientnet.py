@@ -66,7 +66,7 @@ class _Block(nn.Module):
 
 
 class _Layer(nn.Sequential):
-    """A convolution, and perhaps a ReLU6."""
+    """A convolution, and perhaps a ReLU6. Stored pickles name this class."""
 
 
 def _layer(state: State, conv: str, norm: str, stride: int = 1, activate: bool = True) -> nn.Module:

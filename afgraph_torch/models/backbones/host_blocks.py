@@ -9,7 +9,7 @@ in registers. Maps are flat arrays in channels-last order, and a place is an ind
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -151,7 +151,7 @@ def _pointwise(
     weights, bias, last = layer.weights[group], load(layer.bias, group * WIDTH), len(pixels) - 1
     lows, highs = splat(np.float32(low)), splat(np.float32(high))
     for first in range(0, len(pixels), _PIXELS_A_STEP):
-        p0, p1, p2, p3, p4, p5 = _step(first, last)
+        p0, p1, p2, p3, p4, p5 = step = _step(first, last)
         s0 = s1 = s2 = s3 = s4 = s5 = splat(np.float32(0))
         for channel in range(pixels.shape[1]):
             weight, c = load(weights, channel * WIDTH), np.uint64(channel)
@@ -161,12 +161,7 @@ def _pointwise(
             s3 += splat(pixels[p3, c]) * weight
             s4 += splat(pixels[p4, c]) * weight
             s5 += splat(pixels[p5, c]) * weight
-        store(out, places[p0], clip(s0 + bias, lows, highs))
-        store(out, places[p1], clip(s1 + bias, lows, highs))
-        store(out, places[p2], clip(s2 + bias, lows, highs))
-        store(out, places[p3], clip(s3 + bias, lows, highs))
-        store(out, places[p4], clip(s4 + bias, lows, highs))
-        store(out, places[p5], clip(s5 + bias, lows, highs))
+        _store_step(out, places, step, (s0, s1, s2, s3, s4, s5), bias, lows, highs)
 
 
 @kernel
@@ -183,7 +178,7 @@ def _depthwise(
     weights, bias, last = layer.weights[group], load(layer.bias, group * WIDTH), len(corners) - 1
     lows, highs = splat(np.float32(0)), splat(np.float32(6))
     for first in range(0, len(corners), _PIXELS_A_STEP):
-        p0, p1, p2, p3, p4, p5 = _step(first, last)
+        p0, p1, p2, p3, p4, p5 = step = _step(first, last)
         s0 = s1 = s2 = s3 = s4 = s5 = splat(np.float32(0))
         for number in range(len(taps)):
             weight, tap = load(weights, number * WIDTH), taps[number]
@@ -193,12 +188,7 @@ def _depthwise(
             s3 += load(window, corners[p3] + tap) * weight
             s4 += load(window, corners[p4] + tap) * weight
             s5 += load(window, corners[p5] + tap) * weight
-        store(out, places[p0], clip(s0 + bias, lows, highs))
-        store(out, places[p1], clip(s1 + bias, lows, highs))
-        store(out, places[p2], clip(s2 + bias, lows, highs))
-        store(out, places[p3], clip(s3 + bias, lows, highs))
-        store(out, places[p4], clip(s4 + bias, lows, highs))
-        store(out, places[p5], clip(s5 + bias, lows, highs))
+        _store_step(out, places, step, (s0, s1, s2, s3, s4, s5), bias, lows, highs)
 
 
 @kernel
@@ -212,6 +202,21 @@ def _step(first: int, last: int) -> tuple[np.uint64, ...]:
         np.uint64(min(first + 4, last)),
         np.uint64(min(first + 5, last)),
     )
+
+
+@kernel
+def _store_step(
+    out: np.ndarray,
+    places: np.ndarray,
+    pixels: tuple[np.uint64, ...],
+    sums: tuple[Any, ...],
+    bias: Any,
+    lows: Any,
+    highs: Any,
+) -> None:
+    """Each pixel's vector of sums, with the bias added and clipped, at the pixel's place."""
+    for n in range(_PIXELS_A_STEP):
+        store(out, places[pixels[n]], clip(sums[n] + bias, lows, highs))
 
 
 @kernel

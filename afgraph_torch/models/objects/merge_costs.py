@@ -15,9 +15,8 @@ AREA, ENERGY, LAB, EDGE_DENSITY, APPEARANCE = 0, 1, 2, 5, 6
 # The columns of a border's sums; see `ObjectNet.maps`. The last is the term of the user's features.
 LENGTH, RIDGE, OUTLINE, MARKED, SLOPE, FEATURE_TERM = 0, 1, 3, 4, 6, 8
 
-_AT_ONCE = (
-    1 << 13
-)  # pairs, so that threads share a large table of features, and never hold it whole
+# Pairs in a part. Threads share the parts, and a huge table of features is never held whole.
+_AT_ONCE = 1 << 13
 
 # The terms that `grouping_cost` adds to the logit. They are those of `contour`'s merge cost.
 _SIZE_WEIGHT, _GROUPING_OFFSET = 0.45, 2.9

@@ -56,8 +56,10 @@ class Fitted:
     @property
     def identity(self) -> str:
         """The same for two fits on the same examples, even where their rounding differs."""
+        if self.examples:
+            return self.examples
         content = b"".join(each.tobytes() for each in self.arrays().values())
-        return self.examples or hashlib.sha256(content).hexdigest()[:16]
+        return hashlib.sha256(content).hexdigest()[:16]
 
     def arrays(self) -> dict[str, np.ndarray]:
         about = {name: value for name, value in vars(self).items() if name != "scorer"}
