@@ -304,11 +304,13 @@ def test_the_benchmark_names_a_stage_that_fails_or_disagrees_and_goes_on(monkeyp
     )
     monkeypatch.setattr(object_model, "edge_weights_from", weighed_wrongly)
     monkeypatch.setattr(images, "SIZE", (72, 48))
-    monkeypatch.setattr(suite, "check_objects", lambda *_: [])  # which has a test of its own
+    checked = []  # `check_objects` has a test of its own
+    monkeypatch.setattr(suite, "check_objects", lambda _, gpu: checked.append(gpu) or [])
     monkeypatch.setattr(suite, "devices", lambda: [torch.device("cpu"), simulated.DEVICE])
     flags = ["--count", "1", "--repeats", "1", "--only", "presets"]
     assert main(["benchmark", "-o", str(tmp_path), *flags]) == 1
     report = (tmp_path / "benchmark.md").read_text()
+    assert checked == [simulated.DEVICE]
     assert "sim:0 agrees with the CPU on parallel" in report
     assert "sim:0 FAILS on deep, in the stage 'fusion': RuntimeError: CUDA error: no" in report
     assert "sim:0 DISAGREES with the CPU on objects, first in the stage 'adjacency graph'" in report

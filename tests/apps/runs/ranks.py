@@ -23,14 +23,13 @@ def _rendezvous():
 
 
 def on_two_ranks(*arguments):
-    """Its `stdout` holds both streams of both ranks."""
+    """Its `stdout` and `stderr` hold what both ranks printed."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["afgraph_torch.apps.runs.ranks", "pytest"])
     settings = _rendezvous() | {"WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2"}
-    with tempfile.NamedTemporaryFile() as log:
-        ranks = [
-            context.Process(target=_run, args=(arguments, settings, x, log.name)) for x in "01"
-        ]
+    with tempfile.TemporaryDirectory() as folder:
+        logs = Path(folder, "stdout"), Path(folder, "stderr")
+        ranks = [context.Process(target=_run, args=(arguments, settings, x, logs)) for x in "01"]
         for rank in ranks:
             rank.start()
         for rank in ranks:
@@ -38,11 +37,16 @@ def on_two_ranks(*arguments):
             rank.kill()
             rank.join()
         code = ranks[0].exitcode or ranks[1].exitcode
-        return subprocess.CompletedProcess(arguments, code, Path(log.name).read_text())
+        return subprocess.CompletedProcess(arguments, code, *(x.read_text() for x in logs))
 
 
-def _run(arguments, settings, rank, log):
+def _run(arguments, settings, rank, logs):
     os.environ.update(settings, RANK=rank, LOCAL_RANK=rank)
     torch.set_num_threads(1)
-    with open(log, "a") as file, redirect_stdout(file), redirect_stderr(file):
+    with (
+        open(logs[0], "a") as out,
+        open(logs[1], "a") as err,
+        redirect_stdout(out),
+        redirect_stderr(err),
+    ):
         sys.exit(main(list(arguments)))

@@ -135,7 +135,7 @@ def test_coco_examples_archives_and_ranks(here):
         tar.add("new")
     command = "segment shard.tar new -o out --pack --coco --examples coco.json"
     result = on_two_ranks(*command.split(), "--images", "labelled/images")
-    assert result.returncode == 0, result.stdout
+    assert result.returncode == 0, result.stderr
     assert result.stdout.count("on examples that were left out") == 1
     assert "since they have no object: 1" in result.stdout
     assert finds_exactly(labels("out/labels/4.png"), DISCS[4])

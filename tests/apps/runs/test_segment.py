@@ -166,7 +166,7 @@ def test_a_killed_run_resumes_on_two_ranks_with_the_same_labels(folder):
     finished = len(Journal(folder / "out").read())
     assert 0 < finished < 16
     result = on_two_ranks(*arguments)
-    assert f"{16 - finished} segmented, {finished} already done" in result.stdout
+    assert f"{16 - finished} segmented, {finished} already done" in result.stdout, result.stderr
     assert labels_in(folder / "out") == labels_in(folder / "unbroken")
 
 
