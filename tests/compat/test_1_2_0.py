@@ -38,8 +38,12 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("preset", PRESETS)
 def test_presets_keep_their_labels(preset):
-    """Another CPU's rounding may move a tie, so one of the eight results may differ."""
-    names = ["coffee", "astronaut", "coins", "tissue"]
+    """Another CPU's rounding may move a tie, so one of the results may differ.
+
+    In a grey image all features lie on one line, so rounding alone picks the l0 graph's edges.
+    """
+    has_l0_graph = PRESETS[preset].graph == "l0"
+    names = ["coffee", "astronaut", *([] if has_l0_graph else ["coins"]), "tissue"]
     model, paths = af.AFGraph(preset, batch_size=1), [STORED / f"images/{x}.png" for x in names]
     scores = [
         agreement(labels, LABELS[f"{preset} {name} {k or 'automatic'}"])
