@@ -20,18 +20,24 @@ class Conventions:
         background: likewise, the value that stands for 0.
         binary_masks: "split" makes an object of each connected area; "whole" makes one of all.
         mask_files: whether an image's several masks are its "objects" or its "annotators".
+        mask_values: whether a mask's values are "objects", or "classes" of several objects each.
         crowds: whether COCO's `iscrowd` annotations are "objects" or "void".
         coordinates: whether COCO's are those of the "upright" image, or as it is "stored".
         for_objects: whether single objects matter, and not only which pixels lie together.
+        for_examples: whether they are a finder's examples, which may lie on any frame of a stack.
+        axes: those of the images' arrays, as `read_raster` takes them.
     """
 
     void: Sequence[int] | None = None
     background: Sequence[int] | None = None
     binary_masks: str | None = None
     mask_files: str | None = None
+    mask_values: str | None = None
     crowds: str | None = None
     coordinates: str | None = None
     for_objects: bool = False
+    for_examples: bool = False
+    axes: str | None = None
 
 
 @dataclass

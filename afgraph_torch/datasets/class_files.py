@@ -4,20 +4,24 @@ from pathlib import Path
 
 import numpy as np
 
-from ..io.label_maps import LABEL_SUFFIXES, read_label_maps
+from ..io.label_maps import LABEL_SUFFIXES
+from ..io.sidecars import read_text
 
 
-def classes_of_objects(root: Path, name: str, labels: np.ndarray) -> dict[int, str]:
-    """Each object's is the value that most of its pixels have. Empty without such a folder."""
-    if not (root / "classes").is_dir() or not (labels > 0).any():
-        return {}
+def class_map_of(root: Path, name: str) -> Path | None:
+    """Find an image's map of classes. None if the data set has no folder of them."""
+    if not (root / "classes").is_dir():
+        return None
     paths = [root / "classes" / f"{name}{suffix}" for suffix in LABEL_SUFFIXES]
     if (path := next(filter(Path.is_file, paths), None)) is None:
         raise ValueError(f"{root / 'classes'} has no map of classes for {name}")
-    values, listing = read_label_maps(path)[0], root / "classes.txt"
-    if values.shape != labels.shape:
-        raise ValueError(f"{path} is {values.shape}, but its mask is {labels.shape}")
-    lines = listing.read_text("utf-8-sig").splitlines() if listing.is_file() else []
+    return path
+
+
+def name_classes(root: Path, labels: np.ndarray, values: np.ndarray) -> dict[int, str]:
+    """Give each object the class that most of its pixels have in the map `values`."""
+    listing = root / "classes.txt"
+    lines = read_text(str(listing)).splitlines() if listing.is_file() else []
     names = {number: line.strip() for number, line in enumerate(lines) if line.strip()}
     keys = labels[labels > 0] << 32 | values[labels > 0].clip(0)
     keys, counts = np.unique(keys, return_counts=True)

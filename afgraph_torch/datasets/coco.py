@@ -54,6 +54,9 @@ class CocoInstances(SegmentationDataset):
                 _key(each["id"]): str(each.get("name", each["id"]))
                 for each in content.get("categories") or ()
             }
+            self._category_ids = {
+                name: int(key) for key, name in self._categories.items() if key.isdecimal()
+            }
             with_masks = (x for x in content["annotations"] if x.get("segmentation"))
             self._all_are_crowds = all(map(_is_marked_as_crowd, with_masks))
         except (ValueError, KeyError, TypeError) as error:

@@ -1,4 +1,4 @@
-"""Rasters or slides with examples drawn as GeoJSON. Each labelled window counts as one image."""
+"""Rasters with examples drawn as GeoJSON or as ImageJ's ROIs. Each labelled window is an image."""
 
 import math
 import threading
@@ -15,18 +15,21 @@ from rasterio.features import rasterize
 from rasterio.transform import Affine
 
 from ..images.checked import CheckedImage, load_image
+from ..images.frames import Frames
 from ..intensity.ranges import Box
 from ..io.decoding import read_raster
+from ..io.names import ROI_SUFFIXES
 from ..io.pyramids import open_level
 from ..io.quiet import quietly
+from ..io.stacks import Stack
 from ..pipeline.tiles.layout import MARGIN, size_of, tiles_of
 from ..pipeline.tiles.sources import WindowedImage
 from ..presets import Options
-from .annotations import HIDDEN, GroundTruth
+from .annotations import HIDDEN, Conventions, GroundTruth
 from .folder import SegmentationDataset
-from .geojson_features import read_features
+from .geojson_features import AREA_CLASS, Features, Plane, read_features
 
-AREA_CLASS, IGNORED_CLASS = "area", "ignore*"  # the second is QuPath's
+_REGION_CLASS = "region*"  # QuPath's class for an area to work in
 
 _MAX_SIDE = 2048  # of a window's core
 _MAX_LABELLED_PIXELS = 100_000_000
@@ -42,24 +45,28 @@ class _Drawing(NamedTuple):
 
 
 class _Window(NamedTuple):
-    """Only its `core` is labelled. The rest of its `box` is context."""
+    """Only its `core` is labelled. The rest of its `box` is context. `frame` is a stack's."""
 
     drawing: _Drawing
     core: Box
     box: Box
+    frame: int | None
 
 
 class DrawnExamples(SegmentationDataset):
     """Objects from 1; 0 for the rest of a fully labelled area; -1 outside it.
 
     Args:
-        pairs: each raster, and its GeoJSON file.
+        pairs: each raster, and its file of outlines.
         level: of the rasters' pyramids.
     """
 
     _names_images_apart = True
 
-    def __init__(self, pairs: Sequence[tuple[Path, Path]], level: int = 0) -> None:
+    def __init__(
+        self, pairs: Sequence[tuple[Path, Path]], level: int, conventions: Conventions
+    ) -> None:
+        self._conventions = conventions
         self._pairs, self._level, self._windows = pairs, level, list[_Window]()
         self._notes, self._lock = set[str](), threading.Lock()
         self._opened: tuple[object, CheckedImage | WindowedImage] | None = None
@@ -67,37 +74,54 @@ class DrawnExamples(SegmentationDataset):
         self.root = str(pairs[0][1])
 
     def _find(self, root: Path) -> Iterable[tuple[str, Path, list[Path]]]:
+        from .imagej_rois import read_rois
+
+        axes = self._conventions.axes
         for raster, path in self._pairs:
-            with open_level(raster, self._level) as level:
+            with open_level(raster, self._level, axes=axes) as level:
                 if level is not None and level.obstacle is None:
                     size, origin = level.size, level.origin
                 else:
-                    whole = level.whole() if level and self._level else read_raster(raster)
+                    whole = (
+                        level.whole() if level and self._level else read_raster(raster, axes=axes)
+                    )
                     size, origin = (whole.pixels.shape[0], whole.pixels.shape[1]), whole.origin
-            polygons, classes, skipped = read_features(path, size, origin)
-            drawing = self._drawing(path, polygons, classes, skipped, size)
-            self._skipped = Counter(self._skipped) + skipped
-            for core, box in _windows(drawing, size):
-                self._windows.append(_Window(drawing, core, box))
-                yield f"{raster.stem}_x{core[1].start}_y{core[0].start}", raster, [path]
+            read = read_rois if path.suffix.lower() in ROI_SUFFIXES else read_features
+            features = read(path, size, origin)
+            if not _are_objects(features.classes).any():
+                raise ValueError(
+                    f"{path} holds no example, but only polygons of the class "
+                    f"'{features.classes[0]}'"
+                )
+            for frame, own in self._by_frame(raster, path, features):
+                drawing = self._drawing(path, own, size)
+                stem = raster.stem if frame is None else f"{raster.stem}_{frame}"
+                for core, box in _windows(drawing, size):
+                    self._windows.append(_Window(drawing, core, box, frame))
+                    yield f"{stem}_x{core[1].start}_y{core[0].start}", raster, [path]
+            self._skipped = Counter(self._skipped) + features.skipped
 
-    def _drawing(
-        self,
-        path: Path,
-        polygons: np.ndarray,
-        classes: list[str],
-        skipped: Counter[str],
-        size: tuple[int, int],
-    ) -> _Drawing:
-        roles = np.char.lower(classes)
-        is_object, areas = (
-            ~np.isin(roles, [AREA_CLASS, IGNORED_CLASS]),
-            polygons[roles == AREA_CLASS],
-        )
-        if not is_object.any():
-            raise ValueError(
-                f"{path} holds no example, but only polygons of the class '{classes[0]}'"
-            )
+    def _by_frame(
+        self, raster: Path, path: Path, features: Features
+    ) -> Iterator[tuple[int | None, Features]]:
+        """Group the outlines by the frame that they were drawn on, if that has any example."""
+        if not any(map(any, features.planes)):
+            yield None, features
+            return
+        stack = Stack(str(raster), self._level, axes=self._conventions.axes)
+        frames = np.array([_frame_of(stack, plane, path) for plane in features.planes])
+        for frame in np.unique(frames[_are_objects(features.classes)]).tolist():
+            rows = np.flatnonzero(frames == frame)
+            classes = [features.classes[n] for n in rows]
+            own = features._replace(polygons=features.polygons[rows], classes=classes)
+            yield frame if stack.header.count > 1 else None, own
+
+    def _drawing(self, path: Path, features: Features, size: tuple[int, int]) -> _Drawing:
+        polygons, classes, _, skipped = features
+        roles, is_object = np.char.lower(classes), _are_objects(classes)
+        areas = polygons[roles == AREA_CLASS]
+        if not len(areas) and len(areas := polygons[roles == _REGION_CLASS]):
+            self._notes.add("the polygons of the class 'Region*' are taken as fully labelled")
         if not len(areas):
             areas = np.array([shapely.box(*shapely.total_bounds(polygons[is_object]))])
             self._notes.add(
@@ -105,7 +129,9 @@ class DrawnExamples(SegmentationDataset):
                 "is taken as fully labelled"
             )
         complete = shapely.union_all(areas) & shapely.box(0, 0, size[1], size[0])
-        complete -= shapely.union_all(polygons[roles == IGNORED_CLASS])
+        complete -= shapely.union_all(
+            polygons[~is_object & ~np.isin(roles, [AREA_CLASS, _REGION_CLASS])]
+        )
         if complete.area > _MAX_LABELLED_PIXELS:
             raise ValueError(
                 f"{path} would have {complete.area:,.0f} fully labelled pixels; mark some smaller "
@@ -120,7 +146,7 @@ class DrawnExamples(SegmentationDataset):
         return _Drawing(polygons[kept], [classes[n] for n in kept], complete)
 
     def _read_ground_truth(self, index: int) -> GroundTruth:
-        (objects, classes, complete), core, box = self._windows[index]
+        (objects, classes, complete), core, box, _ = self._windows[index]
         frame = shapely.box(core[1].start, core[0].start, core[1].stop, core[0].stop)
         own = np.flatnonzero(shapely.intersects(objects, frame))
         own = own[np.argsort(-shapely.area(objects[own]), kind="stable")]  # the smaller on top
@@ -136,19 +162,26 @@ class DrawnExamples(SegmentationDataset):
 
     def _read_image(self, index: int, options: Options) -> CheckedImage:
         """In the intensity range of the whole raster, which is how a run will see it."""
-        key, box = (self.images[index], repr(options)), self._windows[index].box
+        *_, box, frame = self._windows[index]
+        key = self.images[index], frame, repr(options)
         with self._lock:
             if self._opened is None or self._opened[0] != key:
-                self._opened = key, self._open(self.images[index], options)
+                self._opened = key, self._open(self.images[index], frame, options)
             source = self._opened[1]
         if math.prod(source.size) > (options.working_pixels or math.inf):
-            raise ValueError("GeoJSON examples cannot follow working_pixels; use --level instead")
+            raise ValueError("drawn examples cannot follow working_pixels; use --level instead")
         if isinstance(source, WindowedImage):
             return source.window(box)
         mask = None if source.mask is None else source.mask[box]
         return replace(source, values=source.values[:, *box].clone(), mask=mask, kept=None)
 
-    def _open(self, path: Path, options: Options) -> CheckedImage | WindowedImage:
+    def _open(
+        self, path: Path, frame: int | None, options: Options
+    ) -> CheckedImage | WindowedImage:
+        if frame is not None or self._conventions.axes:
+            frames = Frames(str(path), self._level, options.highest_band, self._conventions.axes)
+            if frames.header.count > 1:
+                return frames.load(frame or 0, options)
         with open_level(path, self._level, options.highest_band) as level:
             if level and level.obstacle is None and math.prod(level.size) > _MAX_PIXELS_READ_WHOLE:
                 image = WindowedImage(str(path), level, options, tiles_of(level.size), None)
@@ -156,6 +189,28 @@ class DrawnExamples(SegmentationDataset):
                     raise ValueError(f"{path} has no pixel with data")
                 return image
             return load_image(level.whole() if level and self._level else path, None, options)
+
+
+def _are_objects(classes: list[str]) -> np.ndarray:
+    """In QuPath, no class whose name ends in a star is one of objects."""
+    return np.array([not (x.lower() == AREA_CLASS or x.endswith("*")) for x in classes])
+
+
+def _frame_of(stack: Stack, plane: Plane, path: Path) -> int:
+    """ImageJ and QuPath disagree on whether plain pages are slices or times."""
+    axes = stack.header.axes
+    if len(axes) == 2 and not plane.page:
+        place = [plane.slice if axis == "Z" else plane.time for axis in axes]
+        if all(np.less(place, list(axes.values()))):
+            return int(np.ravel_multi_index(place, tuple(axes.values())))
+    elif (frame := plane.page // stack.n_channel_pages or plane.slice or plane.time) < (
+        stack.header.count
+    ) and not (plane.slice and plane.time):
+        return frame
+    raise ValueError(
+        f"{path} has an outline on a slice or a frame that its image lacks; "
+        "check that they belong together"
+    )
 
 
 def _windows(drawing: _Drawing, size: tuple[int, int]) -> Iterator[tuple[Box, Box]]:

@@ -18,14 +18,25 @@ from ..regions.finder.examples import DEFAULT_CLASS
 
 Projection = Callable[[np.ndarray], np.ndarray]
 
+AREA_CLASS = "area"  # its polygons mark where every object is labelled
+
 _CLASS_KEYS = ("classification", "class", "class_name", "category")
 
 
+class Plane(NamedTuple):
+    """Where in a stack an outline was drawn: by slice and time, or by ImageJ's page. All from 0."""
+
+    slice: int = 0
+    time: int = 0
+    page: int = 0
+
+
 class Features(NamedTuple):
-    """Shapely polygons, each one's class, and how many other features there were, by the reason."""
+    """Shapely polygons with their classes and planes, and the other features by the reason."""
 
     polygons: np.ndarray
     classes: list[str]
+    planes: list[Plane]
     skipped: Counter[str]
 
 
@@ -36,6 +47,8 @@ def read_features(path: Path, size: tuple[int, int], origin: Origin) -> Features
         listed = content if isinstance(content, list) else content.get("features", [content])
         shapes = [each.get("geometry") and shape(each["geometry"]) for each in listed]
         properties = [each.get("properties") or {} for each in listed]
+        placed = [(each.get("geometry") or {}).get("plane") or {} for each in listed]
+        planes = [Plane(int(each.get("z", 0)), int(each.get("t", 0))) for each in placed]
         stated = None if isinstance(content, list) else content.get("crs")
         crs = stated["properties"]["name"] if stated else None
     except (ValueError, KeyError, TypeError, AttributeError, shapely.errors.ShapelyError) as error:
@@ -52,8 +65,11 @@ def read_features(path: Path, size: tuple[int, int], origin: Origin) -> Features
                 "not a polygon": len(listed) - len(kept),
                 "outside the image": int((~inside).sum()),
             }
-            classes = [_class_of(properties[n]) for n in np.array(kept)[inside]]
-            return Features(in_pixels[inside], classes, +Counter(skipped))
+            rows = np.array(kept)[inside]
+            classes = [_class_of(properties[n]) for n in rows]
+            return Features(
+                in_pixels[inside], classes, [planes[n] for n in rows], +Counter(skipped)
+            )
     raise ValueError(f"no polygon of {path} lies on the image; check that they belong together")
 
 

@@ -9,28 +9,37 @@ import numpy as np
 from PIL import Image
 
 from ..io.label_maps import read_label_maps
+from ..kernels.regions import connected_pieces
 from .annotations import HIDDEN, Conventions, GroundTruth, paint_objects
 
 _GREY = 0x010101  # a grey level times this is the label of that colour
 _WHITES = (255, 65535, 255 * _GREY)
 _VOC_VOID_COLOUR = [224, 224, 192]
 _MIN_DISJOINT_SHARE = 0.75  # objects' masks hardly overlap, and annotators' mostly do
+_MIN_GROUND_SHARE = 0.75
+_MIN_PIECE_SHARE = 0.1  # of its value's largest piece
 _MIN_GREY_LEVELS = 4  # in a binary mask with smoothed edges
 
 
 def read_masks(
-    paths: Sequence[Path], conventions: Conventions, all_are_binary: Callable[[], bool]
+    paths: Sequence[Path],
+    conventions: Conventions,
+    all_are_binary: Callable[[], bool],
+    given: np.ndarray | None = None,
 ) -> GroundTruth:
     """One image's masks.
 
     Args:
         all_are_binary: whether the whole data set is. If not, a mask of zeros and ones is more
             likely to show a single object in several pieces.
+        given: the values of the only file, if they have been read, as those of one frame are.
     """
     truth = GroundTruth([])
-    if conventions.mask_files != "annotators" and _join_objects(paths, conventions, truth):
+    may_join = given is None and conventions.mask_files != "annotators"
+    if may_join and _join_objects(paths, conventions, truth):
         return truth
-    for labels in _maps(paths, conventions, truth.notes):
+    maps = _maps(paths, conventions, truth.notes)
+    for labels in maps if given is None else [_read_as(paths[0], given, conventions, truth.notes)]:
         value = _only_value(labels)
         if value and (conventions.binary_masks or value in _WHITES or all_are_binary()):
             labels = _from_binary(labels, conventions, truth.notes)
@@ -43,25 +52,67 @@ def read_masks(
     return truth
 
 
-def are_binary(paths: Sequence[Path], conventions: Conventions) -> bool:
-    """Whether none of them has two values above 0. A file that cannot be read says nothing."""
-    with suppress(ValueError):
-        return all(_only_value(each) is not None for each in _maps(paths, conventions, set()))
-    return True
+def is_binary(labels: np.ndarray) -> bool:
+    """Whether a map has at most one value above 0."""
+    return _only_value(labels) is not None
+
+
+def count_pieces(labels: np.ndarray) -> tuple[int, int]:
+    """Count a map's values above 0, and their connected pieces, of which crumbs do not count."""
+    pieces, values = split_pieces(labels)
+    areas = np.bincount(pieces.clip(0).ravel(), minlength=len(values) + 1)[1:]
+    distinct, owners = np.unique(values, return_inverse=True)
+    largest = np.zeros(len(distinct))
+    np.maximum.at(largest, owners, areas)
+    return len(distinct), int((areas >= _MIN_PIECE_SHARE * largest[owners]).sum())
+
+
+def split_pieces(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Number the connected pieces of all values above 0 from 1, and list each piece's value."""
+    ranks = np.where(
+        labels > 0, np.unique(labels, return_inverse=True)[1].reshape(labels.shape), -1
+    )
+    pieces, first = connected_pieces(ranks.astype(np.int32)[None])
+    return np.where(labels > 0, pieces + 1, labels), labels.ravel()[first]
 
 
 def _maps(paths: Sequence[Path], conventions: Conventions, notes: set[str]) -> Iterator[np.ndarray]:
-    """With -1 for void and 0 for the background. One file at a time is in memory."""
+    """Read the files one at a time."""
     for path in paths:
         for labels in read_label_maps(path, transparent_is_zero=True):
-            if conventions.void is None and _is_smoothed_binary(labels):
-                notes.add("masks with smoothed edges are cut at half of their brightness")
-                labels = np.where(labels > labels.max() // 2, 255, 0)
-            void = _holding(labels, conventions.void or _usual_void(path, labels, notes))
-            if conventions.background is not None:
-                background = _holding(labels, conventions.background)
-                labels = np.where(labels == 0, labels.max() + 1, labels) * ~background
-            yield np.where(void, -1, labels)
+            yield _read_as(path, labels, conventions, notes)
+
+
+def _read_as(
+    path: Path, labels: np.ndarray, conventions: Conventions, notes: set[str]
+) -> np.ndarray:
+    """Return a file's map with -1 for void and 0 for the background."""
+    if conventions.void is None and _is_smoothed_binary(labels):
+        notes.add("masks with smoothed edges are cut at half of their brightness")
+        labels = np.where(labels > labels.max() // 2, 255, 0)
+    is_open = conventions.background is None and conventions.void is None
+    if is_open and conventions.for_objects and _has_white_ground(path, labels):
+        notes.add("white is read as the background of the masks (--background 0 if it is not)")
+        return np.where(labels == 0, labels.max(), labels) * (labels != labels.max())
+    void = _holding(labels, conventions.void or _usual_void(path, labels, notes))
+    if conventions.background is not None:
+        background = _holding(labels, conventions.background)
+        labels = np.where(labels == 0, labels.max() + 1, labels) * ~background
+    return np.where(void, -1, labels)
+
+
+def _has_white_ground(path: Path, labels: np.ndarray) -> bool:
+    """Whether white fills most of the image and of its frame, in one piece, around the objects."""
+    from scipy.ndimage import label
+
+    if labels.max() not in (1, *_WHITES) or path.suffix.lower() == ".npy":
+        return False
+    white = labels == labels.max()
+    frame = np.concatenate([white[0], white[-1], white[:, 0], white[:, -1]])
+    is_void = (labels == 0).any() and not is_binary(labels)  # around a labelled part
+    if is_void or white.mean() < 0.5 or frame.mean() < _MIN_GROUND_SHARE:
+        return False
+    return bool(np.bincount(label(white)[0][white]).max() > _MIN_GROUND_SHARE * white.sum())
 
 
 def _holding(labels: np.ndarray, value: Sequence[int] | None) -> np.ndarray:

@@ -1,14 +1,20 @@
 """Which data set a folder holds."""
 
-import glob
 import re
 from pathlib import Path
 
-from ..io.names import is_image_name
+from ..io.label_maps import read_label_maps
+from ..io.mask_names import AffixedMasks, stems_of
+from ..io.names import ROI_SUFFIXES, is_image_name
 from .annotations import Conventions
 from .benchmarks import BSD300, BSDS500, MSRC
 from .coco import CocoInstances
-from .folder import LabelledFolder, SegmentationDataset, has_a_folder_for_each_image
+from .folder import (
+    LabelledFolder,
+    SegmentationDataset,
+    has_a_folder_for_each_image,
+    masks_beside_images,
+)
 
 _MARKERS = {
     "folder": ("masks",),
@@ -30,22 +36,28 @@ def open_dataset(
 ) -> SegmentationDataset:
     """Open `root` as `kind`, or as whatever its folders show it to be.
 
-    A file is COCO's JSON, or GeoJSON, or a raster with GeoJSON of the same name beside it.
+    A file is COCO's JSON; or outlines, which are GeoJSON or ImageJ's ROIs; or a raster with
+    outlines of the same name beside it.
 
     Args:
-        images: the folder of a COCO file's images, or the raster of a GeoJSON file.
+        images: the folder of a COCO file's images, or the raster of a file of outlines.
         level: of that raster's pyramid.
     """
     dataset: SegmentationDataset
     if not kind and (pairs := _drawn_pairs(root, images)):
-        from .geojson import DrawnExamples  # it imports rasterio and shapely
+        from .drawn import DrawnExamples  # it imports rasterio and shapely
 
-        dataset = DrawnExamples(pairs, level)
+        dataset = DrawnExamples(pairs, level, conventions)
     elif root.is_file():
+        if root.suffix.lower() == ".npy":
+            read_label_maps(root)  # which explains a pickle
+            raise ValueError(f"{root} is a mask; name the folder that holds it and its image")
         dataset = CocoInstances(root, images)
     else:
         dataset = _open_folder(root, kind, split, masks, default_split)
     dataset._conventions = conventions
+    if conventions.for_examples and isinstance(dataset, LabelledFolder):
+        dataset._take_stacks_apart()
     return dataset
 
 
@@ -56,41 +68,69 @@ def is_geojson(path: Path) -> bool:
         return bool(re.search(rb'"type"\s*:\s*"Feature(Collection)?"', file.read(4096)))
 
 
-def rasters_beside(geojson: Path) -> list[Path]:
-    """`a.geojson` goes with `a.svs` or `a.ome.tif`, and so does `a.svs.geojson`."""
-    named = geojson.parent.glob(f"{glob.escape(geojson.stem)}*")
-    return sorted(x for x in named if is_image_name(x) and geojson.stem in _stems(x))
+def holds_outlines(path: Path) -> bool:
+    return is_geojson(path) or (path.suffix.lower() in ROI_SUFFIXES and not path.is_dir())
 
 
-def _stems(raster: Path) -> tuple[str, ...]:
-    return raster.name, raster.stem, raster.stem.removesuffix(".ome")
+def rasters_beside(outlines: Path, folder: Path | None = None) -> list[Path]:
+    """Find the images that a file of outlines is named after, by default in its own folder.
+
+    `a.geojson` goes with `a.svs` or `a.ome.tif`, and so do `a.svs.geojson` and `a_rois.zip`.
+    """
+    affixed = AffixedMasks([outlines.suffix.lower()])
+    images = sorted(filter(is_image_name, (folder or outlines.parent).glob("*")))
+    named = [x for x in images if outlines.stem in stems_of(x)]
+    named = named or [x for x in images if outlines in affixed.find(outlines.parent, x)]
+    return named or (images if outlines.stem == "RoiSet" else [])  # the ROI Manager's default
 
 
 def _drawn_pairs(root: Path, raster: Path | None) -> list[tuple[Path, Path]]:
-    """The rasters and GeoJSON files that `root` stands for, if it is of that kind."""
+    """List the rasters and the files of outlines that `root` stands for, if it is of that kind."""
     if root.is_dir():
-        files = [] if (root / "masks").is_dir() else sorted(root.glob("[!.]*.geojson"))
-        return [pair for each in files for pair in _drawn_pairs(each, None)]
-    if is_geojson(root):
-        rasters = [raster] if raster else rasters_beside(root)
+        return _drawn_pairs_in(root)
+    if holds_outlines(root):
         if not root.is_file():
             raise FileNotFoundError(f"{root} does not exist")
-        if len(rasters) != 1 or not rasters[0].is_file():
-            raise ValueError(f"which image is {root} drawn on? Name its file with --images")
-        return [(rasters[0], root)]
+        return [_pair([raster] if raster else rasters_beside(root), root)]
     if not (root.is_file() and is_image_name(root)):
         return []
-    names = (root.with_name(f"{x}.{y}") for y in ("geojson", "json") for x in _stems(root))
-    if (path := next((x for x in names if x.is_file() and is_geojson(x)), None)) is None:
-        raise ValueError(f"{root} has no {root.stem}.geojson beside it; name that file instead")
+    suffixes = ".geojson", ".json", *ROI_SUFFIXES
+    names = [root.with_name(stem + suffix) for suffix in suffixes for stem in stems_of(root)]
+    names += AffixedMasks(suffixes).find(root.parent, root)
+    if (path := next((x for x in names if x.is_file() and holds_outlines(x)), None)) is None:
+        raise ValueError(
+            f"{root} has no {root.stem}.geojson beside it, and no ROIs of ImageJ's; "
+            "name that file instead, or the folder if it has a mask"
+        )
     return [(root, path)]
+
+
+def _drawn_pairs_in(root: Path) -> list[tuple[Path, Path]]:
+    """Masks come before ROIs, since Cellpose writes both. A zip of another name may be anything."""
+    has_masks = (root / "masks").is_dir()
+    folder, images = (root / "masks", root / "images") if has_masks else (root, root)
+    files = sorted(folder.glob("[!.]*"))
+    drawn = [x for x in files if x.suffix.lower() == ".geojson"]
+    if not (drawn or masks_beside_images(root)):
+        drawn = [x for x in files if x.suffix.lower() in ROI_SUFFIXES and rasters_beside(x, images)]
+    if has_masks and len(drawn) < len(files):
+        return []
+    return [_pair(rasters_beside(each, images), each) for each in drawn]
+
+
+def _pair(rasters: list[Path], outlines: Path) -> tuple[Path, Path]:
+    if len(rasters) != 1 or not rasters[0].is_file():
+        raise ValueError(f"which image is {outlines} drawn on? Name its file with --images")
+    return rasters[0], outlines
 
 
 def _open_folder(
     root: Path, kind: str | None, split: str | None, masks: str | None, default_split: str
 ) -> SegmentationDataset:
     found = (name for name, marks in _MARKERS.items() if any((root / m).is_dir() for m in marks))
-    kind = kind or next(found, "folder" if has_a_folder_for_each_image(root) else None)
+    kind = kind or next(found, None)
+    if kind is None and (has_a_folder_for_each_image(root) or masks_beside_images(root)):
+        kind = "folder"
     if kind is None:
         problem = "holds no known data set" if root.is_dir() else "is not a folder"
         layouts = (

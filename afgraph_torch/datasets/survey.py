@@ -62,7 +62,7 @@ class Survey:
         Raises:
             ValueError: if there is no object left.
         """
-        skipped, notes = self.skipped, sorted(self.notes)
+        skipped, notes = self.skipped, sorted({*self.notes, *dataset._remarks})
         is_folder = isinstance(dataset, LabelledFolder) and dataset._conventions.for_objects
         if is_folder and self.objects and not self.has_background:
             notes.append(

@@ -2,7 +2,8 @@
 
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 from ..intensity.mapping import MaskedStack, as_pairs
@@ -20,20 +21,32 @@ from .checked import Also, CheckedImage, load_image, stack_of
 
 _MAX_SURVEYED = 200  # frames, evenly spaced, from which the range is found
 
+MaskOf = Callable[[int], Any]
+"""Gives the mask of a frame, by its number."""
+
+
+def _no_mask(_frame: int) -> None:
+    return None
+
 
 class Frames(Stack):
     """It reads a sample of its frames once, when the first one is loaded."""
 
-    def __init__(self, path: str, level: int = 0, bands: int = 1) -> None:
-        super().__init__(path, level, bands)
+    def __init__(
+        self, path: str, level: int = 0, bands: int = 1, axes: str | None = None, position: int = 0
+    ) -> None:
+        super().__init__(path, level, bands, axes, position)
         self._scalings: dict[str, IntensityMap | None] = {}
         self._surveying = threading.Lock()
 
-    def load(self, frame: int, mask: Any, options: Options, also: Also | None) -> CheckedImage:
-        """As `load_image`. The `mask` is that of every frame."""
+    def load(
+        self, frame: int, options: Options, masks: MaskOf = _no_mask, also: Also | None = None
+    ) -> CheckedImage:
+        """Read and check one frame, as `load_image` does an image."""
         with self._surveying:
             if (key := repr(options)) not in self._scalings:
-                self._scalings[key] = self._scaling(mask, options)
+                self._scalings[key] = self._scaling(masks, options)
+        mask = masks(frame)
         (stack, empty), scaling = self._masked(frame, mask, options), self._scalings[key]
         if scaling is None:
             return load_image(self.read(frame), mask, options, also=also)
@@ -45,16 +58,13 @@ class Frames(Stack):
         stack, (empty,) = stack_of(bands_of_raster(self.read(frame), options), [mask], options)
         return stack, empty
 
-    def _scaling(self, mask: Any, options: Options) -> IntensityMap | None:
-        """None if every frame that it looks at is wholly masked."""
+    def _scaling(self, masks: MaskOf, options: Options) -> IntensityMap | None:
+        """None if every frame that it looks at is wholly masked, or damaged."""
 
         def statistics() -> Iterator[IntensityStatistics]:
             for frame in range(0, self.header.count, math.ceil(self.header.count / _MAX_SURVEYED)):
-                try:
-                    yield from measure_intensities(self._masked(frame, mask, options)[0])
-                except ValueError:
-                    if not frame:  # any later one fails in its own turn
-                        raise
+                with suppress(ValueError):  # a damaged frame fails in its own turn
+                    yield from measure_intensities(self._masked(frame, masks(frame), options)[0])
 
         return next(
             (scaling_from(each, options.value_range) for each in pooled(statistics())), None

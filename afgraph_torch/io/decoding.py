@@ -11,7 +11,7 @@ from typing import BinaryIO
 import numpy as np
 from PIL import ExifTags, Image
 
-from .names import CAMERA_RAW, TIFF_MAGIC
+from .names import CAMERA_RAW, TIFF_MAGIC, refuse_microscope_format
 from .pillow import from_pil, read_common
 from .quiet import quietly
 from .raster import Raster, check_size
@@ -24,16 +24,22 @@ _GEO_MARKS = bytes.fromhex("b14bf8bd083d4b43a5ae8cd7d5a6ce03"), b"gml.data"  # G
 
 
 def read_raster(
-    source: str | os.PathLike[str] | bytes, stored: bool = False, name: str = "", bands: int = 1
+    source: str | os.PathLike[str] | bytes,
+    stored: bool = False,
+    name: str = "",
+    bands: int = 1,
+    axes: str | None = None,
 ) -> Raster:
     """Decode the first frame of a file, by its content and not by its extension.
 
     Args:
         source: a path, or a file's bytes.
-        stored: for masks and labels: a palette's indices, and values without their profile.
+        stored: for masks, labels and measurements: the values as ImageJ gives them. Those are
+            a palette's indices, and no colour profile is applied.
         name: of the bytes, in errors.
         bands: the highest band number that is needed. The pages of a plain TIFF stack count as
             bands if it is above 1.
+        axes: of a TIFF's array, such as "TZCYX", in place of what the file says.
 
     Raises:
         OSError: if the file cannot be opened.
@@ -47,7 +53,7 @@ def read_raster(
     with io.BytesIO(source) if isinstance(source, bytes) else open(source, "rb") as file, quietly():
         try:
             return without_nan(
-                _decode(SourceFile(file, sidecars), Path(name).suffix.lower(), stored, bands)
+                _decode(SourceFile(file, sidecars), Path(name).suffix.lower(), stored, bands, axes)
             )
         except MemoryError:
             raise
@@ -69,19 +75,20 @@ def stored_size_and_orientation(path: Path) -> tuple[tuple[int, int], int]:
     return (height, width), 1
 
 
-def _decode(source: SourceFile, suffix: str, stored: bool, bands: int) -> Raster:
+def _decode(source: SourceFile, suffix: str, stored: bool, bands: int, axes: str | None) -> Raster:
     header = source.file.read(64)
     source.file.seek(0)
     if not header:
         raise ValueError("the file is empty")
+    refuse_microscope_format(header, suffix)
     if header.startswith(TIFF_MAGIC):
         if suffix in CAMERA_RAW:  # its first page is only a preview
             raise ValueError("it is a camera's raw file; develop it, and save it as PNG or TIFF")
         from .tiff import read_tiff
 
-        return read_tiff(source, stored, bands)
+        return read_tiff(source, stored, bands, axes)
     if header.startswith((_JP2, _CODESTREAM)):
-        return _read_jpeg2000(source)
+        return _read_jpeg2000(source, stored)
     if header[4:8] == b"ftyp" and header[8:12] in _HEIC_BRANDS and b"avi" not in header:
         return _read_heic(source.file)
     return read_common(source, stored)
@@ -110,7 +117,7 @@ def _read_heic(file: BinaryIO) -> Raster:
     return from_pil(images.to_pillow()).noted(unread_frames=len(images) - 1)
 
 
-def _read_jpeg2000(source: SourceFile) -> Raster:
+def _read_jpeg2000(source: SourceFile, stored: bool) -> Raster:
     """Pillow reads only photographs of 8 bits whole."""
     import imagecodecs
 
@@ -124,7 +131,7 @@ def _read_jpeg2000(source: SourceFile) -> Raster:
     signed, bits = depth >> 7, (depth & 127) + 1
     has_alpha = b"cdef" in boxes and bands in (2, 4)
     if bits <= 8 and not signed and (bands in (1, 3) or has_alpha):
-        raster = read_common(source)
+        raster = read_common(source, stored)
     else:
         pixels = np.atleast_3d(imagecodecs.jpeg2k_decode(data))
         white = None if signed or bits in (8, 16) else 2**bits - 1

@@ -8,8 +8,11 @@ from PIL import Image
 
 from .labels import labels_of_grey
 from .quiet import quietly
+from .raster import Raster
 
 LABEL_SUFFIXES = (".png", ".npy", ".mat", ".seg", ".bmp", ".tif", ".tiff", ".pgm")
+
+_COLOUR_PLACES = np.array([65536, 256, 1])
 
 
 def read_label_maps(
@@ -33,8 +36,7 @@ def read_label_maps(
         elif suffix == ".seg":
             maps = [_read_seg(path)]
         elif suffix == ".npy":
-            array = np.load(source, allow_pickle=False)
-            maps = list(array) if array.ndim == 3 else [array]
+            maps = _maps_of_array(load_array(source))
         else:
             maps = [_read_image(source, suffix, black_is_void, transparent_is_zero)]
         if any(labels.ndim != 2 or (labels != np.floor(labels)).any() for labels in maps):
@@ -42,6 +44,42 @@ def read_label_maps(
     except Exception as error:  # the decoders share no base class for damaged data
         raise ValueError(f"cannot read labels from {path}: {error}") from error
     return [np.ascontiguousarray(labels, np.int64) for labels in maps]
+
+
+def load_array(source: Path | io.BytesIO, mapped: bool = False) -> np.ndarray:
+    """Read a `.npy` file. One that holds Python objects is refused, since loading it runs code."""
+    try:
+        return np.asarray(np.load(source, "r" if mapped else None, allow_pickle=False))
+    except (ValueError, EOFError) as error:
+        if "pickle" not in str(error).lower() and "object" not in str(error).lower():
+            raise ValueError(f"it is no sound .npy file ({error})") from None
+    raise ValueError(
+        "it is a pickle, as Cellpose's _seg.npy is, and is not opened since that could run code; "
+        "in Cellpose, choose File > Save masks as PNG/tif, or pass --save_tif"
+    )
+
+
+def labels_of_raster(raster: Raster) -> np.ndarray:
+    """Return `(H, W)` int64 labels from stored values. In a colour image each colour is a label."""
+    pixels, count = raster.pixels, raster.pixels.shape[2]
+    if (kept := raster.kept_in([0])) is not None:
+        pixels = np.where(kept[..., None], pixels, 0)
+    if (pixels != np.floor(pixels)).any() or (count > 1 and (count < 3 or pixels.itemsize > 1)):
+        raise ValueError("expected whole numbers of shape (H, W)")
+    labels = pixels[..., 0].astype(np.int64) if count == 1 else pixels[..., :3] @ _COLOUR_PLACES
+    return np.asarray(labels if kept is None else np.where(kept, labels, -1))
+
+
+def _maps_of_array(array: np.ndarray) -> list[np.ndarray]:
+    """An array holds one map, or several along its first or its last axis, or colours."""
+    if array.ndim > 3:
+        array = array.squeeze(tuple(n for n in range(array.ndim - 2) if array.shape[n] == 1))
+    if array.ndim != 3:
+        return [array]
+    if array.shape[2] >= min(array.shape[:2]):
+        return list(array)
+    has_colours = array.shape[2] == 3 and array.dtype == np.uint8 and array.max() > 1
+    return [array @ _COLOUR_PLACES] if has_colours else list(np.moveaxis(array, 2, 0))
 
 
 def _read_mat(path: Path) -> list[np.ndarray]:
@@ -83,7 +121,7 @@ def _read_image(
     with quietly(), Image.open(source) as image:
         if len(image.getbands()) == 1 and not black_is_void:
             return labels_of_grey(image)
-        colours = np.asarray(image.convert("RGB")) @ np.array([65536, 256, 1])
+        colours = np.asarray(image.convert("RGB")) @ _COLOUR_PLACES
         alpha = np.asarray(image.getchannel("A")) if "A" in image.getbands() else None
     if transparent_is_zero and alpha is not None and alpha.min() == 0 < alpha.max():
         opaque = alpha > alpha.max() // 2

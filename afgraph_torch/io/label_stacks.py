@@ -11,6 +11,7 @@ from .label_format import TIFF_MARK
 from .raster import Origin, PixelSize
 from .stacks import StackHeader
 from .tiff_tags import geo_tags, imagej_text, size_options
+from .units import length_ratio
 from .writing import atomic
 
 
@@ -53,7 +54,7 @@ def _for_imagej(header: StackHeader, size: PixelSize | None) -> dict[str, Any]:
         "slices": header.axes.get("Z"),
         "frames": header.axes.get("T"),
         "hyperstack": "true",
-        "unit": size and imagej_text(size.unit),
+        "unit": size and not size.is_placeholder and imagej_text(size.unit),
         "spacing": depth,
         "finterval": interval,
         "tunit": interval and time_unit != "s" and imagej_text(time_unit),
@@ -69,10 +70,11 @@ def _for_imagej(header: StackHeader, size: PixelSize | None) -> dict[str, Any]:
 def _for_ome(header: StackHeader, size: PixelSize | None) -> dict[str, Any]:
     depth, interval, time_unit = header.spacing
     metadata: dict[str, Any] = {"axes": f"{''.join(header.axes)}YX", "Description": TIFF_MARK}
-    if size is not None and size.unit in ("micron", "um"):
-        metadata |= {"PhysicalSizeX": 1 / size.across, "PhysicalSizeY": 1 / size.down}
-    if depth:
-        metadata["PhysicalSizeZ"] = depth
+    microns = 1.0 if size is None else length_ratio(size.unit, "um")  # OME's default unit
+    if size is not None and microns and not size.is_placeholder:
+        metadata |= {"PhysicalSizeX": microns / size.across, "PhysicalSizeY": microns / size.down}
+    if depth and microns:
+        metadata["PhysicalSizeZ"] = depth * microns
     if interval:
         metadata |= {"TimeIncrement": interval, "TimeIncrementUnit": time_unit}
     options = size_options(size, "")

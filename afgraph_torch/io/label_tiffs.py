@@ -11,11 +11,12 @@ from typing import Any, BinaryIO
 import numpy as np
 import tifffile
 
+from .calibration import pixel_size
 from .decoding import read_raster
 from .label_format import MAX_CLASSES, PALETTE, STAMP_KEY, TIFF_MARK, LabelWindow
 from .quiet import quietly
 from .raster import Origin, PixelSize
-from .tiff_tags import NODATA_TAG, Tag, geo_tags, own_geo_tags, pixel_size, size_options
+from .tiff_tags import NODATA_TAG, Tag, geo_tags, own_geo_tags, size_options
 from .writing import atomic
 
 _TILE = 512

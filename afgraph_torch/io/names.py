@@ -17,11 +17,21 @@ READABLE = TIFF_SUFFIXES | {
 CAMERA_RAW = frozenset({
     ".3fr", ".arw", ".cr2", ".cr3", ".dng", ".nef", ".nrw", ".orf", ".pef", ".raf", ".rw2", ".srw",
 })  # fmt: skip
-UNREADABLE = CAMERA_RAW | {
-    ".czi", ".dcm", ".dds", ".ecw", ".eps", ".exr", ".fit", ".fits", ".ico", ".jxl", ".jxr", ".lif",
-    ".nd2", ".pcx", ".pfm", ".psd", ".qoi", ".sid", ".svg", ".tga", ".xcf",
+MICROSCOPE_FORMATS = {
+    ".czi": "Zeiss CZI", ".zvi": "Zeiss ZVI", ".nd2": "Nikon ND2", ".lif": "Leica LIF",
+    ".lof": "Leica LOF", ".xlef": "Leica XLEF", ".oib": "Olympus OIB", ".oif": "Olympus OIF",
+    ".oir": "Olympus OIR", ".vsi": "Olympus VSI", ".ims": "Imaris IMS", ".dv": "DeltaVision DV",
+    ".dm3": "Gatan DM3", ".dm4": "Gatan DM4", ".mrc": "MRC", ".emd": "Velox EMD",
+    ".ser": "FEI TIA SER", ".mrxs": "3DHISTECH MRXS", ".isyntax": "Philips iSyntax",
+    ".vms": "Hamamatsu VMS", ".sld": "SlideBook SLD", ".ics": "Image Cytometry Standard ICS",
+}  # fmt: skip
+_MICROSCOPE_MAGIC = {b"ZISRAWFILE": ".czi", b"\xda\xce\xbe\x0a": ".nd2"}
+UNREADABLE = CAMERA_RAW | MICROSCOPE_FORMATS.keys() - {".ics", ".ser"} | {
+    ".dcm", ".dds", ".ecw", ".eps", ".exr", ".fit", ".fits", ".ico", ".jxl", ".jxr", ".pcx",
+    ".pfm", ".psd", ".qoi", ".sid", ".svg", ".tga", ".xcf",
 }  # fmt: skip
 
+ROI_SUFFIXES = (".roi", ".zip")  # of ImageJ's regions of interest
 SYSTEM_FOLDERS = ("__MACOSX", "@eaDir", "$RECYCLE.BIN")
 
 TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -34,6 +44,18 @@ def is_encoded_image(data: bytes) -> bool:
     return (
         containers or data.startswith(_COMMON_MAGIC) or (data[:2] == b"BM" and b"\0" in data[:10])
     )
+
+
+def refuse_microscope_format(header: bytes, suffix: str) -> None:
+    """Name a microscope's own format, by its first bytes or its suffix, and how to convert it."""
+    by_magic = (kind for magic, kind in _MICROSCOPE_MAGIC.items() if header.startswith(magic))
+    is_misnamed = is_encoded_image(header) and suffix != ".vsi"  # a VSI is a TIFF of previews
+    kind = next(by_magic, None if is_misnamed else suffix)
+    if kind in MICROSCOPE_FORMATS:
+        raise ValueError(
+            f"it is a {MICROSCOPE_FORMATS[kind]} file; convert it to OME-TIFF, which keeps its "
+            f"scale and axes, with Bio-Formats: bfconvert NAME{kind} NAME.ome.tif, or in Fiji"
+        )
 
 
 def is_image_name(path: PurePath) -> bool:

@@ -1,5 +1,6 @@
 """What Pillow reads: PIL images, and the common formats."""
 
+import io
 import struct
 from dataclasses import replace
 from typing import BinaryIO
@@ -9,7 +10,16 @@ from PIL import ExifTags, Image, UnidentifiedImageError
 
 from ..intensity.profiles import foreign_profile, to_srgb
 from .boxes import clean_aperture
-from .raster import MAX_PIXELS, PixelSize, Raster, check_size, usual_roles, white_of
+from .raster import (
+    MAX_PIXELS,
+    PixelSize,
+    Raster,
+    check_frame_count,
+    check_size,
+    is_from_a_camera,
+    usual_roles,
+    white_of,
+)
 from .sidecars import SourceFile
 
 FORMATS = ("JPEG", "PNG", "TIFF", "BMP", "WEBP", "GIF", "PPM", "AVIF", "JPEG2000")
@@ -49,7 +59,7 @@ def read_common(source: SourceFile, stored: bool = False) -> Raster:
         check_size(*struct.unpack(">II", header[16:24]))
     image = open_image(file)
     check_size(*image.size)
-    deep = _deep_png(file, image) if is_png and header[24] == 16 else None
+    deep = _deep_png(file, image, stored) if is_png and header[24] == 16 else None
     deep = _deep_ppm(file, image) if header.startswith(b"P6") else deep
     raster = deep or from_pil(_cropped(file, image), upright=False, stored=stored)
     orientation = _orientation(image)
@@ -64,14 +74,18 @@ def read_common(source: SourceFile, stored: bool = False) -> Raster:
 
 
 def open_image(file: BinaryIO) -> Image.Image:
+    size = file.seek(0, io.SEEK_END)
     file.seek(0)
     try:
-        return Image.open(file, formats=FORMATS)
+        image = Image.open(file, formats=FORMATS)
     except Image.DecompressionBombError:
         raise ValueError(f"it is over the limit of {MAX_PIXELS:,} pixels; reduce it") from None
     except UnidentifiedImageError:
         known = ", ".join((*FORMATS, "HEIC"))
         raise ValueError(f"it is not an image ({known}); save it as PNG or TIFF") from None
+    if image.format == "PNG":  # which states its number of frames, and the others count theirs
+        check_frame_count(count_frames(image), size)
+    return image
 
 
 def _cropped(file: BinaryIO, image: Image.Image) -> Image.Image:
@@ -84,7 +98,11 @@ def _cropped(file: BinaryIO, image: Image.Image) -> Image.Image:
 
 def _pixel_size(image: Image.Image) -> PixelSize | None:
     across, down = map(float, image.info.get("dpi", (0, 0)))
-    return PixelSize(across, down, "inch") if across > 0 and down > 0 else None
+    if not (across > 0 and down > 0) or is_from_a_camera(
+        image.getexif().get_ifd(ExifTags.IFD.Exif)
+    ):
+        return None
+    return PixelSize(across, down, "inch")
 
 
 def count_frames(image: Image.Image) -> int:
@@ -99,14 +117,14 @@ def _orientation(image: Image.Image) -> int | None:
     return image.getexif().get(ExifTags.Base.Orientation)
 
 
-def _deep_png(file: BinaryIO, image: Image.Image) -> Raster:
+def _deep_png(file: BinaryIO, image: Image.Image, stored: bool) -> Raster:
     """Pillow keeps only the high byte of 16-bit colour."""
     import imagecodecs
 
     image.getexif()  # which reads the file through, so it must come first
     file.seek(0)
     raster = Raster.ordinary(imagecodecs.png_decode(file.read()))
-    return raster_to_srgb(raster, image.info.get("icc_profile"))
+    return raster if stored else raster_to_srgb(raster, image.info.get("icc_profile"))
 
 
 def _deep_ppm(file: BinaryIO, image: Image.Image) -> Raster | None:

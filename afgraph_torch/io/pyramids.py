@@ -10,15 +10,16 @@ from typing import Any
 
 import numpy as np
 
+from .calibration import pixel_size
 from .decoding import without_nan
 from .names import TIFF_MAGIC
 from .quiet import quietly
 from .raster import Origin, PixelSize, Raster, check_size
 from .sidecars import SourceFile, find_sidecars
-from .tiff import as_shown, colour_model, has_plain_colours, read_window
-from .tiff_layout import open_tiff
+from .tiff import colour_model, has_plain_colours, interpreted, notes_of, read_window
+from .tiff_layout import TiffLayout, open_tiff
 from .tiff_segments import Segments
-from .tiff_tags import pixel_size, text_patches
+from .tiff_tags import text_patches
 
 Box = tuple[slice, slice]
 Size = tuple[int, int]
@@ -32,8 +33,9 @@ class Level:
         obstacle: why it cannot be read by windows, if it cannot.
     """
 
-    def __init__(self, source: SourceFile, number: int, bands: int, stack: ExitStack) -> None:
-        layout = stack.enter_context(open_tiff(source, bands))
+    def __init__(
+        self, source: SourceFile, layout: TiffLayout, number: int, stack: ExitStack
+    ) -> None:
         self._tiff, self._page, self.sizes = layout.tiff, layout.page, layout.sizes
         self._dataset: Any = None
         self._mask: Any = None
@@ -56,6 +58,7 @@ class Level:
             0 if by_gdal else layout.unread_frames,
             layout.other_files,
             (across, down),
+            notes_of(layout),
         )
         self._orientation = 1 if georeference else self._page.tags.valueof("Orientation", 1)
         self.obstacle = self._find_obstacle()
@@ -92,8 +95,8 @@ class Level:
             return "it is stored as one huge strip or tile"
         return None
 
-    def read(self, box: Box) -> Raster:
-        """Those rows and columns, as `read_raster` would show them."""
+    def read(self, box: Box, stored: bool = False) -> Raster:
+        """Read those rows and columns, as `read_raster` would."""
         with named_damage(), quietly():
             if self._by_gdal:
                 from .gdal import read_bands
@@ -105,13 +108,18 @@ class Level:
                 from .gdal import with_masks
 
                 raster = with_masks(raster, self._dataset, self._mask, box, self.size)
-            return replace(without_nan(as_shown(raster, self._page)), origin=self.origin)
+            return replace(without_nan(interpreted(raster, self._page, stored)), origin=self.origin)
 
-    def whole(self) -> Raster:
+    def whole(self, stored: bool = False) -> Raster:
         check_size(self.size[1], self.size[0], self._page.samplesperpixel)
-        return self.read((slice(0, self.size[0]), slice(0, self.size[1]))).upright(
-            self._orientation
-        )
+        box = slice(0, self.size[0]), slice(0, self.size[1])
+        return self.read(box, stored).upright(self._orientation)
+
+    def gaps(self) -> tuple[float | None, np.ndarray | None]:
+        """Return the file's nodata value and its own `(H, W)` mask, which hold for every frame."""
+        if self._dataset is None:
+            return None, None
+        return self._dataset.nodata, self.whole(stored=True).kept if self._mask else None
 
     def was_never_written(self, box: Box) -> bool:
         """Whether the header alone shows that those pixels are all masked."""
@@ -143,21 +151,24 @@ class Level:
 
 @contextmanager
 def open_level(
-    path: str | os.PathLike[str], number: int = 0, bands: int = 1
+    path: str | os.PathLike[str], number: int = 0, bands: int = 1, axes: str | None = None
 ) -> Iterator[Level | None]:
-    """None for level 0 of a file that is no TIFF. For `bands`, see `read_raster`."""
+    """Open one level of a TIFF. For `bands` and `axes`, see `read_raster`.
+
+    Yields None for level 0 of a file that is no TIFF, or whose pages are not its planes.
+    """
     with ExitStack() as stack:
         file = stack.enter_context(open(path, "rb"))
         is_tiff = file.read(4).startswith(TIFF_MAGIC)
         file.seek(0)
-        if number and not is_tiff:
+        level = None
+        if is_tiff:
+            with named_damage(), quietly():
+                source = SourceFile(file, find_sidecars(path))
+                layout = stack.enter_context(open_tiff(source, bands, axes))
+                level = None if layout.array_axes else Level(source, layout, number, stack)
+        if number and level is None:
             raise ValueError("it has no pyramid; --level is for a COG, an OME-TIFF or a slide")
-        with named_damage(), quietly():
-            level = (
-                Level(SourceFile(file, find_sidecars(path)), number, bands, stack)
-                if is_tiff
-                else None
-            )
         yield level
 
 

@@ -9,7 +9,14 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_LOGGERS = ("tifffile", "imagecodecs", "rasterio._env", "rasterio._err", "PIL.TiffImagePlugin")
+_LOGGERS = (
+    "tifffile",
+    "imagecodecs",
+    "roifile",
+    "rasterio._env",
+    "rasterio._err",
+    "PIL.TiffImagePlugin",
+)
 
 _thread = threading.local()
 

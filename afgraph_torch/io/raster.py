@@ -1,7 +1,7 @@
 """A decoded file: its values as they are stored, and what the file says about them."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -9,6 +9,10 @@ import numpy as np
 
 MAX_PIXELS = 120_000_000
 MAX_VALUES = 4 * MAX_PIXELS  # pixels times bands
+
+_SCREEN_DPI = (72, 96, 100, 120, 144, 192)
+_MANY_FRAMES, _LEAST_FRAME_BYTES = 500_000, 16
+_CAMERA_TAGS = ("ExposureTime", "FNumber", "FocalLength", 0x829A, 0x829D, 0x920A)
 
 
 class Georeference(NamedTuple):
@@ -50,6 +54,21 @@ class PixelSize(NamedTuple):
     down: float
     unit: str
 
+    @property
+    def is_placeholder(self) -> bool:
+        """Whether it is a screen's resolution, which programs write when they know no other."""
+        dots = self.across * {"inch": 1, "cm": 2.54}.get(self.unit, 0)
+        slack = 1.3 if self.unit == "cm" else 0.5  # some formats round to whole dots
+        return any(abs(dots - each) < slack for each in _SCREEN_DPI) and self.across == self.down
+
+
+class Spacing(NamedTuple):
+    """A stack's step from slice to slice, in its pixel size's unit, and from frame to frame."""
+
+    depth: float | None = None
+    interval: float | None = None
+    time_unit: str = "s"
+
 
 class Origin(NamedTuple):
     """What an image's file holds besides the pixels that were read.
@@ -58,6 +77,7 @@ class Origin(NamedTuple):
         unread_frames: how many further frames, pages or slices it has.
         other_files: the paths of further files that hold some of its channels.
         downsample: for a level of a pyramid, the width and height of a pixel in those of level 0.
+        notes: what was assumed where the file left something open.
     """
 
     georeference: Georeference | None = None
@@ -65,6 +85,7 @@ class Origin(NamedTuple):
     unread_frames: int = 0
     other_files: tuple[str, ...] = ()
     downsample: tuple[float, float] = (1, 1)
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -138,6 +159,20 @@ def colour_roles(
 ) -> tuple[tuple[int, ...] | None, int | None]:
     """The stated colours, or else a lone band as grey; and alpha."""
     return rgb or ((0,) if count - (alpha is not None) == 1 and alpha != 0 else None), alpha
+
+
+def is_from_a_camera(exif: Mapping[Any, Any]) -> bool:
+    """Whether the EXIF tags are a photograph's, whose resolution says nothing of the scene."""
+    return any(tag in exif for tag in _CAMERA_TAGS)
+
+
+def check_frame_count(claimed: int, file_bytes: int) -> None:
+    """Refuse a header that claims a great many frames, if the file cannot hold them."""
+    if claimed >= _MANY_FRAMES and claimed * _LEAST_FRAME_BYTES > file_bytes:
+        raise ValueError(
+            f"its header claims {claimed:,} frames, which {file_bytes:,} bytes cannot hold; "
+            "the file is damaged"
+        )
 
 
 def check_size(width: int, height: int, bands: int = 1) -> None:

@@ -1,34 +1,40 @@
 """TIFF in all its kinds: photographs, GDAL's rasters, and ImageJ's and OME's channels."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
+from .calibration import calibrated_values, pixel_size
 from .pillow import raster_to_srgb, read_common
 from .raster import Raster, check_size, colour_roles, white_of
 from .sidecars import SourceFile
 from .tiff_layout import TiffLayout, open_tiff
 from .tiff_segments import Segments, holds_ycbcr_jpeg_2000
-from .tiff_tags import pixel_size, text_patches
+from .tiff_tags import text_patches
 
 _PLAIN = (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB, PHOTOMETRIC.PALETTE)
 _ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
 
 
-def read_tiff(source: SourceFile, stored: bool = False, bands: int = 1) -> Raster:
+def read_tiff(
+    source: SourceFile, stored: bool = False, bands: int = 1, axes: str | None = None
+) -> Raster:
     """The first frame, with all its samples and channels as bands; see `read_raster`."""
-    with open_tiff(source, bands) as layout:
+    with open_tiff(source, bands, axes) as layout:
         page, size = layout.page, pixel_size(layout.tiff, layout.page, layout.series_number)
         _check_page(page, 1)
+        if layout.array_axes:
+            return read_tiff_frame(layout, stored=stored).noted(pixel_size=size)
         if layout.has_gdal_metadata or source.sidecars.paths:
             raster = _by_gdal(source, layout, stored)
         elif _needs_pillow(layout) and (shown := _by_pillow(source.file, page, stored)):
             return shown.noted(pixel_size=size, unread_frames=layout.unread_frames)
         else:
             raster = _by_tifffile(layout, stored)
-        raster = (raster if stored else as_shown(raster, page)).noted(pixel_size=size)
+        raster = interpreted(raster, page, stored).noted(pixel_size=size, notes=notes_of(layout))
         # GDAL ignores the orientation, and a georeference counts on that.
         placed = raster.origin.georeference is not None
         return raster.upright(None if placed else page.tags.valueof("Orientation"))
@@ -49,16 +55,37 @@ def _by_gdal(source: SourceFile, layout: TiffLayout, stored: bool) -> Raster:
         return gdal.described(raster, dataset, source) if is_same_size else raster
 
 
-def read_tiff_frame(layout: TiffLayout, frame: int, level: int) -> Raster:
-    """Any frame of a stack, as it is shown."""
+def notes_of(layout: TiffLayout) -> tuple[str, ...]:
+    """Say what the reader of a file's first frame should know."""
+    if not layout.is_cut_off:
+        return layout.notes
+    return *layout.notes, "the file is cut off, so frames or channels are missing; copy it again"
+
+
+def read_tiff_frame(
+    layout: TiffLayout,
+    frame: int = 0,
+    level: int = 0,
+    position: int = 0,
+    stored: bool = False,
+    mask: Callable[[Raster], Raster] = lambda raster: raster,
+) -> Raster:
+    """Read any frame of a stack. `mask` marks the gaps among its stored values."""
+    if layout.array_axes:
+        planes = layout.array_planes[layout.grids[position].planes[frame]]
+        colours = {1: (0,), 3: (0, 1, 2)}.get(len(planes))
+        raster = mask(Raster(np.moveaxis(planes, 0, -1), colours))
+        return raster.noted(unread_frames=layout.unread_frames, notes=layout.notes)
     if layout.page.imagedepth > 1:
-        raise ValueError("its slices are stored as one volume; save a page for each")
-    raster = as_shown(_by_tifffile(layout, False, frame, level), layout.page)
-    return raster.upright(layout.page.tags.valueof("Orientation"))
+        raise ValueError("its slices are stored as one volume; give --axes, such as ZYX")
+    raster = mask(_by_tifffile(layout, stored, frame, level, position))
+    return interpreted(raster, layout.page, stored).upright(layout.page.tags.valueof("Orientation"))
 
 
-def _by_tifffile(layout: TiffLayout, stored: bool, frame: int = 0, level: int = 0) -> Raster:
-    page, planes = layout.page, layout.planes(level, frame)
+def _by_tifffile(
+    layout: TiffLayout, stored: bool, frame: int = 0, level: int = 0, position: int = 0
+) -> Raster:
+    page, planes = layout.page, layout.planes(level, frame, position)
     if not has_plain_colours(page):
         raise ValueError(f"this {colour_model(page)} TIFF cannot be decoded; save it as RGB")
     for plane in planes:
@@ -123,7 +150,14 @@ def _roles_of(page: Any, count: int) -> tuple[tuple[int, ...] | None, int | None
     return colour_roles(count, (0, 1, 2) if is_rgb else None, next(alphas, None))
 
 
-def as_shown(raster: Raster, page: Any) -> Raster:
+def interpreted(raster: Raster, page: Any, stored: bool) -> Raster:
+    """Turn a page's samples into the values that ImageJ measures, or else into what it shows."""
+    if stored:
+        return replace(raster, pixels=calibrated_values(page.parent, raster.pixels))
+    return _as_shown(raster, page)
+
+
+def _as_shown(raster: Raster, page: Any) -> Raster:
     """From stored values to sRGB or grey that rises with brightness, with plain alpha."""
     pixels, bits = raster.pixels, int(np.max(page.bitspersample))
     if page.photometric == PHOTOMETRIC.PALETTE and pixels.shape[2] == page.samplesperpixel:

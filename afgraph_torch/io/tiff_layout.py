@@ -3,21 +3,26 @@
 import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 import tifffile
 from tifffile import COMPRESSION
 
+from .axes import Axes, FrameGrid, frame_grids, relabelled, with_channels_last
+from .raster import check_size
 from .sidecars import SourceFile, read_text
+from .tiff_damage import check_claimed_planes, is_cut_off
 from .tiff_tags import GDAL_TAGS
 
 _ASSOCIATED_IMAGE = re.compile(r"(thumbnail|label|macro|map|overview|preview)( ?image)?", re.I)
 _OME_METADATA_FILE = re.compile(r'<(?:\w+:)?BinaryOnly[^>]*\bMetadataFile="([^"]+)"')
 _OME_OWN_UUID = re.compile(r'(<(?:\w+:)?OME\b[^>]*?)\sUUID="[^"]*"')
 _FORMATS_WITH_SERIES = ("imagej", "ome", "lsm", "svs", "scn", "qpi", "ndpi", "philips")
+_MULTI_FILE_FORMATS = ("ome", "mmstack")
 _FEW_PAGES = 64  # a mask lies among a raster's overviews, and not behind a long stack
 _THUMBNAIL_SIDE, _THUMBNAIL_REDUCTION = 1024, 4  # at most this long, and this many times smaller
 
@@ -40,61 +45,89 @@ class TiffLayout:
     Args:
         bands: the highest band number that the user asks for. If the image has only one band, a
             higher number makes the pages of a plain stack its bands.
+        axes: the user's, in place of what the file says.
 
     Attributes:
         page: the header that describes the image's first channel at full resolution.
         sizes: the height and width of each level of the pyramid, from the largest.
+        grids: the frames of each stage position.
         unread_frames: how many further frames, slices or images the file holds.
+        array_axes: the axes of the file's array, if its pages are not the image's planes.
+        notes: what was assumed of a single image.
     """
 
-    def __init__(self, tiff: Any, bands: int = 1) -> None:
+    def __init__(self, tiff: Any, bands: int = 1, axes: str | None = None) -> None:
         if not tiff.pages:
             raise ValueError("the TIFF is truncated or holds no image")
+        check_claimed_planes(tiff)
         self.tiff = tiff
-        candidates = [x for x in tiff.series if _places_in(tiff, x)] or tiff.series
-        self._series = series = _main_series(tiff, candidates)
-        self.page = series.keyframe
+        self.notes: tuple[str, ...] = ()
+        candidates = [x for x in tiff.series if len(_places_in(tiff, x))] or tiff.series
+        self.series = series = _main_series(tiff, candidates)
+        self.page = page = series.keyframe
         self.sizes = [(x.keyframe.imagelength, x.keyframe.imagewidth) for x in series.levels]
         others = [x for x in candidates if x is not series and not _is_associated(tiff, x, series)]
-        self._frames = _frames_of(tiff, series)
-        self._places, frames = self._frames[0].tolist(), len(self._frames) * self.page.imagedepth
-        self._further_series: list[Any] = []
-        is_one_band = len(self._places) == self.page.samplesperpixel == 1
-        alike = [x for x in others if (x.shape, x.dtype) == (self.page.shape, series.dtype)]
-        self.pages_are_bands = bands > 1 and is_one_band and _is_plain_stack(series)
-        if self.pages_are_bands:
-            self._places, frames = list(range(min(frames, bands))), 1
-            self._frames = np.array([self._places])
-            self._further_series = alike[: bands - len(self._places)]
-            others = [x for x in others if not any(x is each for each in alike)]
-        self.unread_frames = frames - 1 + len(others)
+        across, present = _page_axes(series), _places_in(tiff, series)
+        if series.kind == "imagej" and not across:  # it may state only its number of images
+            across = [("I", max(int(tiff.imagej_metadata.get("images", 1)), 1))]
         # A stack that was written page by page may list each frame as a series of its own.
-        is_one_page = self._frames.size == 1 and not self.pages_are_bands
-        self._later_frames = alike if is_one_page and series.kind in ("shaped", "generic") else []
+        alike = [x for x in others if (x.shape, x.dtype) == (page.shape, series.dtype)]
+        is_in_pieces = not across and alike and series.kind in ("shaped", "generic")
+        self._pieces = [series, *alike] if is_in_pieces else []
+        across = [("I", len(self._pieces))] if self._pieces else [x for x in across if x[1] > 1]
+        self.array_axes: Axes | None = None
+        across = self._interpreted(across, axes)
+        is_whole = self.array_axes or series.kind not in _MULTI_FILE_FORMATS or not len(present)
+        self.grids = frame_grids(across, None if is_whole else present)
+        self.frames_elsewhere = not is_whole and len(present) < len(series.pages)
+        self.unread_images = len(others) - len(self._pieces[1:])
+        planes = self.grids[0].planes
+        is_one_band = planes.shape[1] == page.samplesperpixel == 1
+        if bands > 1 and is_one_band and axes is None and _is_plain_stack(series, across):
+            self.grids = [FrameGrid({}, planes[:bands].T)]
+        frames = sum(len(grid.planes) for grid in self.grids)
+        depth = 1 if self.array_axes else page.imagedepth
+        self.unread_frames = frames * depth - 1 + self.unread_images
 
-    @property
-    def frame_axes(self) -> dict[str, int]:
-        """The length of each axis of its frames, in their order. "I" counts plain pages."""
-        axes, shape = _page_axes(self._series)
-        named = [(x, n) for x, n in zip(axes, shape, strict=True) if x != "C" and n > 1]
-        count = len(self._frames) + len(self._later_frames)
-        if len(named) > 2:
-            raise ValueError(f"its frames have the axes {axes}; save it with only time and depth")
-        if count != math.prod(length for _, length in named):
-            return {"I": count}
-        if len(named) < 2:
-            return {axis if axis in "TZ" else "I": length for axis, length in named}
-        free = iter([axis for axis in "TZ" if axis not in axes])
-        return {axis if axis in "TZ" else next(free): length for axis, length in named}
+    def _interpreted(self, across: Axes, given: str | None) -> Axes:
+        """Return the axes that run across planes, by the user's letters if there are any."""
+        within = list(zip(self.page.axes, self.page.shape, strict=True))
+        if given is not None:
+            axes: Axes | None = relabelled(across, within, given)
+        elif self.series.kind == "shaped" and (axes := with_channels_last(across, within)):
+            self.notes = ("its last axis is read as channels; if it is not, give --axes",)
+        else:
+            return across
+        assert axes is not None
+        tail = "".join(letter for letter, _ in axes[-len(within) :]).replace("C", "S")
+        if tail == self.page.axes:
+            return axes[: -len(within)]
+        self.array_axes, self.sizes = axes, [(dict(axes)["Y"], dict(axes)["X"])]
+        return [axis for axis in axes if axis[0] not in "YX"]
+
+    @cached_property
+    def array_planes(self) -> np.ndarray:
+        """`(planes, H, W)` of a file with `array_axes`, which has to be read whole."""
+        assert self.array_axes is not None
+        letters, shape = zip(*self.array_axes, strict=True)
+        height, width = self.sizes[0]
+        check_size(width, height, math.prod(shape) // (height * width))
+        array = np.stack([each.asarray() for each in self._pieces or [self.series]]).reshape(shape)
+        moved = np.moveaxis(array, (letters.index("Y"), letters.index("X")), (-2, -1))
+        return moved.reshape(-1, height, width)
+
+    @cached_property
+    def is_cut_off(self) -> bool:
+        return is_cut_off(self.tiff, self.series)
 
     @property
     def series_number(self) -> int:
-        return next(n for n, each in enumerate(self.tiff.series) if each is self._series)
+        return next(n for n, each in enumerate(self.tiff.series) if each is self.series)
 
     @property
     def is_first_page(self) -> bool:
         """Whether the image is just the first page, which is all that Pillow and GDAL read."""
-        alone = len(self._places) == 1 and not self._further_series
+        alone = self.grids[0].planes.shape[1] == 1 and not self.array_axes
         return alone and self.page.offset == self.tiff.pages.first.offset
 
     @property
@@ -115,19 +148,16 @@ class TiffLayout:
     @property
     def other_files(self) -> tuple[str, ...]:
         """The paths of the further files that hold some of its channels."""
-        files = (plane.page.parent for plane in self.planes())
+        files = () if self.array_axes else (plane.page.parent for plane in self.planes())
         return tuple(dict.fromkeys(x.filehandle.path for x in files if x is not self.tiff))
 
-    def planes(self, level: int = 0, frame: int = 0) -> list[Plane]:
-        """The channels of one frame, at one level of the pyramid."""
-        if frame and self._later_frames:
-            return [Plane(self._later_frames[frame - 1].levels[level][0])]
-        series, places = self._series.levels[level], self._frames[frame].tolist()
+    def planes(self, level: int = 0, frame: int = 0, position: int = 0) -> list[Plane]:
+        """List the channels of one frame, at one level of the pyramid."""
+        series, places = self.series.levels[level], self.grids[position].planes[frame].tolist()
+        if self._pieces:
+            return [Plane(self._pieces[place].levels[level][0]) for place in places]
         if len(series.pages) == 1:
-            return [
-                *(Plane(series[0], place * series.keyframe.nbytes) for place in places),
-                *(Plane(each.levels[level][0]) for each in self._further_series),
-            ]
+            return [Plane(series[0], place * series.keyframe.nbytes) for place in places]
         pages = [series[place] for place in places]
         if any(page is None for page in pages):
             raise ValueError("some of its channels are in other files, which are missing")
@@ -135,16 +165,16 @@ class TiffLayout:
 
 
 @contextmanager
-def open_tiff(source: SourceFile, bands: int = 1) -> Iterator[TiffLayout]:
+def open_tiff(source: SourceFile, bands: int = 1, axes: str | None = None) -> Iterator[TiffLayout]:
     source.file.seek(0)
     with tifffile.TiffFile(source.file) as tiff:
         metadata = _ome_metadata_elsewhere(tiff, source.file)
         if metadata is None:
-            yield TiffLayout(tiff, bands)
+            yield TiffLayout(tiff, bands, axes)
             return
     source.file.seek(0)
     with tifffile.TiffFile(source.file, omexml=metadata) as tiff:
-        yield TiffLayout(tiff, bands)
+        yield TiffLayout(tiff, bands, axes)
 
 
 def _ome_metadata_elsewhere(tiff: Any, file: BinaryIO) -> str | None:
@@ -216,33 +246,22 @@ def _leica_overview_pages(tiff: Any) -> set[int]:
     return pages
 
 
-def _page_axes(series: Any) -> tuple[str, tuple[int, ...]]:
-    """The names and lengths of the axes that run across pages, and not within one."""
-    count, axes = series.size // series.keyframe.size, 0
+def _page_axes(series: Any) -> Axes:
+    """List the axes that run across pages, and not within one."""
+    count, axes = series.size // max(series.keyframe.size, 1), 0
     while math.prod(series.shape[:axes]) < count:
         axes += 1
-    return series.axes[:axes], tuple(series.shape[:axes])
+    return list(zip(series.axes[:axes], series.shape[:axes], strict=True))
 
 
-def _places_in(tiff: Any, series: Any) -> list[int]:
-    """The places in the series of the planes that this file holds itself."""
-    if series.kind != "ome":
-        return list(range(series.size // max(series.keyframe.size, 1)))
+def _places_in(tiff: Any, series: Any) -> Sequence[int]:
+    """List the places in the series of the planes that this file holds itself."""
+    if series.kind not in _MULTI_FILE_FORMATS:
+        return range(series.size // max(series.keyframe.size, 1))
     return [n for n, page in enumerate(series.pages) if page is not None and page.parent is tiff]
 
 
-def _frames_of(tiff: Any, series: Any) -> np.ndarray:
-    """`(frames, channels)`: where in the series the planes of this file's frames are."""
-    (axes, shape), own = _page_axes(series), _places_in(tiff, series) or [0]
-    frames = np.arange(math.prod(shape)).reshape(shape)
-    frames = np.moveaxis(frames, axes.index("C"), -1) if "C" in axes else frames[..., None]
-    frames = frames.reshape(-1, frames.shape[-1])
-    if series.kind == "imagej" and not axes:  # a plain stack may state only its number of images
-        return np.arange(max(int(tiff.imagej_metadata.get("images", 1)), 1))[:, None]
-    return np.asarray(frames[np.isin(frames, own).any(1)])
-
-
-def _is_plain_stack(series: Any) -> bool:
+def _is_plain_stack(series: Any, axes: Axes) -> bool:
     """Whether nothing says that its pages are times or depths. ImageJ calls any pages slices."""
-    axes = set(_page_axes(series)[0])
-    return axes <= set("IQ") or (series.kind == "imagej" and axes == {"Z"})
+    letters = {letter for letter, _ in axes}
+    return letters <= set("IQ") or (series.kind == "imagej" and letters == {"Z"})

@@ -12,24 +12,49 @@ from typing import Any, BinaryIO
 
 from PIL import Image
 
-PARTIAL_SUFFIX = ".afgraph-part"
+PARTIAL_MARK = ".afgraph-part"
+
+
+class _CheckedFile(io.BufferedRandom):
+    """A file that hides its descriptor, so that every write goes through Python's checks.
+
+    Pillow's encoders write to a descriptor themselves, and do not notice a short write.
+    """
+
+    def fileno(self) -> int:
+        raise io.UnsupportedOperation("fileno")
+
+
+def partial_path(path: Path) -> Path:
+    """Choose a hidden name beside `path`, with the same suffix, for a file being written."""
+    return path.with_name(f".{uuid.uuid4().hex}{PARTIAL_MARK}{path.suffix}")
+
+
+def remove_partial_files(folder: Path) -> None:
+    """Remove what a killed process left half written."""
+    for partial in folder.rglob(f".*{PARTIAL_MARK}*"):
+        partial.unlink(missing_ok=True)
 
 
 @contextmanager
 def atomic(path: str | os.PathLike[str], durable: bool = False) -> Iterator[BinaryIO]:
-    """A file that takes the name `path` only once it is complete; if `durable`, on the disk."""
+    """Open a file that takes the name `path` once it is complete; if `durable`, on the disk."""
     target = Path(path)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    partial = target.with_name(f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
+    is_partial = PARTIAL_MARK in target.name  # its caller renames it
+    partial = target if is_partial else partial_path(target)
+    if not is_partial:
+        target.parent.mkdir(parents=True, exist_ok=True)
     try:
-        with open(partial, "w+b") as file:
+        with _CheckedFile(io.FileIO(partial, "w+")) as file:
             yield file
             if durable:
                 file.flush()
-                os.fsync(file.fileno())
-        partial.replace(target)
-    finally:
+                os.fsync(file.raw.fileno())
+        if not is_partial:
+            partial.replace(target)
+    except BaseException:
         partial.unlink(missing_ok=True)
+        raise
 
 
 def check_writable(path: Path) -> None:

@@ -1,5 +1,6 @@
 """A stopped fit's state, kept beside the weights that it is to write."""
 
+import io
 import json
 import pickle
 from pathlib import Path
@@ -46,8 +47,10 @@ class Checkpoint:
 
     def save(self, stage: str, state: Any) -> None:
         self.stages[stage] = state
+        # Torch's own writer would report a full disk as a fault of the archive.
+        torch.save({"settings": self._settings, "stages": self.stages}, content := io.BytesIO())
         with atomic(self._path) as file:
-            torch.save({"settings": self._settings, "stages": self.stages}, file)
+            file.write(content.getbuffer())
 
     def remove(self) -> None:
         self._path.unlink(missing_ok=True)

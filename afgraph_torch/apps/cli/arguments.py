@@ -11,7 +11,7 @@ from ...presets import CHOICES, PRESETS, resolve
 
 DATASETS = ("bsds500", "bsd300", "msrc", "folder")
 
-_MASK_FLAGS = ("void", "background", "binary_masks", "mask_files")
+_MASK_FLAGS = ("void", "background", "binary_masks", "mask_files", "mask_values")
 _COCO_FLAGS = ("crowds", "coordinates")
 
 
@@ -127,7 +127,7 @@ def add_ground_truth_arguments(parser: argparse.ArgumentParser) -> None:
         "--images",
         type=Path,
         metavar="PATH",
-        help="a COCO file's folder of images, or a GeoJSON file's raster; default: beside the file",
+        help="a COCO file's folder, or the image of GeoJSON or ROIs; default: beside the file",
     )
     for flag, role in (
         ("--void", "is not labelled, such as 255"),
@@ -139,6 +139,7 @@ def add_ground_truth_arguments(parser: argparse.ArgumentParser) -> None:
     for flag, choices, question in (
         ("--binary-masks", ("split", "whole"), "is each connected area an object?"),
         ("--mask-files", ("objects", "annotators"), "what an image's several masks are"),
+        ("--mask-values", ("objects", "classes"), "what each value of a mask stands for"),
         ("--crowds", ("objects", "void"), "what COCO's annotations with iscrowd are"),
         ("--coordinates", ("upright", "stored"), "COCO's, for images with an EXIF orientation"),
     ):

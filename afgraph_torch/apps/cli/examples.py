@@ -1,6 +1,7 @@
 """The flags of `afgraph segment` that find objects by example."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -76,11 +77,12 @@ def add_finder(
 
 def _datasets(arguments: argparse.Namespace) -> list["SegmentationDataset"]:
     """A lone GeoJSON file is drawn on the image named with it, beside it, or as the only input."""
-    from ...datasets.opening import is_geojson, open_dataset, rasters_beside
+    from ...datasets.opening import holds_outlines, open_dataset, rasters_beside
     from ...io.names import is_image_name
 
     sources, options = arguments.examples, ground_truth_options(arguments, for_objects=True)
-    drawn = [path for path in sources if is_geojson(path)]
+    options["conventions"] = replace(options["conventions"], for_examples=True)
+    drawn = [path for path in sources if holds_outlines(path)]
     if len(drawn) == 1 and not options["images"]:
         named = [path for path in sources if is_image_name(path) and path.is_file()]
         if len(named) == 1 and len(sources) == 2:

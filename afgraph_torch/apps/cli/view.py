@@ -56,7 +56,7 @@ def run(arguments: argparse.Namespace) -> int:
     found = find_sources(arguments.inputs, arguments.list, folder)
     if not found.sources:
         raise found.nothing_found(", ".join(map(str, arguments.inputs or [arguments.list])))
-    if (folder / RUN_FILE).exists():
+    if (folder / RUN_FILE).exists() and not (folder / VIEWER_LOCK).exists():
         raise ValueError(f"{folder} holds a run of `afgraph segment`; use another folder")
     for message in (*found.failures, *found.notes):
         print(f"afgraph: {message}", file=sys.stderr)
@@ -92,11 +92,13 @@ def _listening(port: int | None) -> socket.socket:
     if port is not None and not 0 <= port < 2**16:
         raise ValueError(f"--port must be from 0 to 65535, got {port}")
     try:
-        return socket.create_server(("127.0.0.1", _USUAL_PORT if port is None else port))
+        listener = socket.create_server(("127.0.0.1", _USUAL_PORT if port is None else port))
     except OSError as error:
         if port is not None:
             raise OSError(f"cannot listen on port {port}: {error.strerror}") from None
-        return socket.create_server(("127.0.0.1", 0))
+        listener = socket.create_server(("127.0.0.1", 0))
+    # asyncio turns off Nagle's algorithm, and its delay of 40 ms, only if the protocol is named.
+    return socket.socket(listener.family, listener.type, socket.IPPROTO_TCP, listener.detach())
 
 
 def _has_screen() -> bool:
@@ -107,11 +109,16 @@ def _has_screen() -> bool:
 
 
 def _command(arguments: argparse.Namespace) -> str:
-    """The finder's file holds the flags for reading, so they need not be repeated."""
+    """The finder's file holds the flags for reading, so they need not be repeated.
+
+    `--overwrite` lets the command work again after the finder has learned more.
+    """
     from ..runs.journal import FINDER_FILE
 
     folder = arguments.output
     words = ["afgraph", "segment", *arguments.inputs, "-o", folder / "results"]
     for flag in ("list", "level", "backbone"):
         words += [f"--{flag}", getattr(arguments, flag)] * bool(getattr(arguments, flag))
-    return shlex.join(map(str, [*words, "--examples", folder / FINDER_FILE, "--table"]))
+    return shlex.join(
+        map(str, [*words, "--examples", folder / FINDER_FILE, "--table", "--overwrite"])
+    )

@@ -14,7 +14,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from ...io.writing import PARTIAL_SUFFIX, atomic
+from ...io.writing import atomic, remove_partial_files
 from ...version import __version__
 from .locking import locked
 from .sources import JOURNAL_FOLDER, RUN_FILE
@@ -109,8 +109,7 @@ class Journal:
         difference = self._difference(settings, defaults)
         if difference and not overwrite:
             raise ValueError(f"{self.folder} {difference}; use another folder, or --overwrite")
-        for partial in self.folder.rglob(f".*{PARTIAL_SUFFIX}"):
-            partial.unlink(missing_ok=True)
+        remove_partial_files(self.folder)
         if difference:
             self.forget(self.read())
             self.remove(unrecorded)

@@ -85,7 +85,7 @@ class Task(NamedTuple):
     def check_unchanged(self) -> None:
         now = fingerprint(self._file) if self.segmented_from else None
         if now and tuple(now[:2]) != self.segmented_from:
-            raise ValueError("it has changed since it was segmented; name it as an input again")
+            raise ValueError("it has changed since it was first read; run the command on it again")
 
     def read(self, options: Options, also: Also | None = None) -> CheckedImage:
         self.check_unchanged()
@@ -93,7 +93,7 @@ class Task(NamedTuple):
         if self.frame and self.frame.total > 1:
             frames, number = self.frames(options.highest_band), self.frame.number
             try:
-                return frames.load(number, mask, options, also)
+                return frames.load(number, options, lambda _: mask, also)
             except ValueError as error:
                 raise ValueError(f"frame {number}: {error}") from None
         image: str | Raster = self.path

@@ -32,6 +32,7 @@ class Picture:
         self._task, self._options = task, options
         self._source = self._windowed() or task.read(options)
         self.size = self._source.size
+        self.n_frames = 1 + self._source.origin.unread_frames
         self.is_large = math.prod(self.size) > MAX_PIXELS
 
     def _windowed(self) -> WindowedImage | None:

@@ -97,7 +97,7 @@ class _Api:
             "windowSide": WINDOW_SIDE,
             "finder": fitted and {
                 "report": held_out_report(fitted),
-                "command": self._command,
+                "command": self._command + (" --stack" if self._work.has_seen_a_stack else ""),
                 "threshold": THRESHOLD,
                 "lowestThreshold": LOWEST_THRESHOLD,
             },
@@ -110,7 +110,13 @@ class _Api:
             self._store.windows_of(self._store.tasks[number]),
         )
         height, width = picture.size
-        return {"width": width, "height": height, "isLarge": picture.is_large, "windows": windows}
+        return {
+            "width": width,
+            "height": height,
+            "isLarge": picture.is_large,
+            "windows": windows,
+            "frames": picture.n_frames,
+        }
 
     def overview(self, request: Request, _body: Any) -> Image.Image:
         number = self._view(request).number

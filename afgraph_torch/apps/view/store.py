@@ -1,10 +1,14 @@
 """The output folder, as a labelled folder: `masks/NAME.png`, and a copy of each marked image."""
 
+import filecmp
 import hashlib
 import os
 import shutil
 import threading
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +18,9 @@ import numpy as np
 from ...images.checked import CheckedImage
 from ...io.annotation_files import Annotation, annotation_notes, read_annotation, write_annotation
 from ...io.archives import read_member
+from ...io.identity import content_digest, digest_of, fingerprint, sampled_checksum, samples_cover
 from ...io.names import is_image_name
-from ...io.writing import PARTIAL_SUFFIX, atomic
-from ..runs.journal import checksum
+from ...io.writing import atomic, partial_path, remove_partial_files
 from ..runs.naming import result_names
 from ..runs.sources import Source
 from ..runs.tasks import Task
@@ -38,13 +42,13 @@ class Store:
         self.folder, self._level, self._lock = folder, level, threading.Lock()
         self._notes = {path: self._checked_notes(path) for path in _files_under(folder / "masks")}
         for kind in ("images", "masks"):
-            for partial in (folder / kind).rglob(f".*{PARTIAL_SUFFIX}"):
-                partial.unlink(missing_ok=True)
+            remove_partial_files(folder / kind)
         if not self._notes and (others := _files_under(folder / "images")):
             raise ValueError(f"{others[0]} lies where marked images go; use another folder")
         names = result_names(sources, self._names_taken(sources))
         self.tasks = [
-            Task(x.path, y, None, level, x.member) for x, y in zip(sources, names, strict=True)
+            Task(x.path, y, None, level, x.member, segmented_from=_state_of(x))
+            for x, y in zip(sources, names, strict=True)
         ]
 
     def _checked_notes(self, path: Path) -> dict[str, Any]:
@@ -55,15 +59,42 @@ class Store:
         return notes
 
     def _names_taken(self, sources: Sequence[Source]) -> dict[str, str]:
-        """By path. An input that has moved is known by its file name and its content."""
-        taken, listed = {}, {source.path for source in sources}
-        for notes in self._notes.values():
-            path = notes["source"]
-            if path not in listed and not os.path.lexists(path):
-                alike = (x for x in sources if os.path.basename(x.path) == os.path.basename(path))
-                path = next((x.path for x in alike if _identity(x) == notes["checksum"]), path)
-            taken[path] = notes["name"]
-        return taken
+        """Find the input of each annotation, by its file name and its content.
+
+        An annotation whose image has been replaced, or is not among the inputs, keeps its name
+        and its copy of the image. It stays an example, and no input gets its marks.
+        """
+        taken, by_file_name = dict[str, str](), defaultdict(list)
+        for source in sources:
+            by_file_name[os.path.basename(source.path)].append(source)
+        identity = cache(_identity)
+        latest_first = sorted(self._notes, key=lambda mask: -mask.stat().st_mtime_ns)
+        owners: dict[str, str] = {}
+        for mask in latest_first:
+            notes = self._notes[mask]
+            path, name = notes["source"], notes["name"]
+            alike = by_file_name[os.path.basename(path)]
+            in_place = [x for x in alike if x.path == path]
+            choices = in_place if in_place or os.path.lexists(path) else alike
+            same = (x.path for x in choices if self._shows(mask, x, identity(x)))
+            owner = next((x for x in same if taken.get(x, name) == name), None)
+            if owner is not None and owners.setdefault(name, owner) == owner:
+                taken[owner] = name
+        orphans = self.marked_names() - owners.keys()
+        return taken | {f"\0{name}": name for name in orphans}
+
+    def _shows(self, mask: Path, source: Source, identity: dict[str, Any]) -> bool:
+        """Whether a mask was drawn on the file that `source` is now."""
+        notes = self._notes[mask]
+        if notes.get("digest") and identity["digest"]:
+            return bool(notes["digest"] == identity["digest"])
+        if notes["checksum"] is None or notes["checksum"] != identity["checksum"]:
+            return False
+        if samples_cover(notes["checksum"][0]) or notes["as_shown"] or source.member:
+            return True
+        stem = self.folder / "images" / mask.relative_to(self.folder / "masks").with_suffix("")
+        copy = Path(f"{stem}{Path(source.path).suffix}")
+        return not copy.exists() or filecmp.cmp(copy, source.path, shallow=False)
 
     def marked_names(self) -> set[str]:
         return {notes["name"] for notes in list(self._notes.values())}
@@ -92,7 +123,9 @@ class Store:
             annotation = read_annotation(path)
             if annotation.objects.shape != image.size:
                 raise ValueError(f"it has another size than when it was labelled in {path}")
-            self._keep_image(task, corner, image)  # a kill may have come between the two
+            self._check_owner(task, path)
+            with self._keeping_image(task, corner, image, self._notes[path]):
+                pass  # a kill may have come between the mask and its image
             return annotation, _revision(path)
 
     def save(
@@ -108,61 +141,93 @@ class Store:
         with self._lock:
             if _revision(path) != revision:
                 raise ConflictError
+            self._check_owner(task, path)
             if annotation.is_empty:
-                for each in (self._image(task, corner), path) if path.exists() else ():
+                for each in (
+                    (self._image(task, corner, self._notes[path]), path) if path.exists() else ()
+                ):
                     each.unlink(missing_ok=True)
                 self._notes.pop(path, None)
                 return ""
+            task.check_unchanged()
             is_plain = not (
                 corner or task.level or image.mask is not None or image.origin.other_files
             )
-            about: dict[str, Any] = {
-                "name": task.name,
-                "source": task.path,
-                "checksum": _identity(task),
-            }
-            about |= {"window": corner, "level": task.level}
-            as_shown = self._notes.get(path, {}).get(
-                "as_shown", not (is_plain and is_image_name(Path(task.path)))
-            )
-            write_annotation(path, annotation, about | {"as_shown": as_shown})
-            self._notes[path] = self._checked_notes(path)
-            self._keep_image(task, corner, image)
+            needs_png = not (is_plain and is_image_name(Path(task.path)))
+            about = {"name": task.name, "source": task.path, **_identity(task), "window": corner}
+            about["level"] = task.level
+            about["as_shown"] = self._notes.get(path, {}).get("as_shown", needs_png)
+            with self._keeping_image(task, corner, image, about):
+                write_annotation(path, annotation, about)
+                self._notes[path] = self._checked_notes(path)
             return _revision(path)
+
+    def _check_owner(self, task: Task, mask: Path) -> None:
+        """An input may be called what a window of another one is."""
+        if (owner := self._notes.get(mask, {}).get("name", task.name)) != task.name:
+            raise ValueError(f"its marks would replace those of {owner} in {mask}; rename it")
 
     def _mask(self, task: Task, corner: Corner | None) -> Path:
         return self.folder / "masks" / f"{_stem(task, corner)}.png"
 
-    def _image(self, task: Task, corner: Corner | None) -> Path:
-        as_shown = self._notes[self._mask(task, corner)]["as_shown"]
-        suffix = ".png" if as_shown else Path(task.path).suffix
+    def _image(self, task: Task, corner: Corner | None, notes: dict[str, Any]) -> Path:
+        suffix = ".png" if notes["as_shown"] else Path(task.path).suffix
         return self.folder / "images" / f"{_stem(task, corner)}{suffix}"
 
-    def _keep_image(self, task: Task, corner: Corner | None, image: CheckedImage) -> None:
-        """A copy of the file; or if that would not do, of what was shown, in 16 bits."""
-        if (path := self._image(task, corner)).exists():
+    @contextmanager
+    def _keeping_image(
+        self, task: Task, corner: Corner | None, image: CheckedImage, notes: dict[str, Any]
+    ) -> Iterator[None]:
+        """Copy the image before the block, and name the copy only if the block succeeds.
+
+        The copy is of the file; or if that would not do, of what was shown, in 16 bits.
+        """
+        path = self._image(task, corner, notes)
+        if path.exists() and self._mask(task, corner).exists():
+            yield
             return
-        with atomic(path, durable=True) as file:
-            if self._notes[self._mask(task, corner)]["as_shown"]:
-                planes = [*image.rgb.numpy(), *([] if image.mask is None else [image.mask.numpy()])]
-                file.write(
-                    imagecodecs.png_encode(
-                        np.rint(65535 * np.dstack(planes)).astype(np.uint16), level=1
-                    )
-                )
-            elif task.member:
-                file.write(read_member(task.member))
-            else:
-                with open(task.path, "rb") as original:
-                    shutil.copyfileobj(original, file)
+        task.check_unchanged()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with atomic(partial := partial_path(path), durable=True) as file:
+                if notes["as_shown"]:
+                    planes = [
+                        *image.rgb.numpy(),
+                        *([] if image.mask is None else [image.mask.numpy()]),
+                    ]
+                    pixels = np.rint(65535 * np.dstack(planes)).astype(np.uint16)
+                    file.write(imagecodecs.png_encode(pixels, level=1))
+                elif task.member:
+                    file.write(read_member(task.member))
+                else:
+                    with open(task.path, "rb") as original:
+                        shutil.copyfileobj(original, file)
+            yield
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
 
 
 def _stem(task: Task, corner: Corner | None) -> str:
     return task.name if corner is None else f"{task.name}_x{corner[0]}_y{corner[1]}"
 
 
-def _identity(source: Source | Task) -> list[int] | None:
-    return checksum(source.member.archive if source.member else source.path)
+def _file_of(source: Source | Task) -> str:
+    return source.member.archive if source.member else source.path
+
+
+def _state_of(source: Source) -> tuple[int, ...]:
+    return tuple((fingerprint(_file_of(source)) or ())[:2])
+
+
+def _identity(source: Source | Task) -> dict[str, Any]:
+    """An archive's member counts by its own content, so that the archive may grow."""
+    digest = None
+    with suppress(OSError, ValueError):
+        digest = (
+            digest_of(read_member(source.member)) if source.member else content_digest(source.path)
+        )
+    return {"checksum": sampled_checksum(_file_of(source)), "digest": digest}
 
 
 def _files_under(folder: Path) -> list[Path]:

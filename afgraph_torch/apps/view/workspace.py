@@ -52,13 +52,14 @@ class Workspace:
 
     Attributes:
         fitted: the finder of the output folder, if there is one.
+        has_seen_a_stack: whether an input that was opened has further frames.
     """
 
     def __init__(
         self, store: Store, preset: str, device: torch.device, options: dict[str, Any]
     ) -> None:
         self.store, self.preset, self._device, self._given = store, preset, device, options
-        self.options = resolve(preset, options)
+        self.options, self.has_seen_a_stack = resolve(preset, options), False
         self._thread, self._ahead = ThreadPoolExecutor(1), Future[Any]()
         self.picture = lru_cache(2)(self._picture)
         self.image = lru_cache(4)(self._image)
@@ -76,7 +77,9 @@ class Workspace:
         self._thread.shutdown(wait=False, cancel_futures=True)
 
     def _picture(self, number: int) -> Picture:
-        return Picture(self.store.tasks[number], self.options)
+        picture = Picture(self.store.tasks[number], self.options)
+        self.has_seen_a_stack |= picture.n_frames > 1
+        return picture
 
     def _image(self, view: View) -> CheckedImage:
         picture = self.picture(view.number)

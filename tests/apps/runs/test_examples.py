@@ -17,7 +17,7 @@ from rasterio import features, warp
 import afgraph_torch as af
 from afgraph_torch.apps.cli import main
 from afgraph_torch.apps.runs.exports.coco import segments_of
-from afgraph_torch.datasets import geojson
+from afgraph_torch.datasets import drawn as drawn_examples
 from afgraph_torch.datasets.opening import open_dataset
 from afgraph_torch.images.checked import load_image
 from afgraph_torch.io.label_maps import read_label_maps
@@ -208,7 +208,7 @@ def test_geojson_lands_on_its_pixels(tmp_path, raster, project, properties, crs)
 def test_without_an_area_the_bounding_box_counts_and_large_ones_are_cut_up(tmp_path, monkeypatch):
     save(tmp_path / "a.png", MOSAIC)
     (tmp_path / "a.geojson").write_text(json.dumps(drawn(np.asarray, as_qupath, area=False)))
-    monkeypatch.setattr(geojson, "_MAX_SIDE", 100)
+    monkeypatch.setattr(drawn_examples, "_MAX_SIDE", 100)
     dataset, (y, x) = open_dataset(tmp_path / "a.png"), np.nonzero(MOSAIC_DISCS[:128, :160])
     maps = [dataset.ground_truths(n) for n in range(len(dataset))]
     assert len(maps) == 4
@@ -219,7 +219,7 @@ def test_without_an_area_the_bounding_box_counts_and_large_ones_are_cut_up(tmp_p
 def test_a_raster_by_windows_from_examples_in_its_corner(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(layout, "CORE", 64)
-    monkeypatch.setattr(geojson, "_MAX_PIXELS_READ_WHOLE", 0)
+    monkeypatch.setattr(drawn_examples, "_MAX_PIXELS_READ_WHOLE", 0)
     write_mosaic("mosaic.tif")
     Path("discs.geojson").write_text(json.dumps(drawn(in_degrees, as_qgis)))
     window = open_dataset(Path("discs.geojson"), images=Path("mosaic.tif"))._read_image(

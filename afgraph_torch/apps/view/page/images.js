@@ -131,7 +131,8 @@ export async function open(number, window = null, keepsView = false) {
     ]);
     show({ hierarchy: new Hierarchy(tree), annotation });
     element("level").value = showLevel();
-    element("status").textContent = `${width} × ${height} pixels`;
+    const ofStack = about.frames > 1 ? `; the first of ${about.frames} frames or slices` : "";
+    element("status").textContent = `${width} × ${height} pixels${ofStack}`;
     await loadFound();
   } catch (error) {
     if (own !== visit) return;

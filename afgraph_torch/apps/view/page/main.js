@@ -7,7 +7,7 @@ import {
   chooseTool,
   edit,
   listenToPointer,
-  pointedObject,
+  pointedObject, pointsAtFound,
   refreshHover,
   stepRegion,
 } from "./pointer.js";
@@ -93,7 +93,8 @@ function listenToControls() {
   addEventListener("beforeunload", (event) => hasUnsavedWork() && event.preventDefault());
 }
 
-const target = () => pointedObject() || state.selected;
+// Over one of the finder's objects, a key must not reach the selected object, which lies elsewhere.
+const target = () => pointedObject() || (pointsAtFound() ? 0 : state.selected);
 
 const KEYS = {
   arrowleft: () => element("previous").click(),

@@ -93,6 +93,12 @@ export function pointedObject() {
   return state.annotation?.objects[place?.pixel] ?? 0;
 }
 
+export function pointsAtFound() {
+  const found = state.visibleFound(),
+    label = found?.labels[place?.pixel] ?? 0;
+  return label > 0 && label <= found.count;
+}
+
 /** On the overview of a large image, `picker` follows the pointer and gets its click. */
 export function listenToPointer(picker) {
   const stage = element("stage"),
