@@ -163,7 +163,10 @@ class Embedding(_Solved[Result]):
                 part.check_room_for_memberships(len(values))
             return self._each(lambda part: MarkedCut(part, marks, True).soft(values, temperature))
         self._solve_eigenvectors()
-        counts = {part: part.counts(n_segments, detail) for part in self._parts}
+        counts = {}
+        for part in self._parts:
+            with full_precision(part.cells.device):
+                counts[part] = part.counts(n_segments, detail)
         most = n_segments or max(map(max, counts.values()), default=1)
 
         def soft(part: Solution) -> Sequence[Tensor]:
@@ -249,7 +252,7 @@ class Embedding(_Solved[Result]):
             (torch.Size([1, 64, 96]), True)
         """
         count = check_count("count", count)
-        with torch.no_grad():
+        with torch.no_grad(), full_precision(self._device):
             candidates = [each for part in self._parts for each in candidates_of(part.graph)]
         maps = [pixels for part in self._parts for pixels in part.cells.pixels]
         with thread_pool(self._parts[0].graph.workers if self._parts else 1) as pool:

@@ -16,7 +16,7 @@ from torch.utils.data import IterableDataset
 from ..engine.devices import CPU
 from ..engine.threads import Map
 from ..engine.transfers import move_all
-from ..images.arrays import as_tensor, check_channels_first
+from ..images.arrays import as_tensor, check_channels_first, refuse_tokens
 from ..images.checked import (
     Also,
     CheckedImage,
@@ -86,6 +86,8 @@ class Inputs:
         self.markers = self.layout.spread("markers", markers, count, 2)
         if markers is not None and superpixels is None:
             self._masks = list(map(_without_negative, self._masks, self.markers))
+        if self.layout is not Layout.SINGLE and getattr(features, "ndim", None) == 3 and count > 1:
+            features = list(features)  # a batch of tokens, which is refused by name
         self._features = self.layout.spread("features", features, count, 3)
         if not isinstance(superpixels, Superpixels | None):
             raise TypeError(
@@ -235,6 +237,7 @@ class Inputs:
             return None
         with self._named(place):
             maps = as_tensor(self._features[place])
+            refuse_tokens("features", maps.shape, image.size)
             if maps.ndim != 3 or maps.numel() == 0:
                 shape = tuple(maps.shape)
                 raise ValueError(f"features must be (C, h, w) an image, got shape {shape}")

@@ -13,6 +13,10 @@ CPU = torch.device("cpu")
 _FAULT = re.compile(r"CUDA error|HIP error|cuDNN error|CU(BLAS|DNN)_STATUS|no kernel image")
 _NO_MEMORY = re.compile(
     r"out of memory|can.t allocate memory|not enough memory|Invalid buffer size"
+    # cuBLAS, cuSOLVER, cuSPARSE and cuDNN allocate for themselves, first of all their handles.
+    r"|STATUS_\w*ALLOC(ATION)?_FAILED"
+    r"|STATUS_(NOT_INITIALIZED|INTERNAL_ERROR)\W+when calling .?\w+Create"
+    r"|Unable to find a valid cuDNN algorithm"
 )
 
 
@@ -99,6 +103,19 @@ def is_out_of_memory(error: Exception) -> bool:
     """Only CUDA has a class for it. MPS and the CPU raise a plain `RuntimeError`."""
     plain = isinstance(error, RuntimeError) and _NO_MEMORY.search(str(error))
     return isinstance(error, torch.OutOfMemoryError | MemoryError) or bool(plain)
+
+
+def release_cached_memory(device: torch.device) -> bool:
+    """Give torch's unused memory back, for the libraries that allocate outside of its cache.
+
+    Returns:
+        Whether there was any.
+    """
+    if device.type != "cuda":
+        return False
+    before = torch.cuda.memory_reserved(device)
+    torch.cuda.empty_cache()
+    return torch.cuda.memory_reserved(device) < before
 
 
 def is_fault(error: Exception, device: torch.device) -> bool:

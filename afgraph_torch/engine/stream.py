@@ -14,7 +14,15 @@ from typing import Any, Generic
 
 import torch
 
-from .devices import CPU, DeviceError, first_sentence, is_fault, is_out_of_memory, refuse_unreliable
+from .devices import (
+    CPU,
+    DeviceError,
+    first_sentence,
+    is_fault,
+    is_out_of_memory,
+    refuse_unreliable,
+    release_cached_memory,
+)
 from .jobs import Job, Plan, Result, Solved, Subjobs, Work
 from .memory import free_bytes, with_trimmed_heap
 from .precision import flags_matter, full_precision
@@ -239,6 +247,19 @@ class _Stream(Generic[Work, Solved, Result]):
             self._attempt(step, batch)
         return batch.jobs
 
+    @staticmethod
+    def _with_room(step: Callable[[], None], device: torch.device) -> None:
+        """Run a step; and once more if a library lacked memory that torch only held in reserve."""
+        try:
+            return step()
+        except RuntimeError as error:
+            if isinstance(error, torch.OutOfMemoryError) or not is_out_of_memory(error):
+                raise  # torch has emptied its cache already, before it gave up
+            failure = error.with_traceback(None)
+        if not release_cached_memory(device):
+            raise failure
+        step()
+
     def _attempt(self, step: Callable[[], None], batch: _Batch[Work, Solved, Result]) -> None:
         """Run a step. If it fails, complete the batch in halves.
 
@@ -249,7 +270,7 @@ class _Stream(Generic[Work, Solved, Result]):
         half, spilled = (len(jobs) + 1) // 2, False
         try:
             with _timed(jobs), plan.autograd_mode(), full_precision(self.device):
-                return step()
+                return self._with_room(step, batch.device)
         except Exception as error:
             if is_out_of_memory(error) and len(jobs) > 1:
                 self.limit = min(self.limit, half)
@@ -261,6 +282,7 @@ class _Stream(Generic[Work, Solved, Result]):
                     jobs[0].error = error.with_traceback(None)
         # Outside the handler, so that its traceback no longer holds the failed tensors.
         batch.solved, batch.host_tasks = None, []
+        release_cached_memory(batch.device)
         if len(jobs) > 1:
             self._complete(jobs[:half])
             self._complete(jobs[half:])

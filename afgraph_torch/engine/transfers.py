@@ -69,4 +69,6 @@ def _send(tensor: Tensor, device: torch.device) -> Tensor:
     """Only pinned memory lets the host go on. MPS would read it after it had been freed."""
     if not tensor.is_cpu or device.type in ("cpu", "mps"):
         return tensor.to(device)
-    return (tensor.pin_memory() if device.type == "cuda" else tensor).to(device, non_blocking=True)
+    # Pinning keeps the strides, and cannot copy into those of an expanded tensor.
+    sent = tensor.contiguous().pin_memory() if device.type == "cuda" else tensor
+    return sent.to(device, non_blocking=True)

@@ -1,7 +1,8 @@
 """Arrays and tensors as users pass them, and which of their axes is which."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 _FEW_BANDS = 16
+_PATCH_SIDES, _CLASS_AND_REGISTER_TOKENS, _LEAST_TOKEN_WIDTH = (8, 14, 16, 32), (1, 2, 5), 32
 _SMALLEST_TELLING_SIDE = 7  # smaller maps have nearly any aspect ratio, by rounding
 
 
@@ -16,6 +18,8 @@ def as_tensor(array: Any) -> Tensor:
     """A plain tensor from any array: read-only, reversed or of foreign byte order."""
     if isinstance(array, Tensor):
         return array.as_subclass(Tensor) if type(array).__module__.startswith("torchv") else array
+    if isinstance(array, Mapping):  # as the models of transformers and torchvision return
+        raise TypeError(f"expected a tensor or an array; pass one of its {list(array)[:6]}")
     array = np.asarray(array)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"expected an array of numbers, got dtype {array.dtype}")
@@ -64,17 +68,46 @@ def _is_thin(side: int, *others: int) -> bool:
     return side < min(others) and (side <= _FEW_BANDS or 2 * side <= min(others))
 
 
+def refuse_tokens(name: str, shape: Sequence[int], size: Sequence[int]) -> None:
+    """Refuse a transformer's `(..., N, C)` tokens. As N x C pixels they would pass unnoticed."""
+    if len(shape) not in (2, 3) or tuple(shape[-2:]) == tuple(size) or 0 in (*shape, *size):
+        return
+    count, width = shape[-2:]
+    grids = {(size[0] // side) * (size[1] // side) for side in _PATCH_SIDES}
+
+    def is_grid(patches: int) -> bool:
+        return patches >= 4 and (patches in grids or math.isqrt(patches) ** 2 == patches)
+
+    has_extra = any(is_grid(count - extra) for extra in _CLASS_AND_REGISTER_TOKENS)
+    if _has_plausible_aspect(count, width, size):
+        # Only a batch of one, with a class token, can be told from maps of that shape.
+        are_tokens = count != width and width % 64 == 0 and has_extra and math.prod(shape[:-2]) == 1
+    else:
+        has_channels_last = len(shape) == 3 and _has_plausible_aspect(shape[0], count, size)
+        is_short = math.prod(shape[:-2]) < width / 4 and not (has_channels_last and shape[0] > 1)
+        are_tokens = (has_extra or is_grid(count)) and width >= _LEAST_TOKEN_WIDTH and is_short
+    if are_tokens:
+        raise ValueError(
+            f"{name} of shape {tuple(shape)} seem to be a transformer's tokens; for a grid of "
+            "h x w patches, pass tokens[:, -h * w :].mT.unflatten(-1, (h, w)). "
+            "If they are maps, resize them to the image's aspect ratio"
+        )
+
+
+def _misfit(height: int, width: int, size: Sequence[int]) -> float:
+    return abs(math.log(height * size[1] / (width * size[0])))
+
+
+def _has_plausible_aspect(height: int, width: int, size: Sequence[int]) -> bool:
+    """A network keeps the image's aspect ratio, up to rounding, or works on a square."""
+    return height == width or _misfit(height, width, size) <= 1 / min(height, width)
+
+
 def check_channels_first(name: str, maps: Tensor, size: Sequence[int]) -> None:
     """Refuse `(h, w, C)` maps for an image of `size`. As `(C, h, w)` they would pass unnoticed."""
     shape = maps.shape[-3:]
-
-    def misfit(height: int, width: int) -> float:
-        return abs(math.log(height * size[1] / (width * size[0])))
-
-    def is_plausible(height: int, width: int) -> bool:
-        """A network keeps the image's aspect ratio, up to rounding, or works on a square."""
-        return height == width or misfit(height, width) <= 1 / min(height, width)
-
+    misfit, is_plausible = partial(_misfit, size=size), partial(_has_plausible_aspect, size=size)
+    refuse_tokens(name, maps.shape, size)
     if tuple(shape[1:]) == tuple(size) or 0 in (*shape, *size):
         return
     fits_better = shape[1] > 1 and misfit(*shape[1:]) > misfit(*shape[:2]) + math.log(2)

@@ -10,6 +10,7 @@ from ..engine.devices import refuse_unreliable
 from ..engine.transfers import move_all
 from ..images.arrays import as_tensor, check_channels_first
 from ..images.grid import Grid
+from ..images.label_maps import as_integers
 from ..linalg.batches import to_float64
 from ..linalg.forests import gather, scatter_reduce
 from ..linalg.grouping import concat_flat, map_means
@@ -56,14 +57,10 @@ def region_graph(labels: Maps, features: Maps | None = None) -> RegionGraph:
         >>> af.region_graph(torch.tensor([[0, 0, 1], [2, 2, 1]])).edge_index.tolist()
         [[0, 0, 1, 1, 2, 2], [1, 2, 0, 2, 0, 1]]
     """
-    maps = _each("labels", labels, 2, "(H, W)")
-    if any(each.is_floating_point() for each in maps):
-        raise ValueError("labels must be integers; take the argmax of soft memberships")
+    maps = [as_integers("labels", each) for each in _each("labels", labels, 2, "(H, W)")]
     refuse_unreliable(device := maps[0].device)
     grid = Grid([(len(each), each.shape[1]) for each in maps], device)
-    values, ranks = concat_flat([x.long() for x in move_all(maps, device)]).unique(
-        return_inverse=True
-    )
+    values, ranks = concat_flat(move_all(maps, device)).unique(return_inverse=True)
     keys = (grid.image * len(values) + ranks + 1) * (gather(values, ranks) >= 0)
     # Key 0 is for the pixels of no region. One more makes sure that it is there.
     keys, slots, areas = torch.cat([keys, keys.new_zeros(1)]).unique(
@@ -110,6 +107,7 @@ def _each(name: str, given: Maps, ndim: int, shape: str) -> list[Tensor]:
         each = list(map(as_tensor, given))
     else:
         each = [stack] if (stack := as_tensor(given)).ndim <= ndim else list(stack)
+    each = [x[0] if x.ndim == ndim + 1 and len(x) == 1 else x for x in each]
     if not each or any(x.ndim != ndim or x.numel() == 0 for x in each):
         shapes = ", ".join(sorted({str(tuple(x.shape)) for x in each})) or "none"
         raise ValueError(f"{name} must be {shape} an image, and not empty; got {shapes}")

@@ -11,7 +11,8 @@ from ..api.hints import Array
 from ..engine.devices import refuse_unreliable
 from ..engine.precision import full_precision
 from ..engine.transfers import upload
-from ..images.arrays import as_tensor, check_channels_first
+from ..images.arrays import as_tensor, check_channels_first, refuse_tokens
+from ..images.label_maps import as_integers, seem_divided_by_255
 from ..linalg.batches import repeated
 from ..linalg.grouping import concat_flat, group_sums, map_means, nearest_positions
 from ..presets import check_count
@@ -23,7 +24,8 @@ def pool_regions(features: Array, labels: Array, n_segments: int | None = None) 
     Args:
         features: `([B, ]C, h, w)`. Another resolution than the labels' is resized by nearest
             neighbour. Pixels that belong to no segment may hold NaN.
-        labels: `([B, ]H, W)` integers, -1 for no segment; or `([B, ]k, H, W)` memberships.
+        labels: `([B, ]H, W)` integers, -1 for no segment; or `([B, ]k, H, W)` memberships,
+            or boolean masks. Labels may have an axis for one channel, and be whole floats.
         n_segments: k, for hard labels; by default one more than the largest.
 
     Returns:
@@ -35,6 +37,8 @@ def pool_regions(features: Array, labels: Array, n_segments: int | None = None) 
         >>> af.pool_regions(torch.tensor([[[1.0, 3.0, 8.0]]]), torch.tensor([[0, 0, 1]])).tolist()
         [[2.0], [8.0]]
     """
+    features, labels = as_tensor(features), as_tensor(labels)
+    refuse_tokens("features", features.shape, labels.shape[-2:] if labels.ndim > 1 else (0, 0))
     features, labels, batched = _as_batches("features", features, 3, labels)
     check_channels_first("features", features, labels.shape[-2:])
     dtype = features.dtype if features.is_floating_point() else torch.float32
@@ -104,7 +108,9 @@ def segment_means(
 
 def _as_batches(name: str, data: Array, ndim: int, labels: Array) -> tuple[Tensor, Tensor, bool]:
     data, labels = as_tensor(data), as_tensor(labels)
-    batched, soft = data.ndim == ndim + 1, labels.is_floating_point()
+    batched = data.ndim == ndim + 1
+    labels = _hard_or_soft(labels[None] if batched and labels.ndim == 2 else labels, 2 + batched)
+    soft = labels.is_floating_point()
     fits = labels.ndim == 2 + soft + batched and (not batched or len(data) == len(labels))
     if data.ndim not in (ndim, ndim + 1) or not fits:
         raise ValueError(
@@ -113,8 +119,23 @@ def _as_batches(name: str, data: Array, ndim: int, labels: Array) -> tuple[Tenso
             "integer ([B, ]H, W) labels or float ([B, ]k, H, W) memberships"
         )
     refuse_unreliable(data.device)
-    labels = (labels if soft else labels.long()).to(data.device)
+    labels = labels.to(data.device)
     return (data, labels, True) if batched else (data[None], labels[None], False)
+
+
+def _hard_or_soft(labels: Tensor, ndim: int) -> Tensor:
+    """Return int64 labels with `ndim` axes, or float memberships with one more."""
+    if labels.ndim != ndim + 1:
+        return as_integers("labels", labels) if labels.ndim == ndim else labels
+    if labels.shape[-3] != 1:
+        return labels.float() if labels.dtype == torch.bool else labels
+    if labels.is_floating_point() and labels.numel():
+        low, high = labels.detach().aminmax()
+        if low >= 0 and high <= 1 and not seem_divided_by_255(labels):
+            return labels  # the membership of one segment
+    return (
+        labels.float() if labels.dtype == torch.bool else as_integers("labels", labels.squeeze(-3))
+    )
 
 
 def _check_range(largest: int, count: int) -> None:

@@ -19,8 +19,8 @@ from ...engine.jobs import Plan
 from ...engine.precision import full_precision
 from ...engine.threads import Map
 from ...engine.transfers import move_all
-from ...images.arrays import as_tensor
 from ...images.checked import Also, CheckedImage
+from ...images.label_maps import as_label_map
 from ...images.working import find_crop
 from ...intensity.shared import SharedScaling, measure_intensities
 from ...io.npz import read_archive, write_archive
@@ -326,13 +326,7 @@ def _points(features: Tensor, origin: Tensor, kind: str) -> Tensor:
 
 
 def _checked(labels: Any, image: CheckedImage) -> Tensor:
-    found = as_tensor(labels)
-    if found.is_floating_point() or found.shape != image.size:
-        raise ValueError(
-            f"labels must be integers of shape {image.size}, "
-            f"got {found.dtype} of shape {tuple(found.shape)}"
-        )
-    found = found.long()
+    found = as_label_map("labels", labels, image.size)
     if int(found.max()) > found.numel():
         raise ValueError(f"labels must be counted from 0, but one is {int(found.max())}")
     return found if image.mask is None else found.where(image.mask.to(found.device), -1)

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from ...engine.transfers import download
-from ...images.arrays import as_tensor
 from ...images.checked import CheckedImage
+from ...images.label_maps import labels_of_instances
 from ...intensity.ranges import Box
 from ...io.label_maps import read_label_maps
 from ...kernels.regions import connected_pieces
@@ -89,15 +89,7 @@ def checked_examples(
 
 
 def _checked_mask(place: int, image: CheckedImage, mask: Any) -> np.ndarray:
-    (values,) = download(as_tensor(mask))
-    if values.shape != image.size:
-        raise ValueError(
-            f"mask {place} has shape {values.shape}, but its image is {image.size}; "
-            "a mask is (H, W), with a value for each object"
-        )
-    if values.dtype.kind == "f" and not (np.isfinite(values) & (values == values.round())).all():
-        raise ValueError(f"mask {place} must hold whole numbers, with a value for each object")
-    values = values.astype(np.int64)
+    (values,) = download(labels_of_instances(f"mask {place}", mask, image.size))
     return values if image.mask is None else np.where(download(image.mask)[0], values, -1)
 
 

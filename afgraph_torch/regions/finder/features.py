@@ -66,11 +66,14 @@ class DescribedRegions(NamedTuple):
     Attributes:
         features: `(N, F)`. The first are those that the ranker takes.
         class_logits: `(N, K)` means of the cells' logits.
+        foreground: `(N,)` the mean probability of lying in an object, by the more hopeful of the
+            two cell classifiers.
     """
 
     nodes: list[Nodes]
     features: np.ndarray
     class_logits: np.ndarray
+    foreground: np.ndarray
 
     @property
     def regions(self) -> RegionSet:
@@ -92,7 +95,7 @@ def describe_regions(
     values = np.column_stack([3 * sigmoid(either), either / 3])
     sums = areas * np.column_stack([values, foreground.by_class.clip(-_MAX_LOGIT, _MAX_LOGIT)])
 
-    features, class_logits = [], []
+    features, class_logits, shares = [], [], []
     for nodes in trees:
         tree, larger = nodes.tree, nodes.larger
         inside, by_class = np.split(tree.region_sums(sums), [values.shape[1]], 1)
@@ -117,7 +120,8 @@ def describe_regions(
         ]
         features.append(np.concatenate(columns, 1, dtype=np.float32))
         class_logits.append((by_class / nodes.areas[:, None]).astype(np.float32))
-    return DescribedRegions(trees, np.concatenate(features), np.concatenate(class_logits))
+        shares.append(inside[:, :2].max(1) / (3 * nodes.areas))
+    return DescribedRegions(trees, *map(np.concatenate, (features, class_logits, shares)))
 
 
 def _mean_outline(regions: Regions) -> np.ndarray:

@@ -18,6 +18,7 @@ from ...engine.compiling import eager
 from ...engine.jobs import HostTask, Plan
 from ...engine.threads import lazy
 from ...engine.transfers import download, move_all
+from ...images.arrays import as_tensor
 from ...images.layout import Layout
 from ...models.objects.backbone_features import WithBackboneFeatures
 from ...models.objects.model import ObjectModel
@@ -93,7 +94,8 @@ class ObjectFinder(nn.Module):
             images: one, a stack or a list, as for `segment`.
             masks: `(H, W)` integers an image, or their files. Each object has its own value
                 above 0, the background is 0, and a negative value is unlabelled. If all masks
-                are binary, each connected area is an object.
+                are binary, each connected area is an object. An image's may also be `(N, H, W)`,
+                with a plane for each object, which then have the values 1 to N.
             classes: for each image, a dict from its mask's values to the names of their classes.
 
         Returns:
@@ -104,7 +106,12 @@ class ObjectFinder(nn.Module):
         """
         inputs = Inputs(pipeline_of(self.segmenter), device_of(self.segmenter), images)
         names = [classes] * len(inputs) if isinstance(classes, Mapping) else classes
-        maps = inputs.layout.spread("masks", masks, len(inputs), 2)
+        if inputs.layout is Layout.SINGLE and isinstance(masks, list | tuple) and len(masks) > 1:
+            planes = [as_tensor(each) for each in read_masks(masks)]
+            if all(each.shape == planes[0].shape and each.max() <= 1 for each in planes):
+                masks = torch.stack(planes)
+        # One image's masks may have a plane for each object.
+        maps = inputs.layout.spread("masks", masks, len(inputs), 2 if len(inputs) > 1 else 5)
         names = inputs.layout.spread("classes", names, len(inputs), 0)
         with torch.no_grad():
             checked = [inputs.read(entry)[0] for entry in inputs]

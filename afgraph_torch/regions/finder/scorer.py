@@ -22,6 +22,11 @@ from .logistic import logits
 
 THRESHOLD = 0.4  # of the estimated IoU; chosen on the validation sets of the benchmark
 
+# The region network has never seen background with a closed outline, unless the examples hold
+# some, and takes it for an object. So a region's score falls to 0 with the cell classifiers'
+# probability, once that is under this.
+_SURE_FOREGROUND = 0.25
+
 
 class FoundObjects(NamedTuple):
     """N objects of one image, by falling score.
@@ -94,6 +99,7 @@ def choose_objects(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The cells' labels; and each object's row among the regions, and its score."""
     is_connected = np.concatenate([each.is_connected for each in described.nodes])
-    scores = sigmoid(network(described.features)) * is_connected
+    support = np.minimum(described.foreground / _SURE_FOREGROUND, 1)
+    scores = sigmoid(network(described.features)) * is_connected * support
     labels, rows = disjoint_regions(described.regions, scores, candidates.cell_areas, threshold)
     return labels, rows, scores[rows]

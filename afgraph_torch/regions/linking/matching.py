@@ -6,10 +6,9 @@ A step is measured in the segments' own diameters, so no setting depends on the 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from scipy.spatial import KDTree
 
+from .assignment import best_matching
 from .segments import Overlaps, Segments
 
 _NEIGHBOURS = 5  # that each segment is compared with, besides those that it overlaps
@@ -70,15 +69,9 @@ def nearest(points: np.ndarray, to: np.ndarray) -> np.ndarray:
 
 def assign(links: Links, n_earlier: int, n_later: int) -> np.ndarray:
     """`(n_later,)`: each one's earlier segment or -1, for the largest total weight."""
-    own = np.arange(n_later)
-    # Every later segment has a column of its own too, which stands for no link.
-    rows, columns = np.append(links.later, own), np.append(links.earlier, n_earlier + own)
-    weights = np.append(links.weights, np.zeros(n_later)) + 1
-    table = csr_array(
-        (weights, (rows.astype("i4"), columns.astype("i4"))), (n_later, n_earlier + n_later)
-    )
-    found = min_weight_full_bipartite_matching(table, maximize=True)[1] if n_later else own
-    return np.where(found < n_earlier, found, -1)
+    order = np.argsort(links.later, kind="stable")
+    starts = np.searchsorted(links.later[order], np.arange(n_later + 1))
+    return best_matching(starts, links.earlier[order], links.weights[order], n_earlier)
 
 
 def find_divisions(

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...engine.transfers import download
 from ...images.arrays import as_tensor
+from ...images.label_maps import as_integers
 from ...presets import check_choice
 from .linker import Linker
 
@@ -29,6 +30,7 @@ class LinkedLabels(Iterator[Any]):
         segments, lasting = self._linker.add(labels)
         index = segments.pixels.reshape(labels.shape)
         linked = np.where(index < 0, labels, np.append(lasting, 0)[index])
+        linked = linked.reshape(np.shape(frame))
         return torch.from_numpy(linked).to(frame.device) if isinstance(frame, Tensor) else linked
 
 
@@ -68,9 +70,10 @@ def link_labels(
 def _checked(frame: Any) -> np.ndarray:
     if not isinstance(frame, Tensor | np.ndarray | list):
         raise TypeError(f"a frame must be a tensor or an array, got {type(frame).__name__}")
-    (labels,) = download(as_tensor(frame))
-    if labels.ndim not in (2, 3) or not labels.size:
-        raise ValueError(f"a frame must be (H, W) or (Z, H, W) labels, got shape {labels.shape}")
-    if labels.dtype.kind == "f" and not (np.isfinite(labels) & (labels == labels.round())).all():
-        raise ValueError("a frame must hold whole numbers; pass labels, and not the images")
-    return labels.astype(np.int64, copy=False)
+    labels = as_tensor(frame)
+    if labels.ndim == 4 and 1 in labels.shape[:2]:  # as a network's output has them
+        labels = labels.flatten(0, 1)
+    if labels.ndim not in (2, 3) or not labels.numel():
+        shape = tuple(labels.shape)
+        raise ValueError(f"a frame must be (H, W) or (Z, H, W) labels, got shape {shape}")
+    return download(as_integers("a frame", labels))[0]
