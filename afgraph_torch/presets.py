@@ -56,19 +56,19 @@ class Options(Restorable):
     bands: Sequence[int] | None = None
     transparency: str = "white"
 
-    oversegmenter: str = "paper"
+    oversegmenter: OversegmenterName = "paper"
     mean_shift: Sequence[float] = (7, 9, 11)
     felzenszwalb: str | Sequence[tuple[float, float, int]] = "auto"
     working_pixels: int | None = 200_000
 
-    adjacency: str | Callable[..., Any] | None = "gaussian"
+    adjacency: AdjacencyName | Callable[..., Any] = "gaussian"
     affinity_scale: float = 20.0
     prune_adjacency: bool = False
     weights: str | os.PathLike[str] | None = None
     backbone: Any = None
     precision: str = "full"
     selector: str | Callable[..., Any] = "ssc-sp"
-    graph: str | Callable[..., Any] | None = "ksc"
+    graph: GraphName | Callable[..., Any] = "ksc"
     neighbours: int = 1
     fusion: str = "replace"
     kernel: str = "linear"
@@ -81,7 +81,7 @@ class Options(Restorable):
 
     pixel_weight: float = 2e-4
     taper: bool = True
-    partition: str = "kmeans"
+    partition: Partition = "kmeans"
     kmeans: str = "builtin"
     detail: float = 1.0
 

@@ -13,10 +13,10 @@ from scipy import stats
 import afgraph_torch as af
 from afgraph_torch.apps.evaluation.protocols import MAX_K, REGION_METRICS, Sweep, summarise
 from afgraph_torch.apps.evaluation.scoring import score_model
-from afgraph_torch.apps.runs.ranks import choose_device
-from afgraph_torch.apps.runs.streaming import Runner
 from afgraph_torch.datasets.folder import SegmentationDataset
 from afgraph_torch.io.writing import atomic
+from afgraph_torch.runs.ranks import choose_device
+from afgraph_torch.runs.streaming import Runner
 
 
 class Study:

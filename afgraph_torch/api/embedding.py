@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any, Generic, cast
+from typing import Any, Generic, cast, overload
 
 import torch
 from torch import Tensor
@@ -15,7 +15,6 @@ from ..engine.threads import thread_pool
 from ..engine.transfers import move_all
 from ..images.arrays import as_tensor, check_channels_first
 from ..images.layout import Layout
-from ..models.objects.ranking import candidates_of
 from ..partition.labelling import paint
 from ..partition.markers import MarkedCut
 from ..partition.refinement import refined
@@ -228,8 +227,12 @@ class Embedding(_Solved[Result]):
 
         return self._each(refine, cuts=False)
 
+    @overload
+    def proposals(self: "Embedding[Tensor]", count: int = 100) -> Proposals: ...
+    @overload
+    def proposals(self: "Embedding[list[Tensor]]", count: int = 100) -> list[Proposals]: ...
     @eager
-    def proposals(self, count: int = 100) -> Any:
+    def proposals(self, count: int = 100) -> Proposals | list[Proposals]:
         """Overlapping regions that may be objects, best first and without near-duplicates.
 
         They come from all levels of the hierarchy, so a shirt and the person in it can both be
@@ -253,7 +256,7 @@ class Embedding(_Solved[Result]):
         """
         count = check_count("count", count)
         with torch.no_grad(), full_precision(self._device):
-            candidates = [each for part in self._parts for each in candidates_of(part.graph)]
+            candidates = [each for part in self._parts for each in part.graph.candidates()]
         maps = [pixels for part in self._parts for pixels in part.cells.pixels]
         with thread_pool(self._parts[0].graph.workers if self._parts else 1) as pool:
             # An image's tables are dropped as soon as it is ranked.

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..engine.transfers import download
-from ..models.objects.ranking import candidates_of
 from ..partition.region_selection import distinct_nodes
 from ..partition.region_tree import RegionTree
 from .embedding import Embedding
@@ -40,7 +39,7 @@ def levels_of(embedding: Embedding[Any]) -> Levels:
         tree.region_sums(areas[:, None])[:, 0],
     )
     if graph.adjacency.region_model is not None:
-        (candidates,) = candidates_of(graph)
+        (candidates,) = graph.candidates()
         scores = candidates.ranker(candidates.preset_nodes.features)
     return Levels(
         pixels, tree, areas, distinct_nodes(tree, areas, scores), solution.counts(None)[0]

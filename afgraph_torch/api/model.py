@@ -1,6 +1,8 @@
 """The entry point: `segment`, and the module behind it."""
 
+import copy
 from collections.abc import Generator, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Unpack, cast, overload
 
@@ -336,8 +338,15 @@ class AFGraph(nn.Module):
 
 
 def pipeline_of(model: AFGraph) -> Pipeline:
-    """Around the submodules that the model has now."""
+    """Build a pipeline from the model's current submodules."""
     return make_pipeline(model.options, model.adjacency, model.selector, model.graph)
+
+
+def with_options(model: AFGraph, **changes: Any) -> AFGraph:
+    """Copy a model with other options. The copy shares its stages, and may be given others."""
+    twin = copy.copy(model)
+    twin._modules, twin.options = dict(model._modules), replace(model.options, **changes)
+    return twin
 
 
 def device_of(model: AFGraph) -> torch.device | None:

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from ..engine.memory import free_bytes
 from ..engine.threads import lazy
 from ..engine.transfers import download, move_all
-from ..models.objects.ranking import RankedRegions
+from ..partition.region_selection import RankedRegions
 
 _ALWAYS_ALLOWED_BYTES = 2e9
 

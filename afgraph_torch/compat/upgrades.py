@@ -105,6 +105,7 @@ def _checkpoint(stages: State) -> State:
 UPGRADES: dict[str, Callable[[State], State]] = {
     "CellBatch": _cell_batch,
     "Checkpoint": _checkpoint,
+    "Fitted": lambda state: {"category_ids": {}} | state,
     "KSCGraph": lambda state: {"newton": True} | state,
     "ObjectModel": _object_model,
     "object weights": lambda state: _shipped_ranker().state_dict(prefix="ranker.") | state,

@@ -11,6 +11,7 @@ import shapely
 from roifile import ROI_SUBTYPE, ROI_TYPE, ImagejRoi
 from shapely import affinity
 
+from ..io.imagej_rois import CLOSE, MOVE
 from ..io.members import MAX_MEMBER_BYTES
 from ..io.quiet import quietly
 from ..io.raster import Origin
@@ -19,7 +20,6 @@ from .geojson_features import AREA_CLASS, Features, Plane
 
 _AREAS = (ROI_TYPE.POLYGON, ROI_TYPE.RECT, ROI_TYPE.OVAL, ROI_TYPE.FREEHAND, ROI_TYPE.TRACED)
 _DRAWINGS = (ROI_SUBTYPE.TEXT, ROI_SUBTYPE.IMAGE)
-_MOVE, _CLOSE = 0, 4  # of a path's steps; a line, a parabola and a cubic have 1 to 3 points
 _CURVE_POINTS = 8
 
 
@@ -92,10 +92,10 @@ def _rings(path: np.ndarray) -> list[np.ndarray]:
     place, shares = 0, np.linspace(0, 1, _CURVE_POINTS + 1)[1:, None]
     while place < len(path):
         step = int(path[place])
-        count = {_MOVE: 1, _CLOSE: 0}.get(step, step)
+        count = {MOVE: 1, CLOSE: 0}.get(step, step)
         points = list(path[place + 1 : place + 1 + 2 * count].astype(float).reshape(-1, 2))
         place += 1 + 2 * count
-        if step == _MOVE:
+        if step == MOVE:
             rings.append(points)
         elif count == 1:
             rings[-1] += points

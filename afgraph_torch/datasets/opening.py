@@ -1,6 +1,7 @@
 """Which data set a folder holds."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from ..io.label_maps import read_label_maps
@@ -16,6 +17,8 @@ from .folder import (
     masks_beside_images,
 )
 
+_MASK_FLAGS = ("void", "background", "binary_masks", "mask_files", "mask_values")
+_COCO_FLAGS = ("crowds", "coordinates")
 _MARKERS = {
     "folder": ("masks",),
     "bsd300": ("human", "BSDS300"),
@@ -59,6 +62,25 @@ def open_dataset(
     if conventions.for_examples and isinstance(dataset, LabelledFolder):
         dataset._take_stacks_apart()
     return dataset
+
+
+def check_conventions(
+    conventions: Conventions, images: Path | None, datasets: Sequence[SegmentationDataset]
+) -> None:
+    """Refuse a flag for reading ground truth that applies to none of the data sets."""
+    given = vars(conventions) | {"images": images}
+    kinds = {
+        "a folder of masks": (_MASK_FLAGS, [isinstance(x, LabelledFolder) for x in datasets]),
+        "a COCO JSON file": (_COCO_FLAGS, [isinstance(x, CocoInstances) for x in datasets]),
+        "a COCO JSON file, GeoJSON or ROIs": (
+            ["images"],
+            [x._names_images_apart for x in datasets],
+        ),
+    }
+    for description, (names, fitting) in kinds.items():
+        flags = [name.replace("_", "-") for name in names if given[name] is not None]
+        if flags and not any(fitting):
+            raise ValueError(f"--{flags[0]} goes with {description}, and none is named")
 
 
 def is_geojson(path: Path) -> bool:

@@ -1,6 +1,6 @@
 """From the names in `Options` to the pieces that they stand for."""
 
-from ..presets import Options
+from ..presets import GraphName, Options
 from .kernels import GaussianKernel, LinearKernel, PolynomialKernel
 from .ksc import KSCGraph
 from .l0 import l0_graph
@@ -10,7 +10,12 @@ from .low_rank import low_rank_graph
 from .nodes import Graph, Selector
 from .selection import SELECTORS
 
-GRAPHS: dict[str, Graph] = {"l0": l0_graph, "l1": l1_graph, "l2": l2_graph, "lrr": low_rank_graph}
+GRAPHS: dict[GraphName, Graph] = {
+    "l0": l0_graph,
+    "l1": l1_graph,
+    "l2": l2_graph,
+    "lrr": low_rank_graph,
+}
 
 
 def make_selector(options: Options) -> Selector:

@@ -147,5 +147,11 @@ class AdjacencyStage(nn.Module):
         """Everything besides the image that shapes the result of `predict`."""
         raise NotImplementedError
 
+    def with_backbone_features(self) -> "AdjacencyStage":
+        """Return a stage with the same results, whose regions also have what a finder needs."""
+        raise ValueError(
+            "finding objects by example needs the boundary model of the preset 'objects'"
+        )
+
     def set_learnable(self, learnable: bool) -> None:
         self.requires_grad_(learnable)

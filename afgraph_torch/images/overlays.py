@@ -33,6 +33,9 @@ def mean_colour(pixels: np.ndarray, labels: np.ndarray) -> Image.Image:
     return Image.fromarray(np.rint(means).astype(np.uint8)[labels])
 
 
+DRAWINGS = {"boundaries": boundaries, "mean": mean_colour}
+
+
 def strength_map(strength: np.ndarray) -> Image.Image:
     """`(H, W)` boundary strengths in [0, 1], dark on white."""
     return Image.fromarray(np.rint(255 * (1 - strength)).astype(np.uint8))

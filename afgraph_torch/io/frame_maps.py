@@ -59,3 +59,15 @@ class FrameMaps:
             return labels_of_raster(self.raster(frame))
         except ValueError as error:
             raise ValueError(f"cannot read frame {frame} of {self._path}: {error}") from None
+
+
+def read_label_stack(path: Path) -> np.ndarray | None:
+    """Read all the frames of a TIFF, along its own axes. None for any other file, or one frame."""
+    if (
+        path.suffix.lower() not in (".tif", ".tiff")
+        or (header := Stack(str(path)).header).count < 2
+    ):
+        return None
+    maps = FrameMaps(path, header.count)
+    frames = np.stack([maps.labels(number) for number in range(header.count)])
+    return frames.reshape(*header.axes.values(), *frames.shape[1:])

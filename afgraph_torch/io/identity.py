@@ -26,6 +26,14 @@ def fingerprint(path: str | Path) -> list[int] | None:
     return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
 
 
+def inode_of(path: str | Path) -> int | None:
+    """Return the file system's number for a file, which a renamed one keeps."""
+    try:
+        return os.stat(path).st_ino
+    except OSError:
+        return None
+
+
 def digest_of(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:32]
 

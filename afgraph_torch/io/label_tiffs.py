@@ -75,15 +75,6 @@ def write_class_tiff(path: Path, classes: np.ndarray, stamp: str, labels: bytes)
         tifffile.imwrite(file, classes.astype(np.uint8), **options)
 
 
-def class_tiff_stamp(path: Path) -> str:
-    """Raises OSError or ValueError unless the file is whole."""
-    with quietly(), tifffile.TiffFile(path) as tiff:
-        page = tiff.pages.first
-        if page.dataoffsets[-1] + page.databytecounts[-1] > tiff.filehandle.size:
-            raise ValueError("it is truncated")
-        return str(page.software).removeprefix(f"{STAMP_KEY} ")
-
-
 def _options(tags: list[Tag], size: PixelSize | None, nodata: int) -> dict[str, Any]:
     extra = [*tags, (NODATA_TAG, 2, 0, str(nodata), True)]
     fixed = {"compression": "zlib", "metadata": None, "extratags": extra}

@@ -29,9 +29,9 @@ _ROWS = 256  # that are written at a time
 def write_labels(path: Path, labels: np.ndarray, origin: Origin | None = None) -> None:
     """`(H, W)` labels as `.npy`, `.tif` or `.png`. Only a TIFF keeps where they lie."""
     with atomic(path) as file:
-        if path.suffix == ".npy":
+        if path.suffix.lower() == ".npy":
             np.save(file, labels.astype(np.int32))
-        elif path.suffix == ".tif":
+        elif path.suffix.lower() in (".tif", ".tiff"):
             from .label_tiffs import write_label_tiff
 
             write_label_tiff(file, labels, origin or Origin())

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from pathlib import Path, PurePath
 
@@ -59,3 +59,10 @@ class AffixedMasks:
         for _, path, stem in sorted(ranked):
             by_stem.setdefault(stem, []).append(path)
         return by_stem
+
+
+def images_without_masks(folder: Path, files: Sequence[Path]) -> list[Path]:
+    """Leave out those of a folder's files that are named as the mask of another."""
+    affixed = AffixedMasks({path.suffix.lower() for path in files})
+    masks = {mask for path in files for mask in affixed.find(folder, path)}
+    return [path for path in files if path not in masks and not is_by_product(path)]

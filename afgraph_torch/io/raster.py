@@ -140,6 +140,11 @@ class Raster:
         has_data = ~np.asarray(missing.all(-1) if self.nodata_is_a_colour else missing.any(-1))
         return has_data if self.kept is None else has_data & self.kept
 
+    def window(self, box: tuple[slice, slice]) -> "Raster":
+        """Take some of its rows and columns."""
+        kept, missing = (None if x is None else x[box] for x in (self.kept, self.missing))
+        return replace(self, pixels=self.pixels[box], kept=kept, missing=missing)
+
     def noted(self, **facts: Any) -> "Raster":
         """With more in its `origin`."""
         return replace(self, origin=self.origin._replace(**facts))

@@ -1,10 +1,17 @@
 """Masks in COCO's compressed run-length encoding."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
 from ..kernels.jit import kernel
+
+
+class RunLengths(TypedDict):
+    """A mask as the `segmentation` of a COCO annotation."""
+
+    size: list[int]
+    counts: str
 
 
 class ColumnRuns(NamedTuple):
@@ -22,7 +29,7 @@ class ColumnRuns(NamedTuple):
             labels.shape, np.column_stack([starts, np.append(starts[1:], len(flat))]), flat[starts]
         )
 
-    def encoded(self, rows: np.ndarray) -> dict[str, Any]:
+    def encoded(self, rows: np.ndarray) -> RunLengths:
         """The `segmentation` of the mask that holds those runs. They must be in rising order."""
         ends = self.bounds[rows].ravel()
         touching = np.flatnonzero(ends[1:] == ends[:-1])

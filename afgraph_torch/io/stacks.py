@@ -132,6 +132,12 @@ class Stack:
         return self._layout.grids[self._position].planes.shape[1] if self._layout else 1
 
     @property
+    def has_gaps_or_other_axes(self) -> bool:
+        """Whether it has nodata or a mask, or pages that are not its planes."""
+        has_gaps = self._nodata is not None or self._kept is not None
+        return has_gaps or bool(self._layout and self._layout.array_axes)
+
+    @property
     def is_animation(self) -> bool:
         """Whether its interval is how fast it is played, and not how fast it was taken."""
         return self._layout is None

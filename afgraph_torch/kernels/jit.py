@@ -7,8 +7,6 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
-from .store import KernelCache
-
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _log = logging.getLogger("afgraph_torch")
@@ -22,8 +20,11 @@ def kernel(function: Function) -> Function:
     """
     compiled = numba.njit(nogil=True, error_model="numpy")(function)
     try:
+        from .store import KernelCache
+
         compiled._cache = KernelCache(function)  # as `cache=True` does, but with our own folder
-    except RuntimeError:  # no cache folder
+    except (RuntimeError, ImportError, AttributeError, TypeError):
+        # There is no cache folder, or numba has changed the private classes that `store` builds on.
         _notice.cached = False
     return cast(Function, compiled)
 

@@ -72,6 +72,11 @@ class HostPerceptron:
         return _on_host(self.weights, x)
 
 
+def sigmoid(logits: np.ndarray) -> np.ndarray:
+    """The logistic function on the host, in a form that cannot overflow."""
+    return np.asarray(0.5 + 0.5 * np.tanh(logits / 2))
+
+
 def _on_host(weights: list[np.ndarray], x: np.ndarray) -> np.ndarray:
     """In NumPy, whose calls are quicker than torch's on the few rows of a late sweep."""
     for weight, bias in zip(weights[:-2:2], weights[1:-2:2], strict=True):

@@ -1,7 +1,8 @@
 """A batch's graphs, with the eigenproblem and the hierarchy that are made from them on demand."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -58,6 +59,14 @@ class CellGraph:
             return [each.tree() for each in pending]
         with thread_pool(self.workers) as pool:
             return list(pool.map(Agglomeration.tree, pending))
+
+    def candidates(self) -> Sequence[Any]:
+        """Describe each image's regions as `Candidates`. Only tables leave the device."""
+        if self.adjacency.region_model is None:
+            raise ValueError(
+                "proposals need the ranker of the preset 'objects', and this model has none"
+            )
+        return self.adjacency.region_model.candidates(self)
 
     def boundaries(self) -> list[Tensor]:
         """Each image's `(H, W)` ultrametric contour map."""

@@ -43,6 +43,15 @@ class RegionSet(NamedTuple):
         return np.argsort(self.leaves, 1).astype(np.int32)
 
 
+class RankedRegions(NamedTuple):
+    """Regions from the best down, with `(N,)` scores and areas, and `(N, 4)` boxes."""
+
+    regions: RegionSet
+    scores: np.ndarray
+    areas: np.ndarray
+    boxes: np.ndarray
+
+
 def suppress_overlaps(
     regions: RegionSet, scores: np.ndarray, boxes: np.ndarray, cell_areas: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:

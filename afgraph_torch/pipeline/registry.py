@@ -9,23 +9,23 @@ from ..graphs.texture import TextureAdjacency
 from ..models.custom import CustomBoundaryModel
 from ..models.registry import MODELS
 from ..partition.stage import AgglomerativePartitioner, Partitioner, SpectralPartitioner
-from ..presets import Options
+from ..presets import AdjacencyName, Options, OversegmenterName, Partition
 from ..superpixels import stage as superpixels
 from .stages import Affinity, Pipeline
 
-OVERSEGMENTERS: dict[str, Callable[[Options], superpixels.Oversegmenter]] = {
+OVERSEGMENTERS: dict[OversegmenterName, Callable[[Options], superpixels.Oversegmenter]] = {
     "paper": superpixels.PaperSuperpixels,
     "parallel": superpixels.ParallelSuperpixels,
     "parallel-fine": superpixels.FineParallelSuperpixels,
     "watershed": superpixels.Watershed,
 }
-ADJACENCIES: dict[str, Callable[[Options], AdjacencyStage]] = {
+ADJACENCIES: dict[AdjacencyName, Callable[[Options], AdjacencyStage]] = {
     "gaussian": lambda options: GaussianAdjacency(options.affinity_scale),
     "texture": lambda options: TextureAdjacency(options.affinity_scale),
     "reconstruction": lambda _: ReconstructionAdjacency(),
     **{name: model.fitted for name, model in MODELS.items()},
 }
-PARTITIONERS: dict[str, Callable[[Options], Partitioner]] = {
+PARTITIONERS: dict[Partition, Callable[[Options], Partitioner]] = {
     "kmeans": SpectralPartitioner,
     "hierarchy": AgglomerativePartitioner,
 }

@@ -11,7 +11,7 @@ from PIL import Image
 
 import afgraph_torch as af
 from afgraph_torch.apps.cli import main
-from afgraph_torch.apps.runs.journal import fingerprint
+from afgraph_torch.io.identity import fingerprint
 from afgraph_torch.superpixels import paper
 
 from ..samples import agreement

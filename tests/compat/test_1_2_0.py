@@ -10,7 +10,7 @@ import pytest
 
 import afgraph_torch as af
 from afgraph_torch.apps.cli import main
-from afgraph_torch.apps.runs.journal import fingerprint
+from afgraph_torch.io.identity import fingerprint
 from afgraph_torch.presets import PRESETS
 
 from ..io import slides
@@ -125,6 +125,6 @@ def test_a_slide_that_was_misread_is_redone_and_another_is_not(tmp_path, monkeyp
     command = ["segment", "a.svs", "b.svs", "-o", "out", "--preset", "parallel"]
     assert main(command) == 0
     (journal,) = Path("out/journal").glob("*.jsonl")
-    journal.write_text(journal.read_text().replace('"reader": 3', '"reader": 2'))
+    journal.write_text(journal.read_text().replace('"reader": 4', '"reader": 2'))
     assert main(command) == 0
     assert "1 segmented, 1 already done" in capsys.readouterr().out

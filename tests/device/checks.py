@@ -11,9 +11,6 @@ from PIL import Image
 import afgraph_torch as af
 from afgraph_torch.apps.benchmark import images, object_checks, sections, suite
 from afgraph_torch.apps.cli import main
-from afgraph_torch.apps.runs import ranks
-from afgraph_torch.apps.runs.journal import Journal
-from afgraph_torch.apps.runs.outputs import Outputs
 from afgraph_torch.engine.devices import Capabilities, check_device
 from afgraph_torch.engine.transfers import download, move_all
 from afgraph_torch.graphs.fusion import fuse
@@ -27,7 +24,10 @@ from afgraph_torch.partition.trees import Agglomeration
 from afgraph_torch.pipeline import algorithm
 from afgraph_torch.pipeline.tiles import assembly, layout
 from afgraph_torch.presets import Options
+from afgraph_torch.runs import ranks
+from afgraph_torch.runs.labelling import Segmenter
 
+from ..runs.helpers import records_of
 from ..samples import agreement, finds_exactly, photo, scattered, shapes, tensor
 from . import simulated
 from .shared import VARIANTS, sixteen
@@ -99,7 +99,7 @@ def found_by_default(monkeypatch):
 
 
 def fault_in_second_batch(monkeypatch):
-    batches, real = [], Outputs.cut
+    batches, real = [], Segmenter.collect
 
     def cut(self, solution):
         batches.append(solution.cells.device.type)
@@ -107,7 +107,7 @@ def fault_in_second_batch(monkeypatch):
             simulated.lacks.add("kernels")
         return real(self, solution)
 
-    monkeypatch.setattr(Outputs, "cut", cut)
+    monkeypatch.setattr(Segmenter, "collect", cut)
     return batches
 
 
@@ -129,7 +129,7 @@ def test_a_named_gpu_that_faults_stops_the_run_and_loses_nothing(
     fault_in_second_batch(monkeypatch)
     assert main([*files, "--device", "sim"]) == 2
     assert "device 'sim:0' failed (CUDA error" in capsys.readouterr().err
-    assert [each["error"] for each in Journal(tmp_path / "out").read().values()] == [None] * 2
+    assert [each.error for each in records_of(tmp_path / "out").values()] == [None] * 2
     assert main([*files, "--device", "cpu"]) == 0
     assert "4 segmented, 2 already done" in capsys.readouterr().out
 

@@ -6,8 +6,8 @@ from PIL import Image
 from scipy.ndimage import gaussian_filter
 
 import afgraph_torch as af
-from afgraph_torch.apps.runs.masks import read_mask
 from afgraph_torch.images.masks import as_mask
+from afgraph_torch.runs.masks import read_mask
 
 from ..samples import photo, tensor
 

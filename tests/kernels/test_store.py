@@ -71,3 +71,10 @@ def test_a_changed_constant_compiles_the_kernel_anew(line, module, tmp_path, mon
     (tmp_path / "source/doubling.py").write_text(line + SOURCE.replace("2", name))
     for factors.FACTOR in (2, 3):
         assert module().double(4) == 4 * factors.FACTOR
+
+
+def test_kernels_work_without_a_cache_if_numba_has_changed_its_private_classes(module, monkeypatch):
+    monkeypatch.setattr(jit._notice, "cached", True)
+    monkeypatch.setitem(sys.modules, "afgraph_torch.kernels.store", None)
+    assert module().double(4) == 8
+    assert not jit._notice.cached

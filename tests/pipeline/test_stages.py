@@ -8,6 +8,11 @@ from torch import nn
 
 import afgraph_torch as af
 from afgraph_torch.apps.cli import main
+from afgraph_torch.graphs.registry import GRAPHS
+from afgraph_torch.graphs.selection import SELECTORS
+from afgraph_torch.models.registry import MODELS
+from afgraph_torch.pipeline import registry
+from afgraph_torch.presets import CHOICES, LEARNED
 
 from ..samples import agreement, photo, tensor
 
@@ -58,3 +63,15 @@ def test_boundary_models_do_not_share_a_cache_entry(tmp_path, monkeypatch):
         expected = af.segment("a.png", 9, preset="objects", adjacency=name)
         assert np.array_equal(Image.open("out/labels/a.png"), expected)
     assert len(list(tmp_path.glob("cache/*/*.npz"))) == 3
+
+
+def test_every_name_that_an_option_takes_is_a_registered_stage():
+    registered = {
+        "oversegmenter": registry.OVERSEGMENTERS,
+        "adjacency": [*registry.ADJACENCIES, None],
+        "partition": registry.PARTITIONERS,
+        "selector": SELECTORS,
+        "graph": [*GRAPHS, "ksc", None],
+    }
+    assert {x: set(CHOICES[x]) for x in registered} == {x: set(y) for x, y in registered.items()}
+    assert set(LEARNED) == set(MODELS)

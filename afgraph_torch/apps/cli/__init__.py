@@ -1,9 +1,11 @@
 """The `afgraph` command. Each command imports torch only once its arguments are parsed."""
 
 import argparse
+import logging
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from ...version import __version__
 from . import benchmark, demo, evaluate, fit, segment, view
@@ -23,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         command.set_defaults(run=module.run)
     arguments = parser.parse_args(argv)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _showing_messages():
             warnings.showwarning = _print_warning
             return int(arguments.run(arguments))
     except (ValueError, OSError) as error:
@@ -32,6 +34,31 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("afgraph: interrupted; what was finished is kept", file=sys.stderr)
         return 130
+
+
+class _Terminal(logging.Handler):
+    """Prints the library's messages above any progress bar. Warnings go to standard error."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        is_warning = record.levelno >= logging.WARNING
+        stream, start = (sys.stderr, "afgraph: ") if is_warning else (sys.stdout, "")
+        tqdm.write(start + record.getMessage().removeprefix(start), stream)
+        stream.flush()
+
+
+@contextmanager
+def _showing_messages() -> Iterator[None]:
+    logger, handler = logging.getLogger("afgraph_torch"), _Terminal()
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def _print_warning(message: Warning | str, *_where: object, **_more: object) -> None:

@@ -8,11 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from ...presets import CHOICES, PRESETS, resolve
+from ...runs import options as run_options
+from ...runs.options import CONVENTIONS
 
 DATASETS = ("bsds500", "bsd300", "msrc", "folder")
-
-_MASK_FLAGS = ("void", "background", "binary_masks", "mask_files", "mask_values")
-_COCO_FLAGS = ("crowds", "coordinates")
 
 
 def count(text: str) -> int:
@@ -43,6 +42,10 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--level", type=int, default=0, metavar="N", help="of a TIFF's pyramid; 0 is the largest"
+    )
+    parser.add_argument(
+        "--axes",
+        help="of a TIFF that does not say or says wrongly, such as TZCYX, or T10Z5YX with lengths",
     )
 
 
@@ -97,7 +100,7 @@ def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
             options[name.replace("-", "_")] = ast.literal_eval(text)
         except (ValueError, SyntaxError):
             options[name.replace("-", "_")] = text
-    resolve(arguments.preset, options)
+    resolve(arguments.preset or "objects", options)
     return options
 
 
@@ -136,14 +139,15 @@ def add_ground_truth_arguments(parser: argparse.ArgumentParser) -> None:
         meaning.add_argument(
             flag, type=_mask_value, metavar="VALUE", help=f"the masks' value or R,G,B that {role}"
         )
-    for flag, choices, question in (
-        ("--binary-masks", ("split", "whole"), "is each connected area an object?"),
-        ("--mask-files", ("objects", "annotators"), "what an image's several masks are"),
-        ("--mask-values", ("objects", "classes"), "what each value of a mask stands for"),
-        ("--crowds", ("objects", "void"), "what COCO's annotations with iscrowd are"),
-        ("--coordinates", ("upright", "stored"), "COCO's, for images with an EXIF orientation"),
+    for name, question in (
+        ("binary_masks", "is each connected area an object?"),
+        ("mask_files", "what an image's several masks are"),
+        ("mask_values", "what each value of a mask stands for"),
+        ("crowds", "what COCO's annotations with iscrowd are"),
+        ("coordinates", "COCO's, for images with an EXIF orientation"),
     ):
-        meaning.add_argument(flag, choices=choices, help=question)
+        choices = run_options.CHOICES[name]
+        meaning.add_argument(run_options.flag_of(name), choices=choices, help=question)
 
 
 def _mask_value(text: str) -> tuple[int, ...]:
@@ -157,45 +161,21 @@ def open_datasets(
     arguments: argparse.Namespace, further: Sequence[Path] = (), for_objects: bool = False
 ) -> list[Any]:
     """DATA, if it is given, and then `further` ones. Each flag applies wherever it can."""
-    from ...datasets.opening import open_dataset
+    from ...datasets.annotations import Conventions
+    from ...datasets.opening import check_conventions, open_dataset
 
+    answers = {name: getattr(arguments, name) for name in CONVENTIONS}
+    conventions = Conventions(**answers, for_objects=for_objects)
     shared = {
         "default_split": arguments.default_split,
-        **ground_truth_options(arguments, for_objects),
+        "images": arguments.images,
+        "conventions": conventions,
     }
     own = arguments.dataset, arguments.split, arguments.masks
     datasets = [open_dataset(arguments.root, *own, **shared)] if arguments.root else []
     datasets += [open_dataset(root, **shared) for root in further]
-    check_ground_truth_flags(arguments, datasets)
+    check_conventions(conventions, arguments.images, datasets)
     return datasets
-
-
-def ground_truth_options(arguments: argparse.Namespace, for_objects: bool) -> dict[str, Any]:
-    """Keyword arguments for `open_dataset`."""
-    from ...datasets.annotations import Conventions
-
-    answers = {name: getattr(arguments, name) for name in (*_MASK_FLAGS, *_COCO_FLAGS)}
-    return {
-        "images": arguments.images,
-        "conventions": Conventions(**answers, for_objects=for_objects),
-    }
-
-
-def check_ground_truth_flags(arguments: argparse.Namespace, datasets: Sequence[Any]) -> None:
-    if all(getattr(arguments, name) is None for name in (*_MASK_FLAGS, *_COCO_FLAGS, "images")):
-        return  # before the data sets import torchvision
-    from ...datasets.coco import CocoInstances
-    from ...datasets.folder import LabelledFolder
-
-    kinds = {
-        "a folder of masks": (_MASK_FLAGS, [isinstance(x, LabelledFolder) for x in datasets]),
-        "a COCO JSON file": (_COCO_FLAGS, [isinstance(x, CocoInstances) for x in datasets]),
-        "a COCO JSON file or GeoJSON": (["images"], [x._names_images_apart for x in datasets]),
-    }
-    for description, (names, fitting) in kinds.items():
-        given = [name.replace("_", "-") for name in names if getattr(arguments, name) is not None]
-        if given and not any(fitting):
-            raise ValueError(f"--{given[0]} goes with {description}, and none is named")
 
 
 def require_demo_extra(purpose: str, *modules: str) -> None:

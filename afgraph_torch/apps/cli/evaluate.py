@@ -45,14 +45,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     options = model_options(arguments)
 
+    from tqdm import tqdm
+
     from ...datasets.survey import Survey
     from ...engine.devices import CPU
     from ...engine.stream import Engine
     from ...io.writing import check_writable
+    from ...runs.ranks import Ranks
     from ..evaluation import reports
     from ..evaluation.protocols import Extras
     from ..evaluation.scoring import score_labels, score_model
-    from ..runs.ranks import Ranks
 
     for path in filter(None, (arguments.csv, arguments.json)):
         check_writable(path)
@@ -72,9 +74,9 @@ def run(arguments: argparse.Namespace) -> int:
             mine = score_model(runner, dataset, ranks.share(indices), arguments.max_k, extras)
         else:
             mine = score_labels(arguments.labels, dataset, ranks.share(indices), extras)
-        found = dict(
-            item for part in ranks.gather(list(ranks.progress(mine, len(indices)))) for item in part
-        )
+        total, hidden = len(ranks.share(indices)), None if ranks.leads else True
+        own_results = list(tqdm(mine, total=total, unit="image", disable=hidden))
+        found = dict(item for part in ranks.gather(own_results) for item in part)
         results = {dataset.names[index]: found[index] for index in indices}
         sweeps, failures = reports.separate(results)
         if ranks.leads:

@@ -12,7 +12,7 @@ import webbrowser
 from contextlib import closing, suppress
 from pathlib import Path
 
-from ...presets import check_count
+from ...runs.options import RunOptions
 from .arguments import add_input_arguments, add_model_arguments, model_options
 
 _USUAL_PORT = 8765
@@ -37,7 +37,7 @@ def run(arguments: argparse.Namespace) -> int:
     options, folder = model_options(arguments), arguments.output
     if not arguments.inputs and arguments.list is None:
         raise ValueError("nothing to view; name files or folders, or pass --list")
-    check_count("--level", arguments.level, 0)
+    reading = RunOptions.of({name: getattr(arguments, name) for name in ("list", "level", "axes")})
     if not all(map(importlib.util.find_spec, ("starlette", "uvicorn"))):
         raise ValueError(
             'the viewer needs an extra: pip install ".[view]" in a clone, '
@@ -46,14 +46,15 @@ def run(arguments: argparse.Namespace) -> int:
 
     import uvicorn
 
-    from ..runs.locking import locked
-    from ..runs.ranks import choose_device
-    from ..runs.sources import RUN_FILE, VIEWER_LOCK, find_sources
+    from ...runs.folder import RUN_FILE
+    from ...runs.locking import locked
+    from ...runs.ranks import choose_device
+    from ...runs.sources import VIEWER_LOCK, find_sources
     from ..view.server import make_app
     from ..view.store import Store
     from ..view.workspace import Workspace
 
-    found = find_sources(arguments.inputs, arguments.list, folder)
+    found = find_sources(arguments.inputs, folder, reading)
     if not found.sources:
         raise found.nothing_found(", ".join(map(str, arguments.inputs or [arguments.list])))
     if (folder / RUN_FILE).exists() and not (folder / VIEWER_LOCK).exists():
@@ -66,7 +67,7 @@ def run(arguments: argparse.Namespace) -> int:
         _listening(arguments.port) as listener,
     ):
         store, device = (
-            Store(folder, found.sources, arguments.level),
+            Store(folder, found.sources, reading.level, reading.axes),
             choose_device(arguments.device),
         )
         with closing(Workspace(store, arguments.preset, device, options)) as workspace:
@@ -113,12 +114,13 @@ def _command(arguments: argparse.Namespace) -> str:
 
     `--overwrite` lets the command work again after the finder has learned more.
     """
-    from ..runs.journal import FINDER_FILE
+    from ...runs.finding import FINDER_FILE
 
     folder = arguments.output
     words = ["afgraph", "segment", *arguments.inputs, "-o", folder / "results"]
-    for flag in ("list", "level", "backbone"):
-        words += [f"--{flag}", getattr(arguments, flag)] * bool(getattr(arguments, flag))
+    for flag in ("list", "level", "axes", "backbone"):
+        if value := getattr(arguments, flag):
+            words += [f"--{flag}", value]
     return shlex.join(
         map(str, [*words, "--examples", folder / FINDER_FILE, "--table", "--overwrite"])
     )

@@ -13,7 +13,7 @@ from ...io.label_maps import LABEL_SUFFIXES, read_label_maps
 from ...io.names import relative_names
 from ...pipeline.samples import Sample
 from ...pipeline.stages import Pipeline
-from ..runs.streaming import Runner, failure_message
+from ...runs.streaming import Runner, failure_message
 from .protocols import NO_EXTRAS, Cuts, Extras, Sweep, cut_at_every_k, sweep_cuts, sweep_maps
 
 Outcome = tuple[int, Sweep | str]

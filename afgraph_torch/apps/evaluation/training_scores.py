@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -12,11 +13,10 @@ from ...engine.jobs import Job
 from ...engine.transfers import download
 from ...images.checked import CheckedImage
 from ...metrics.objects import LEAST_AREA, running_overlaps
-from ...models.objects.ranking import Candidates, candidates_of
 from ...partition.solution import Solution
 from ...pipeline.samples import Sample
 from ...pipeline.stages import Pipeline
-from ..runs.streaming import Runner
+from ...runs.streaming import Runner
 from .protocols import Extras, summarise
 from .scoring import score_model
 
@@ -60,11 +60,11 @@ def _proposal_overlap(
     def read(index: int, pipeline: Pipeline) -> CheckedImage:
         return dataset._read_image(index, pipeline.options)
 
-    def collect(solution: Solution) -> list[tuple[np.ndarray, Candidates]]:
+    def collect(solution: Solution) -> list[tuple[np.ndarray, Any]]:
         maps = download(*solution.cells.pixels)
-        return list(zip(maps, candidates_of(solution.graph), strict=True))
+        return list(zip(maps, solution.graph.candidates(), strict=True))
 
-    def overlaps(job: Job[Sample, tuple[np.ndarray, Candidates]]) -> list[float]:
+    def overlaps(job: Job[Sample, tuple[np.ndarray, Any]]) -> list[float]:
         truth = dataset.ground_truths(job.item)[0].numpy()
         if job.result is None or job.result[0].shape != truth.shape:
             return []

@@ -14,7 +14,7 @@ from ...io.pyramids import open_level
 from ...pipeline.tiles.layout import tiles_of
 from ...pipeline.tiles.sources import WindowedImage
 from ...presets import Options
-from ..runs.tasks import Task
+from ...runs.tasks import Task
 
 MAX_PIXELS = 16_000_000  # that are sent whole
 WINDOW_SIDE = 1536
@@ -37,10 +37,8 @@ class Picture:
 
     def _windowed(self) -> WindowedImage | None:
         task, options = self._task, self._options
-        if task.member:
-            return None
         # The usual reader knows more kinds of file, and names the cause of a failure.
-        with suppress(ValueError), open_level(task.path, task.level, options.highest_band) as level:
+        with suppress(ValueError), task.open_level(options.highest_band) as level:
             if level and level.obstacle is None and math.prod(level.size) > MAX_PIXELS:
                 image = WindowedImage(task.path, level, options, tiles_of(level.size), None)
                 return None if image.is_empty else image

@@ -20,8 +20,8 @@ from starlette.staticfiles import StaticFiles
 from ...images.overlays import to_pixels
 from ...presets import check_count
 from ...regions.finder.scorer import THRESHOLD
-from ..runs.finding import held_out_report
-from ..runs.streaming import failure_message
+from ...runs.finding import held_out_report
+from ...runs.streaming import failure_message
 from . import messages
 from .guard import Guard
 from .pictures import WINDOW_SIDE

@@ -21,9 +21,9 @@ from ...io.archives import read_member
 from ...io.identity import content_digest, digest_of, fingerprint, sampled_checksum, samples_cover
 from ...io.names import is_image_name
 from ...io.writing import atomic, partial_path, remove_partial_files
-from ..runs.naming import result_names
-from ..runs.sources import Source
-from ..runs.tasks import Task
+from ...runs.naming import result_names
+from ...runs.sources import Source
+from ...runs.tasks import Task
 from .pictures import Corner
 
 
@@ -38,7 +38,9 @@ class Store:
         tasks: one for each input.
     """
 
-    def __init__(self, folder: Path, sources: Sequence[Source], level: int) -> None:
+    def __init__(
+        self, folder: Path, sources: Sequence[Source], level: int, axes: str | None = None
+    ) -> None:
         self.folder, self._level, self._lock = folder, level, threading.Lock()
         self._notes = {path: self._checked_notes(path) for path in _files_under(folder / "masks")}
         for kind in ("images", "masks"):
@@ -47,7 +49,7 @@ class Store:
             raise ValueError(f"{others[0]} lies where marked images go; use another folder")
         names = result_names(sources, self._names_taken(sources))
         self.tasks = [
-            Task(x.path, y, None, level, x.member, segmented_from=_state_of(x))
+            Task(x.path, y, None, level, x.member, segmented_from=_state_of(x), axes=axes)
             for x, y in zip(sources, names, strict=True)
         ]
 
@@ -151,7 +153,11 @@ class Store:
                 return ""
             task.check_unchanged()
             is_plain = not (
-                corner or task.level or image.mask is not None or image.origin.other_files
+                corner
+                or task.level
+                or task.axes
+                or image.mask is not None
+                or image.origin.other_files
             )
             needs_png = not (is_plain and is_image_name(Path(task.path)))
             about = {"name": task.name, "source": task.path, **_identity(task), "window": corner}

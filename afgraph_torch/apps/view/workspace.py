@@ -19,8 +19,7 @@ from ...images.checked import CheckedImage
 from ...presets import resolve
 from ...regions.finder.fitted import Fitted
 from ...regions.finder.model import ObjectFinder, fit_examples, with_fitted
-from ..runs.finding import read_examples
-from ..runs.journal import FINDER_FILE
+from ...runs.finding import FINDER_FILE, read_examples
 from .pictures import WINDOW_SIDE, Corner, Picture
 from .store import Store
 
@@ -134,7 +133,9 @@ class Workspace:
         if self.store.has_windows and (working_pixels or math.inf) < WINDOW_SIDE**2:
             raise ValueError("examples in windows need the full working size; or use --level")
         model = self._finder(working_pixels=working_pixels).segmenter
-        fitted = fit_examples(model, read_examples([LabelledFolder(self.store.folder)], model))
+        fitted = fit_examples(
+            model, read_examples([LabelledFolder(self.store.folder)], model, print)
+        )
         fitted.save(self.store.folder / FINDER_FILE)
         self.fitted = fitted
 

@@ -1,5 +1,7 @@
 """The boundary model of `objects`, with the backbone's own maps pooled over the cells as well."""
 
+from typing import cast
+
 import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
@@ -7,7 +9,6 @@ from torch.nn.functional import interpolate
 from ...graphs.stage import AdjacencyGraph, ImageBatch
 from ...images.canvas import Canvas
 from ..base import BoundaryModel
-from .model import ObjectModel
 from .network import N_APPEARANCE, ObjectNet
 from .ranking import RegionRanking
 
@@ -20,13 +21,16 @@ class WithBackboneFeatures(BoundaryModel):
 
     works_in_tiles = ranks_regions = True
 
-    def __init__(self, model: ObjectModel) -> None:
+    def __init__(self, model: BoundaryModel) -> None:
         super().__init__()
         self.model, self.is_small_island = model, model.is_small_island
 
     @property
     def edges(self) -> "_Network":  # type: ignore[override]
-        return _Network(self.model.edges)
+        return _Network(cast(ObjectNet, self.model.edges))
+
+    def with_backbone_features(self) -> "WithBackboneFeatures":
+        return self
 
     def cache_key(self) -> tuple[object, ...]:
         return self.model.cache_key()

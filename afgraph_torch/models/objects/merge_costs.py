@@ -6,6 +6,7 @@ from ...engine.threads import map_on_torch_threads
 from ...kernels.jit import kernel
 from ...partition.agglomeration import Cost, Regions
 from ..base import MergeClassifier
+from ..layers import sigmoid
 
 N_MERGE_FEATURES = 38
 
@@ -102,10 +103,6 @@ def merge_features(regions: Regions) -> np.ndarray:
     """
     outlines = _outline_sums(regions.pairs, regions.borders, len(regions.totals))
     return _describe(regions.totals, outlines, regions.pairs, regions.borders)
-
-
-def sigmoid(logits: np.ndarray) -> np.ndarray:
-    return np.asarray(0.5 + 0.5 * np.tanh(logits / 2))
 
 
 @kernel

@@ -13,6 +13,7 @@ from ...presets import Options
 from ..backbones.backbone import make_backbone
 from ..base import FittedModel, edge_weights_from, scale_means
 from ..layers import Perceptron
+from .backbone_features import WithBackboneFeatures
 from .merge_costs import N_MERGE_FEATURES
 from .merging import ObjectMerging
 from .network import OUTLINE_LOGIT_MAP, ObjectNet
@@ -68,6 +69,9 @@ class ObjectModel(Restorable, FittedModel):
 
     def cache_key(self) -> tuple[object, ...]:
         return *super().cache_key(), type(self.edges.backbone.module).__name__
+
+    def with_backbone_features(self) -> WithBackboneFeatures:
+        return WithBackboneFeatures(self)
 
     def forward(self, batch: ImageBatch) -> AdjacencyGraph:
         cells, statistics = batch.cells, self.statistics(batch)

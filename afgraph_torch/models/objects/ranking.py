@@ -16,25 +16,17 @@ from ...engine.transfers import download
 from ...partition.agglomeration import Cost, Regions
 from ...partition.cell_geometry import PIXELS, CellGeometry, boxes_of, geometry_of
 from ...partition.cell_graph import CellGraph
-from ...partition.region_selection import RegionSet, suppress_overlaps
+from ...partition.region_selection import RankedRegions, RegionSet, suppress_overlaps
 from ...partition.region_tree import RegionTree
 from ...partition.trees import Agglomeration, Tree
 from ..base import ClassifierModule, MergeClassifier
-from .merge_costs import grouping_cost, sigmoid
+from ..layers import sigmoid
+from .merge_costs import grouping_cost
 from .region_features import Nodes, border_features
 
 # The ranker predicts this power of a region's IoU with an object. That puts a region that may fit
 # well before one that surely fits a little.
 IOU_POWER = 3
-
-
-class RankedRegions(NamedTuple):
-    """Best first, with `(N,)` scores and areas, and `(N, 4)` boxes as in `boxes_of`."""
-
-    regions: RegionSet
-    scores: np.ndarray
-    areas: np.ndarray
-    boxes: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,12 +120,3 @@ class RegionRanking(NamedTuple):
             Candidates(agglomeration, geometry, zoom, *classifiers, own)
             for agglomeration, geometry, zoom, own in zip(*tables, strict=True)
         ]
-
-
-def candidates_of(graph: CellGraph) -> Sequence[Candidates]:
-    """For each image of a batch. Only tables leave the device."""
-    if graph.adjacency.region_model is None:
-        raise ValueError(
-            "proposals need the ranker of the preset 'objects', and this model has none"
-        )
-    return graph.adjacency.region_model.candidates(graph)

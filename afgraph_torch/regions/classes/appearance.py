@@ -5,7 +5,6 @@ The backbone's coarsest map is not used, since it encodes the distance to the im
 
 import math
 from collections.abc import Iterator
-from itertools import product
 
 import torch
 from torch import Tensor
@@ -13,9 +12,9 @@ from torch.nn.functional import avg_pool2d, interpolate, pad
 
 from ...intensity.colour import rgb_to_lab
 from ...models.decoder import Decoder, Lateral
+from ...pipeline.tiles.layout import MARGIN, tiles_of
 from ..pooling import segment_means
 
-_TILE, _MARGIN = 896, 64  # both are multiples of the backbone's largest stride
 _LEVELS = (1, 2, 3)  # of the backbone's pyramid: strides 4, 8 and 16
 _SURROUND = 64  # pixels, against which local contrast is measured
 _COLOUR_WEIGHT = 0.3  # each map has unit variance in all; chosen on training images
@@ -44,7 +43,7 @@ def mean_appearance(rgb: Tensor, labels: Tensor, count: int, net: Decoder) -> tu
         rgb: `(3, h, w)`, which covers the `(H, W)` labels and may be smaller.
     """
     totals, areas = rgb.new_zeros(()), labels.new_zeros(count + 1, dtype=torch.int64)
-    for core in product(*(_spans(side) for side in rgb.shape[1:])):
+    for core in (tile.core for tile in tiles_of((rgb.shape[1], rgb.shape[2]))):
         box = [
             slice(span.start * full // side, span.stop * full // side)
             for span, side, full in zip(core, rgb.shape[1:], labels.shape, strict=True)
@@ -58,20 +57,16 @@ def mean_appearance(rgb: Tensor, labels: Tensor, count: int, net: Decoder) -> tu
     return totals[1:] / areas[1:, None].clamp(min=1), areas[1:]
 
 
-def _spans(side: int) -> list[slice]:
-    return [slice(start, min(start + _TILE, side)) for start in range(0, side, _TILE)]
-
-
 def _tile_maps(rgb: Tensor, core: tuple[slice, ...], net: Decoder) -> Iterator[Tensor]:
     """`(D, h, w)` maps of the core. Beyond its border, the image is mirrored."""
     for axis, span in enumerate(core, 1):
-        places = torch.arange(span.start - _MARGIN, span.stop + _MARGIN, device=rgb.device)
+        places = torch.arange(span.start - MARGIN, span.stop + MARGIN, device=rgb.device)
         period = 2 * rgb.shape[axis]
         rgb = rgb.index_select(axis, torch.minimum(places % period, period - 1 - places % period))
 
     def cropped(maps: Tensor) -> Tensor:
         strides = (full / own for full, own in zip(rgb.shape[1:], maps.shape[2:], strict=True))
-        margins = [round(_MARGIN / stride) for stride in strides]
+        margins = [round(MARGIN / stride) for stride in strides]
         y, x = (slice(m, max(n - m, m + 1)) for m, n in zip(margins, maps.shape[2:], strict=True))
         return maps[0, :, y, x]
 

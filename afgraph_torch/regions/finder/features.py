@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...models.base import MergeClassifier
-from ...models.objects.merge_costs import APPEARANCE, AREA, EDGE_DENSITY, LAB, LENGTH, sigmoid
+from ...models.layers import sigmoid
+from ...models.objects.merge_costs import APPEARANCE, AREA, EDGE_DENSITY, LAB, LENGTH
 from ...models.objects.ranking import Candidates
 from ...models.objects.region_features import LAB_UNIT, Nodes, scaled_logit
 from ...partition.agglomeration import Regions

@@ -4,11 +4,12 @@ import hashlib
 import json
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...compat.hook import Restorable
 from ...io.npz import read_archive, write_archive
 from .scorer import ObjectScorer
 
@@ -37,13 +38,14 @@ class HeldOutScore(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class Fitted(Restorable):
     """It lives on the host, and holds only arrays and plain values.
 
     Attributes:
         options: the values of `KEPT_OPTIONS`.
         network: a digest of the edge network that it was fitted with.
-        examples: a digest of its examples and options, if the command line fitted it.
+        examples: a digest of its examples and options, if a run fitted it.
+        category_ids: those of its COCO examples' categories, by their names.
     """
 
     scorer: ObjectScorer
@@ -52,6 +54,7 @@ class Fitted:
     options: dict[str, Any]
     network: str
     examples: str = ""
+    category_ids: dict[str, int] = field(default_factory=dict)
 
     @property
     def identity(self) -> str:
@@ -63,6 +66,8 @@ class Fitted:
 
     def arrays(self) -> dict[str, np.ndarray]:
         about = {name: value for name, value in vars(self).items() if name != "scorer"}
+        if not about.get("category_ids"):  # so that the identity of an earlier finder stays
+            about.pop("category_ids", None)
         text = json.dumps(about, default=os.path.abspath).encode()
         return self.scorer.arrays() | {"about": np.frombuffer(text, np.uint8)}
 
@@ -76,6 +81,7 @@ class Fitted:
             {name: about["options"][name] for name in KEPT_OPTIONS},
             about["network"],
             about["examples"],
+            about.get("category_ids", {}),
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:

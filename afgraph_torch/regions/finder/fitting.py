@@ -13,8 +13,8 @@ from scipy.sparse import csr_array
 from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
 
 from ...engine.threads import stop_if_cancelled
-from ...models.layers import HostPerceptron, Perceptron
-from ...models.objects.merge_costs import LENGTH, sigmoid
+from ...models.layers import HostPerceptron, Perceptron, sigmoid
+from ...models.objects.merge_costs import LENGTH
 from ...partition.region_overlaps import best_matches
 from .features import (
     N_PLAIN_FEATURES,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...models.objects.merge_costs import sigmoid
+from ...models.layers import sigmoid
 
 _STEPS = 6
 _BIAS_PENALTY = 1e-4  # keeps the bias finite where all targets are alike

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ...api.hints import Device, Images, Items, Many, Maps, OneOrStack, Overrides
 from ...api.inputs import Inputs
-from ...api.model import AFGraph, device_of, engine_for, pipeline_of
+from ...api.model import AFGraph, device_of, engine_for, pipeline_of, with_options
 from ...api.streams import Source, streamed
 from ...engine.compiling import eager
 from ...engine.jobs import HostTask, Plan
@@ -20,9 +20,8 @@ from ...engine.threads import lazy
 from ...engine.transfers import download, move_all
 from ...images.arrays import as_tensor
 from ...images.layout import Layout
-from ...models.objects.backbone_features import WithBackboneFeatures
-from ...models.objects.model import ObjectModel
-from ...models.objects.ranking import Candidates, candidates_of
+from ...models.layers import HostPerceptron
+from ...models.objects.ranking import Candidates
 from ...partition.labelling import paint
 from ...pipeline.algorithm import solve
 from ...pipeline.samples import Sample
@@ -141,9 +140,17 @@ class ObjectFinder(nn.Module):
     if TYPE_CHECKING:  # `nn.Module` declares a call that takes and returns anything
         __call__ = forward
 
+    @overload
+    def predict(  # type: ignore[overload-overlap]
+        self, images: OneOrStack, threshold: float = THRESHOLD, *, mask: Maps | None = None
+    ) -> Objects: ...
+    @overload
+    def predict(
+        self, images: Many, threshold: float = THRESHOLD, *, mask: Maps | None = None
+    ) -> list[Objects]: ...
     def predict(
         self, images: Images, threshold: float = THRESHOLD, *, mask: Maps | None = None
-    ) -> Any:
+    ) -> Objects | list[Objects]:
         """Find the objects, with their scores and classes.
 
         Args:
@@ -152,18 +159,23 @@ class ObjectFinder(nn.Module):
             mask: `(H, W)` for each image or for all. False masks a pixel.
 
         Returns:
-            A named tuple of `labels`, `scores` and `classes` for one image, and a list of them
-            for a stack or a list. Row i is that of label i + 1.
+            `Objects` for one image, and a list of them for a stack or a list. A type checker takes
+            a tensor for one image, so give it `list(stack)`.
         """
         layout, found = self._find(images, checked_threshold(threshold), mask)
         return found[0] if layout is Layout.SINGLE else found
 
+    @overload
     def stream(
-        self,
-        items: Items,
-        threshold: float = THRESHOLD,
-        errors: Literal["raise", "yield"] = "raise",
-    ) -> Generator[Any, None, None]:
+        self, items: Items, threshold: float = THRESHOLD, errors: Literal["raise"] = "raise"
+    ) -> Generator[Tensor, None, None]: ...
+    @overload
+    def stream(
+        self, items: Items, threshold: float = THRESHOLD, errors: Literal["yield"] = ...
+    ) -> Generator[Tensor | Exception, None, None]: ...
+    def stream(
+        self, items: Items, threshold: float = THRESHOLD, errors: str = "raise"
+    ) -> Generator[Tensor | Exception, None, None]:
         """Find the objects in any iterable of images, as `AFGraph.stream` segments it.
 
         Args:
@@ -259,7 +271,7 @@ class _Batch:
     ) -> None:
         graph = solve(pipeline, samples, device).graph
         self._cells = graph.cells
-        self._images = [_Image(each, scorer, threshold) for each in candidates_of(graph)]
+        self._images = [_Image(each, scorer, threshold) for each in graph.candidates()]
 
     def host_tasks(self) -> list[HostTask]:
         return [partial(getattr, each, "found") for each in self._images]
@@ -275,13 +287,10 @@ class _Batch:
 
 
 def with_backbone_features(model: AFGraph) -> AFGraph:
-    """The model, changed to pool what a finder needs. Its segments stay the same."""
-    if not isinstance(model.adjacency, ObjectModel):
-        raise ValueError(
-            "finding objects by example needs the boundary model of the preset 'objects'"
-        )
-    model.adjacency = WithBackboneFeatures(model.adjacency)
-    return model
+    """Copy the model, with a stage that pools what a finder needs. Its segments stay the same."""
+    twin = with_options(model)
+    twin.adjacency = pipeline_of(model).affinity.adjacency.with_backbone_features()
+    return twin
 
 
 def fit_examples(model: AFGraph, examples: Sequence[Example]) -> Fitted:
@@ -289,9 +298,9 @@ def fit_examples(model: AFGraph, examples: Sequence[Example]) -> Fitted:
     from .fitting import fit_scorer  # both import SciPy, which a stored finder does without
     from .samples import labelled_cells
 
-    assert isinstance(model.adjacency, WithBackboneFeatures)
     names, options = tuple(sorted({x for each in examples for x in each.classes})), model.options
-    views, ranker = labelled_cells(model, examples, names), model.adjacency.model.ranker.on_host()
+    views = labelled_cells(model, examples, names)
+    ranker = cast(HostPerceptron, views[0].candidates.ranker)
     scorer, held_out = fit_scorer(views, len(names), ranker, options.seed)
     kept = {name: getattr(options, name) for name in KEPT_OPTIONS}
     kept["weights"] = options.weights and os.path.abspath(options.weights)

@@ -12,7 +12,7 @@ from ...api.inputs import Inputs
 from ...api.model import AFGraph, device_of, engine_for, pipeline_of
 from ...engine.jobs import Job, Plan
 from ...engine.transfers import download, move_all
-from ...models.objects.ranking import Candidates, candidates_of
+from ...models.objects.ranking import Candidates
 from ...partition import cell_geometry as moment
 from ...partition.solution import Solution
 from ...pipeline.algorithm import solve
@@ -62,7 +62,7 @@ def labelled_cells(
     def collect(solution: Solution) -> list[tuple[Candidates, np.ndarray]]:
         labels = move_all([views[n].labels for n in solution.places], solution.cells.device)
         tables = download(*map(_tally, solution.cells.pixels, labels))
-        return list(zip(candidates_of(solution.graph), tables, strict=True))
+        return list(zip(solution.graph.candidates(), tables, strict=True))
 
     def finish(job: Job) -> LabelledCells:
         view, (candidates, (keys, pixels)) = views[job.item.place], job.result  # type: ignore[misc]

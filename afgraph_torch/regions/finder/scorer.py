@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...models.layers import HostPerceptron
-from ...models.objects.merge_costs import sigmoid
+from ...models.layers import HostPerceptron, sigmoid
 from ...models.objects.ranking import Candidates
 from ...partition.region_selection import disjoint_regions
 from .features import (
@@ -23,9 +22,8 @@ from .logistic import logits
 THRESHOLD = 0.4  # of the estimated IoU; chosen on the validation sets of the benchmark
 
 # The region network has never seen background with a closed outline, unless the examples hold
-# some, and takes it for an object. So a region's score falls to 0 with the cell classifiers'
-# probability, once that is under this.
-_SURE_FOREGROUND = 0.25
+# some, and takes it for an object. So the cell classifiers' probability caps a region's score.
+_LOWEST_CAP, _CAP_SLOPE = 0.05, 3
 
 
 class FoundObjects(NamedTuple):
@@ -99,7 +97,7 @@ def choose_objects(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The cells' labels; and each object's row among the regions, and its score."""
     is_connected = np.concatenate([each.is_connected for each in described.nodes])
-    support = np.minimum(described.foreground / _SURE_FOREGROUND, 1)
-    scores = sigmoid(network(described.features)) * is_connected * support
+    caps = _LOWEST_CAP + _CAP_SLOPE * described.foreground
+    scores = np.minimum(sigmoid(network(described.features)), caps) * is_connected
     labels, rows = disjoint_regions(described.regions, scores, candidates.cell_areas, threshold)
     return labels, rows, scores[rows]

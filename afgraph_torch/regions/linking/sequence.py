@@ -1,7 +1,7 @@
 """`link_labels`: the public function."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar, cast, overload
 
 import numpy as np
 import torch
@@ -11,32 +11,48 @@ from ...engine.transfers import download
 from ...images.arrays import as_tensor
 from ...images.label_maps import as_integers
 from ...presets import check_choice
-from .linker import Linker
+
+Frame = TypeVar("Frame", Tensor, np.ndarray)
 
 
-class LinkedLabels(Iterator[Any]):
-    """What `link_labels` returns.
+class LinkedLabels(Iterator[Frame]):
+    """The iterator of label maps that `link_labels` returns.
 
     Attributes:
         parents: for each label that a division has started so far, the label that divided.
+        background: 0 if that label is the background, and else None.
+        along: "time" or "z".
     """
 
-    def __init__(self, frames: Iterator[Any], linker: Linker) -> None:
-        self._frames, self._linker, self.parents = frames, linker, linker.parents
+    def __init__(self, frames: Iterator[Any], background: bool, along: str) -> None:
+        from .linker import Linker  # it imports SciPy
 
-    def __next__(self) -> Any:
+        self._frames, self._linker = frames, Linker(along == "time", int(background))
+        self.parents: dict[int, int] = self._linker.parents
+        self.background, self.along = 0 if background else None, along
+
+    def __next__(self) -> Frame:
         frame = next(self._frames)
-        labels = _checked(frame)
+        labels = checked_frame(frame)
         segments, lasting = self._linker.add(labels)
         index = segments.pixels.reshape(labels.shape)
         linked = np.where(index < 0, labels, np.append(lasting, 0)[index])
         linked = linked.reshape(np.shape(frame))
-        return torch.from_numpy(linked).to(frame.device) if isinstance(frame, Tensor) else linked
+        is_tensor = isinstance(frame, Tensor)
+        return cast(Frame, torch.from_numpy(linked).to(frame.device) if is_tensor else linked)
 
 
+@overload
+def link_labels(
+    frames: Iterable[Tensor], *, background: bool = False, along: Literal["time", "z"] = "time"
+) -> LinkedLabels[Tensor]: ...
+@overload
 def link_labels(
     frames: Iterable[Any], *, background: bool = False, along: Literal["time", "z"] = "time"
-) -> LinkedLabels:
+) -> LinkedLabels[np.ndarray]: ...
+def link_labels(
+    frames: Iterable[Any], *, background: bool = False, along: Literal["time", "z"] = "time"
+) -> LinkedLabels[Tensor] | LinkedLabels[np.ndarray]:
     """Renumber a sequence of label maps, so that each segment keeps its label.
 
     A label survives drift of the whole field and a gap of one frame. One that has ended is never
@@ -64,10 +80,10 @@ def link_labels(
         raise TypeError(f"background must be True or False, got {background!r}")
     if isinstance(frames, str | bytes) or getattr(frames, "ndim", 3) < 3:
         raise TypeError("link_labels() takes an iterable of label maps, and not a single one")
-    return LinkedLabels(iter(frames), Linker(along == "time", int(background)))
+    return LinkedLabels[Any](iter(frames), background, along)
 
 
-def _checked(frame: Any) -> np.ndarray:
+def checked_frame(frame: Any) -> np.ndarray:
     if not isinstance(frame, Tensor | np.ndarray | list):
         raise TypeError(f"a frame must be a tensor or an array, got {type(frame).__name__}")
     labels = as_tensor(frame)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ...engine.transfers import download
 from ...intensity.mapping import as_float
 from ...models.objects.model import ObjectModel
-from ...models.objects.ranking import IOU_POWER, Candidates, candidates_of
+from ...models.objects.ranking import IOU_POWER, Candidates
 from ...partition.region_overlaps import best_matches
 from ...partition.solution import Solution
 from ...pipeline.algorithm import solve
@@ -32,7 +32,7 @@ def ranker_samples(
 
     def collect(solution: Solution) -> Sequence[tuple[np.ndarray, Candidates]]:
         maps = download(*solution.cells.pixels)
-        return list(zip(maps, candidates_of(solution.graph), strict=True))
+        return list(zip(maps, solution.graph.candidates(), strict=True))
 
     def finish(index: int, result: tuple[np.ndarray, Candidates]) -> TrainingSamples:
         labels = labelled[index].truths[0].numpy()

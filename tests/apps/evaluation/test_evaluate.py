@@ -4,8 +4,8 @@ import json
 from afgraph_torch.apps.cli import main
 
 from ...datasets.test_layouts import TRUTH, bsds500, plain, save
+from ...runs.ranks import on_two_ranks
 from ...samples import COLOURS
-from ..runs.ranks import on_two_ranks
 
 
 def test_evaluate_on_one_rank_and_on_two(tmp_path, capsys):

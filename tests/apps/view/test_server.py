@@ -16,13 +16,14 @@ from PIL import Image
 import afgraph_torch as af
 from afgraph_torch.api.levels import levels_of
 from afgraph_torch.apps.cli import main
-from afgraph_torch.apps.runs.sources import VIEWER_LOCK, find_sources
 from afgraph_torch.apps.view import guard, pictures
 from afgraph_torch.apps.view.messages import decode_map, encode_map
 from afgraph_torch.apps.view.server import make_app
 from afgraph_torch.apps.view.store import Store
 from afgraph_torch.apps.view.workspace import View, Workspace
 from afgraph_torch.presets import resolve
+from afgraph_torch.runs.options import RunOptions
+from afgraph_torch.runs.sources import VIEWER_LOCK, find_sources
 
 from ...samples import finds_exactly, photo, scattered
 
@@ -35,7 +36,7 @@ NOTE = "/secret/api/images/0/annotation"
 @contextmanager
 def serving(source="in", preset="objects", **options):
     """Yields a function that makes one request, which has the server's `app` and `workspace`."""
-    store = Store(Path("out"), find_sources([Path(source)], None, Path("out")).sources, 0)
+    store = Store(Path("out"), find_sources([Path(source)], Path("out"), RunOptions()).sources, 0)
     workspace = Workspace(store, preset, torch.device("cpu"), options)
     app, listener = make_app(workspace, "secret", ""), socket.create_server(("127.0.0.1", 0))
     server = uvicorn.Server(uvicorn.Config(app, log_level="error", lifespan="off", ws="none"))
@@ -135,7 +136,7 @@ def test_the_other_commands_read_the_folder(inputs, capsys):
     assert capsys.readouterr().out.count("4 objects read") == 3
     assert Path("run/regions.csv").read_text().count(",disc,") == 4
     Path("out", VIEWER_LOCK).touch()
-    assert len(find_sources([Path()], None, Path("new")).sources) == 3
+    assert len(find_sources([Path()], Path("new"), RunOptions()).sources) == 3
 
 
 def test_work_follows_a_moved_input_and_is_never_given_to_another(inputs):

@@ -1,1 +1,0 @@
-"""Running over whole data sets: sources, records, restarts and ranks."""

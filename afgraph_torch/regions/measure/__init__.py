@@ -1,0 +1,1 @@
+"""Sizes, shapes and intensities of segments, and the paths of linked ones."""

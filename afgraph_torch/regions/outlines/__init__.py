@@ -1,0 +1,1 @@
+"""Label maps as polygons, and as COCO's annotations."""

@@ -1,0 +1,1 @@
+"""Whole data sets from files to files: sources, records, restarts, ranks and exports."""

@@ -1,0 +1,226 @@
+"""`segment_files`: the public function."""
+
+import copy
+import logging
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any, Unpack
+
+from ..api.hints import Device, Preset
+from ..api.identity import custom_parts
+from ..api.model import AFGraph, device_of, with_options
+from ..engine.devices import CPU
+from ..presets import check_choice, resolve
+from ..regions.finder.fitted import Fitted
+from ..regions.finder.model import ObjectFinder, checked_threshold, fitted_of
+from ..regions.finder.scorer import THRESHOLD
+from . import finding
+from .context import RunContext
+from .driver import Driver
+from .exports.protocol import Export, scopes_of
+from .exports.registry import requested_exports
+from .flags import FilePath, Flags
+from .folder import RUN_FILE, RunFolder, records_in
+from .options import KEYWORDS, RunOptions, as_paths, flag_of
+from .ranks import Ranks, choose_device
+from .report import Report
+from .result import Run
+from .running import carry_out
+from .settings import LabelSettings, read_settings, settings_of
+from .sources import find_sources
+from .streaming import Runner
+
+# The options that may change for a model that is given, since they build none of its stages.
+_FREE_OPTIONS = (
+    "value_range",
+    "bands",
+    "transparency",
+    "working_pixels",
+    "detail",
+    "batch_size",
+    "workers",
+)
+
+
+def segment_files(
+    inputs: FilePath | Sequence[FilePath],
+    output: FilePath,
+    *,
+    preset: Preset | None = None,
+    model: AFGraph | ObjectFinder | None = None,
+    device: Device = None,
+    exports: Sequence[Export] = (),
+    progress: bool = False,
+    **flags: Unpack[Flags],
+) -> Run:
+    """Segment files into a folder of label maps, tables and other exports, as the command does.
+
+    A call goes on where an earlier one, or `afgraph segment`, left off. A file that fails is
+    reported in the result, and the others go on. Under `torchrun`, the processes share the work.
+
+    Args:
+        inputs: files, folders, and zip, tar or Parquet archives.
+        output: the folder of the results.
+        preset: as for `segment`; by default "paper", or "objects" with `examples`.
+        model: in place of a preset: any `AFGraph`, or a fitted `ObjectFinder`. It is not changed.
+        device: by default the model's own; or else a GPU if one works, and the CPU if not.
+        exports: formats of your own; see `Export`.
+        progress: whether to show a progress bar. Nothing else is printed; the command's messages
+            go to the logger "afgraph_torch".
+        flags: those of `afgraph segment` with underscores, such as `k=5`, `table=True`,
+            `pixel_size="0.25um"` or `examples="labelled/"`; and any option of `segment`.
+
+    Returns:
+        The `Run`, with a `Record` for every image.
+
+    Raises:
+        ValueError: if a flag is not valid, there is no image, or the folder holds another run.
+        OSError: if the disk is full. What was finished is kept.
+
+    Example:
+        >>> import tempfile
+        >>> from PIL import Image
+        >>> import afgraph_torch as af
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     Image.radial_gradient("L").save(f"{folder}/a.png")
+        ...     run = af.segment_files(folder, f"{folder}/out", preset="parallel", k=3, table=True)
+        ...     len((run.folder / "regions.csv").read_text().splitlines())
+        4
+        >>> [(record.name, record.k) for record in run.records]
+        [('a', [3])]
+    """
+    paths, (folder,) = as_paths(inputs), as_paths([output])
+    options, overrides = _split(flags)
+    if not paths and options.list_file is None:
+        raise ValueError("nothing to segment; name files or folders, or pass --list")
+    if wrong := [x for x in exports if not (isinstance(x, Export) and scopes_of(x))]:
+        raise TypeError(
+            f"an export must be an instance of af.Export that names files, got {wrong[0]!r}"
+        )
+    finder = fitted_of(model) if isinstance(model, ObjectFinder) else finding.stored_finder(options)
+    _check_finder_flags(options, overrides, model)
+    with _without_last_resort(), Ranks.join() as ranks:
+        runner, custom = _runner(ranks, preset, model, device, options, overrides, finder)
+        runner.shows_progress, report = progress and ranks.leads, Report()
+        datasets = finding.open_examples(options, paths)
+        example_images = {path for each in datasets for path in each.images}
+        example_files = {path for each in datasets for path in each._files()}
+        found = ranks.on_first(lambda: find_sources(paths, folder, options, example_files))
+        named = ", ".join(map(str, filter(None, (*paths, options.list_file))))
+        # Even an archive with no image left takes its results out of an earlier run.
+        is_update = found.archives and (folder / RUN_FILE).exists() and not options.overwrite
+        if not (found.sources or is_update):
+            raise found.nothing_found(named)
+        if finder is not None or datasets:
+            finding.add_finder(runner, finder, datasets, folder, ranks, report)
+
+        labelling = ranks.on_first(lambda: _label_settings(options, runner.finder, folder))
+        results, records = RunFolder(folder, ranks.rank), records_in(folder, ranks.rank)
+        results.protect([*example_images, *example_files, *_other_files(options, runner.model)])
+        run = RunContext(results, labelling, records, runner, ranks, report)
+        driver = Driver(run, [*requested_exports(options, run), *exports])
+        settings = settings_of(runner.model.options, custom, labelling)
+        result = carry_out(run, driver, found, settings, options.overwrite)
+    if not found.sources:
+        raise found.nothing_found(named)
+    return result
+
+
+def _split(flags: Mapping[str, Any]) -> tuple[RunOptions, dict[str, Any]]:
+    """Part the run's own keywords from the options of the model."""
+    given = dict(flags)
+    for name in given:
+        check_choice("keyword", name, Flags.__annotations__)
+    if (count := given.pop("n_segments", None)) is not None:  # as the rest of the library calls it
+        given["k"] = count
+    return RunOptions.of({name: given.pop(name) for name in KEYWORDS if name in given}), given
+
+
+def _check_finder_flags(options: RunOptions, overrides: Mapping[str, Any], model: object) -> None:
+    if not (options.examples or isinstance(model, ObjectFinder)):
+        if options.threshold is not None:
+            raise ValueError("--threshold goes with --examples")
+        return
+    if options.examples and isinstance(model, ObjectFinder):
+        raise ValueError("a fitted finder takes no further examples; pass only one of the two")
+    given = asdict(replace(options, classes=options.classes is not None)) | dict(overrides)
+    for name in ("k", "detail", "classes", "connected", "labels"):
+        if given.get(name):
+            raise ValueError(
+                f"{flag_of(name)} does not go with --examples, which decide the objects"
+            )
+    if options.threshold is not None:
+        checked_threshold(options.threshold, "--threshold")
+
+
+def _runner(
+    ranks: Ranks,
+    preset: str | None,
+    model: AFGraph | ObjectFinder | None,
+    device: Device,
+    options: RunOptions,
+    overrides: dict[str, Any],
+    finder: Fitted | None,
+) -> tuple[Runner, str | None]:
+    """Put the model on this rank's device. Also returns its `custom_parts`."""
+    name = None if device is None else str(device)
+    if model is None:
+        preset = preset or ("objects" if options.examples else "paper")
+        overrides = overrides if finder is None else finder.options | overrides
+        resolve(preset, overrides)
+        return ranks.runner(preset, name, overrides, options.cache), None
+    if not isinstance(model, AFGraph | ObjectFinder):
+        raise TypeError(f"model must be an AFGraph or an ObjectFinder, got {type(model).__name__}")
+    if fixed := ["preset"] if preset else [x for x in overrides if x not in _FREE_OPTIONS]:
+        raise ValueError(f"{fixed[0]} does not go with model=; pass it when you build the model")
+    given = model.segmenter if isinstance(model, ObjectFinder) else model
+    own = with_options(given, **ranks.with_workers(given.options.workers, overrides))
+    place = device_of(given)
+    chosen = place if name is None and place else choose_device(name)
+    spare = own if name is None and place is None and chosen != CPU else None
+    placed = own if chosen == (place or CPU) else copy.deepcopy(own).to(chosen)
+    return Runner(placed, spare, options.cache), custom_parts(given)
+
+
+def _label_settings(options: RunOptions, finder: Fitted | None, folder: Path) -> LabelSettings:
+    link = options.link
+    if options.stack and not (link or options.overwrite):  # a linked stack stays so
+        link = (read_settings(folder) or {}).get("link")
+    reading = {name: getattr(options, name) for name in ("void", "background", "binary_masks")}
+    threshold = THRESHOLD if options.threshold is None else float(options.threshold)
+    return LabelSettings(
+        counts=options.k,
+        format=options.format,
+        connected=bool(options.connected),
+        min_size=options.min_size,
+        level=options.level,
+        axes=options.axes,
+        masks=options.masks is not None,
+        pack=bool(options.pack),
+        examples=finder.identity if finder else None,
+        threshold=threshold if finder else None,
+        labels=reading if options.labels else None,
+        stack=bool(options.stack),
+        link=link,
+    )
+
+
+def _other_files(options: RunOptions, model: AFGraph) -> list[Any]:
+    """List the files that a run reads besides its images and their examples."""
+    files = [x for x in (*options.examples, options.images) if x and x.is_file()]
+    others = options.list_file, options.classes, model.options.weights, model.options.backbone
+    return [*files, *(each for each in others if isinstance(each, str | os.PathLike))]
+
+
+@contextmanager
+def _without_last_resort() -> Iterator[None]:
+    """Keep Python from printing the package's warnings where the user has set up no logging."""
+    logger, handler = logging.getLogger("afgraph_torch"), logging.NullHandler()
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)

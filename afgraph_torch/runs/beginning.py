@@ -1,0 +1,80 @@
+"""Taking over a folder: going on with its run, or replacing that, without losing anything else."""
+
+import os
+from itertools import chain
+from pathlib import Path, PurePath
+
+from ..io.writing import remove_partial_files
+from ..regions.finder.fitted import Fitted
+from .context import RunContext
+from .driver import Driver
+from .finding import FINDER_FILE
+from .folder import JOURNAL_FOLDER
+from .legacy import adopt_earlier_run
+from .record_table import RECORDS_FILE
+from .settings import Settings, difference, read_settings, write_settings
+from .sources import Found
+
+
+def refuse_inputs_among_results(run: RunContext, found: Found) -> None:
+    """Protect the images and their maps, and refuse any that a run has written or would write."""
+    files = (x.member.archive if x.member else x.path for x in found.sources)
+    for name in run.folder.protect(chain(filter(None, (found.masks, found.labels)), files)):
+        if name.partition("/")[0] in ("labels", JOURNAL_FOLDER) or run.folder.owns(name):
+            path = run.folder.path / name
+            raise ValueError(f"{path} lies where results go; choose another output folder")
+
+
+def begin_run(
+    run: RunContext, driver: Driver, found: Found, settings: Settings, overwrite: bool
+) -> None:
+    """Go on with the folder's run if it has these settings; replace it only on request."""
+    folder, stored = run.folder, read_settings(run.folder.path)
+    differs = None if stored is None else difference(stored, settings)
+    if stored is None and (folder.path / "labels").exists():
+        differs = "holds labels but no run.json"
+    if differs and not overwrite:
+        raise ValueError(f"{folder.path} {differs}; use another folder, or --overwrite")
+    run.records.read_new_files()
+    if overwrite:
+        _refuse_to_lose_missing_inputs(run, found)
+    remove_partial_files(folder.path)
+    if not folder.has_inventory:
+        folder.start_inventory(() if stored is None else adopt_earlier_run(run, stored, found))
+    folder.check_free(RECORDS_FILE)
+    finder = run.runner.finder
+    is_there = finder is not None and _holds(folder.path / FINDER_FILE, finder)
+    if finder is not None and not is_there:
+        folder.check_free(FINDER_FILE)
+    driver.ledger.refresh(labels_too=True)
+    if overwrite:
+        listed = set() if differs else {source.path for source in found.sources}
+        kept = set() if differs else {export.name for export in driver.exports}
+        run.records.remove([x.name for x in run.records.values() if x.input not in listed])
+        products = driver.ledger.products
+        products.remove([name for name in products if name.split(":")[1] not in kept])
+    if differs:
+        folder.sweep([FINDER_FILE] if is_there else [])
+    write_settings(folder.path, settings)
+    if finder is not None and not is_there:
+        folder.write([FINDER_FILE], lambda paths: finder.save(paths[0]))
+
+
+def _holds(path: Path, finder: Fitted) -> bool:
+    try:
+        stored = Fitted.load(path)
+    except (OSError, ValueError):
+        return False
+    return (stored.identity, stored.category_ids) == (finder.identity, finder.category_ids)
+
+
+def _refuse_to_lose_missing_inputs(run: RunContext, found: Found) -> None:
+    named = chain(found.archives, (x.path for x in found.sources if not x.member))
+    missing = {path for path in named if not os.path.exists(path)}
+    for record in run.records.values() if missing else ():
+        places = missing.intersection([record.file, *map(str, PurePath(record.file).parents)])
+        if places and not record.error:
+            raise ValueError(
+                f"{places.pop()} is missing, so --overwrite would lose its results; "
+                "bring it back, or leave it out of the command"
+            )

@@ -1,0 +1,209 @@
+"""From tasks to label files and records: decode, solve and write, all overlapping."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+
+from ..engine.jobs import Job
+from ..engine.transfers import download
+from ..images.checked import CheckedImage
+from ..io.labels import write_labels
+from ..partition.solution import Solution
+from ..pipeline.samples import Sample
+from ..pipeline.stages import Pipeline
+from ..pipeline.tiles.sources import WindowedImage
+from .context import RunContext
+from .driver import Driver
+from .folder import stop_if_disk_is_full
+from .masks import check_exists, frame_maps
+from .planning import has_its_files, keeps_its_labels
+from .records import Record
+from .routes import Route, choose_route, with_labels
+from .side_files import objects_file, save_objects
+from .streaming import failure_message
+from .tasks import Task, with_reading
+
+if TYPE_CHECKING:
+    from ..regions.finder.fitted import Fitted
+
+_MAX_KEPT_LABEL = 1_000_000  # of labels from elsewhere; higher ones are colours or hashes
+
+Outcome = Record | str
+"""An image's new record; or why it has failed, if it keeps its earlier record and labels."""
+
+
+class LabelResult(NamedTuple):
+    """One image's `(H, W)` map of cells, and their labels at each k.
+
+    Attributes:
+        candidates: the regions of its hierarchy, if a finder chooses among them.
+        collected: what exports have taken from its solution, by their names.
+    """
+
+    cells: np.ndarray
+    tables: np.ndarray
+    candidates: Any
+    collected: dict[str, object]
+
+
+class Segmenter:
+    """Gives tasks the labels of the run's model, or the objects of its finder."""
+
+    def __init__(self, run: RunContext, driver: Driver) -> None:
+        self._run, self._driver, settings = run, driver, run.settings
+        flags = {"--connected": settings.connected, "--masks": settings.masks}
+        flags |= {"--min-size": settings.cleans_labels and bool(settings.min_size)}
+        flags |= {"--stack": settings.stack, "--link": bool(settings.link)}
+        flags |= {each.flag: each.reads_full_size for each in driver.from_hierarchy}
+        self._needing_pixels = [flag for flag in flags if flags[flag]]
+        self._started: dict[Task, tuple[Record, Route | None]] = {}
+
+    def outcomes(self, tasks: Sequence[Task]) -> Iterator[Outcome]:
+        runner = self._run.runner
+        nested = bool(runner.finder or self._driver.from_hierarchy)
+        return runner.run(tasks, self._read, self.collect, self._finish, nested)
+
+    def _read(self, task: Task, pipeline: Pipeline) -> CheckedImage | WindowedImage:
+        self._started[task] = (record := task.identified()), None  # before the files are read
+        needing = self._needing_pixels, self._driver.needing_whole_labels
+        self._started[task] = record, (route := choose_route(task, pipeline, self._run, *needing))
+        return route.read()
+
+    def collect(self, solution: Solution) -> list[LabelResult]:
+        """Bring a solved batch to the host. Its pixels are painted later, on worker threads."""
+        counts, images = self._run.settings.counts or [None], solution.cells.images
+        cuts = torch.stack([solution.cell_labels(solution.counts(k)).int() for k in counts], 1)
+        candidates = (
+            solution.graph.candidates() if self._run.runner.finder else [None] * len(images)
+        )
+        collected = {each.name: each.collect(solution) for each in self._driver.from_hierarchy}
+        tables, *maps = download(cuts, *(each.pixels for each in images))
+        return [
+            LabelResult(
+                cells, tables[n], candidates[n], {x: own[n] for x, own in collected.items()}
+            )
+            for n, cells in enumerate(maps)
+        ]
+
+    def _finish(self, job: Job[Sample, LabelResult]) -> Outcome:
+        record, route = self._started.pop(job.item)
+        sample, result = job.work, job.result
+        if route is None or sample is None or result is None:
+            return _failed(
+                self._run, replace(record, seconds=round(job.seconds, 3)), job.error or ValueError()
+            )
+        write = partial(self.write, route, sample, result)
+        outcome = _store(self._run, record, write, job.seconds)
+        if route.maps and isinstance(outcome, Record) and not outcome.error:
+            self._driver.write_early(outcome, sample.image, route.maps, result.collected)
+        return outcome
+
+    def write(
+        self, route: Route, sample: Sample, result: LabelResult, record: Record, paths: list[Path]
+    ) -> Record:
+        finder: Fitted | None = self._run.runner.finder
+        if finder is None:
+            return route.write(record, sample, result.cells, result.tables, paths)
+        settings = self._run.settings
+        found = finder.scorer.find(result.candidates, settings.threshold or 0)
+        found = found.keeping(found.areas * route.pixel_area >= (settings.min_size or 0))
+        save_objects(paths[-1], found, finder.class_names)
+        record = route.write(record, sample, result.cells, found.labels[None], paths[:-1])
+        if not result.candidates.cell_areas.any():
+            return record
+        return replace(record, k=[len(found.scores)], has_background=True)
+
+
+class LabelReader:
+    """Gives tasks the label maps that the user has from elsewhere."""
+
+    def __init__(self, run: RunContext, driver: Driver) -> None:
+        from ..datasets.annotations import Conventions  # the data sets import torchvision
+
+        self._run, self._driver = run, driver
+        self._conventions = Conventions(**(run.settings.labels or {}), for_objects=True)
+
+    def outcomes(self, tasks: Sequence[Task]) -> Iterator[Outcome]:
+        return self._run.map(self._take, tasks)
+
+    def _take(self, task: Task) -> Outcome:
+        record, started = task.identified(), time.perf_counter()
+        try:
+            image = task.read(self._run.options)
+            labels, notes = self._read(task, image)
+        except Exception as error:  # one file's failure is its own, whatever library raised it
+            return _failed(self._run, record, error)
+
+        def write(record: Record, paths: list[Path]) -> Record:
+            write_labels(paths[0], labels, image.origin)
+            count = np.count_nonzero(np.bincount(labels.clip(0).ravel())[1:])
+            record = with_reading(
+                with_labels(record, [int(count)], image.size), image.ranges, image.origin
+            )
+            return replace(record, has_background=True, notes=[*record.notes, *sorted(notes)])
+
+        outcome = _store(self._run, record, write, time.perf_counter() - started)
+        if isinstance(outcome, Record) and not outcome.error:
+            self._driver.write_early(outcome, image, [labels], {})
+        return outcome
+
+    def _read(self, task: Task, image: CheckedImage) -> tuple[np.ndarray, set[str]]:
+        from ..datasets.mask_files import read_masks
+        from ..regions.label_maps import clean_labels
+
+        path, settings = task.labels or "", self._run.settings
+        check_exists(path, "labels")
+        maps = frame_maps(path, task.frame, task.position)
+        given = maps.labels(task.frame.number) if maps and task.frame else None
+        truth = read_masks([Path(path)], self._conventions, lambda: False, given)
+        if len(truth.maps) > 1:
+            raise ValueError(f"{path} holds {len(truth.maps)} label maps; keep one, or use --stack")
+        if (labels := truth.maps[0]).shape != image.size:
+            raise ValueError(f"it is {image.size}, but its labels in {path} are {labels.shape}")
+        if labels.max() > _MAX_KEPT_LABEL:
+            truth.notes.add("its labels are colours, or above a million, so they are numbered anew")
+            labels = np.where(
+                labels > 0, np.searchsorted(np.unique(labels[labels > 0]), labels) + 1, labels
+            )
+        if image.mask is not None:
+            labels = np.where(image.mask.numpy(), labels, -1)
+        if settings.cleans_labels:
+            least, connected = settings.min_size or 0, settings.connected
+            labels = clean_labels(labels, min_size=least, connected=connected, background=0).numpy()
+        return labels.clip(-1), truth.notes
+
+
+def _store(
+    run: RunContext, record: Record, write: Callable[[Record, list[Path]], Record], seconds: float
+) -> Outcome:
+    """Have `write` fill an image's files, and complete its record."""
+    started, written = time.perf_counter(), []
+    names = run.settings.label_files(record.name)
+    names += [objects_file(record.name)] if run.runner.finder else []
+
+    def fill(paths: list[Path]) -> None:
+        written.append(write(record, paths))
+        run.records.remove([record.name])  # or a kill could leave new labels under the old record
+
+    try:
+        files = run.folder.write(names, fill)
+    except Exception as error:  # one file's failure is its own, whatever library raised it
+        return _failed(run, record, error)
+    return replace(
+        written[0], files=files, seconds=round(seconds + time.perf_counter() - started, 3)
+    )
+
+
+def _failed(run: RunContext, record: Record, error: Exception) -> Outcome:
+    stop_if_disk_is_full(error)
+    message = failure_message(record.input, error)
+    earlier = run.records.get(record.name)
+    if keeps_its_labels(earlier, error) and earlier and has_its_files(earlier, run):
+        return f"{message}; its labels are kept"
+    return replace(record, error=message)
