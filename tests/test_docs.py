@@ -26,6 +26,7 @@ def run_command(line):
         subprocess.run(line, shell=True, check=True, env=os.environ | {"PATH": path})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     """A guide's commands run too, in their order, and its code draws its picture."""

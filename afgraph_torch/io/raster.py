@@ -30,7 +30,15 @@ class Georeference(NamedTuple):
         return is_placed and (self.crs.is_geographic or self.crs.is_projected)
 
     def scaled(self, across: float, down: float) -> "Georeference":
-        """For pixels that are so many times as wide and as high."""
+        """Describe the same place with larger pixels, as for a pyramid's level.
+
+        Args:
+            across: how many times as wide they are.
+            down: how many times as high.
+
+        Returns:
+            The new georeference.
+        """
         if across == down == 1:
             return self
         transform, points, rpcs = self.transform, copy.deepcopy(self.gcps), copy.copy(self.rpcs)

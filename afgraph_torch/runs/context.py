@@ -46,7 +46,7 @@ class RunContext:
     runner: Runner
     ranks: Ranks
     report: Report
-    has: Callable[[str, "Item"], bool] = field(default=lambda _name, _item: False)
+    has: Callable[[str, "Item"], bool] = field(default_factory=lambda: lambda *_: False)
 
     @property
     def options(self) -> Options:

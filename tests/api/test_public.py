@@ -11,7 +11,23 @@ import afgraph_torch as af
 from afgraph_torch.api.hints import Overrides
 from afgraph_torch.presets import PRESETS, Options, PresetName
 
-MADE_BY_THE_LIBRARY = (af.Embedding, af.Hierarchy, af.Superpixels, af.ConvergenceWarning)
+MADE_BY_THE_LIBRARY = (
+    af.Embedding,
+    af.Hierarchy,
+    af.Superpixels,
+    af.ConvergenceWarning,
+    af.CocoAnnotation,
+    af.Georeference,
+    af.Item,
+    af.ItemSequence,
+    af.LinkedLabels,
+    af.Objects,
+    af.Proposals,
+    af.Record,
+    af.RegionGraph,
+    af.Run,
+    af.RunContext,
+)
 MAIN = (
     af.segment,
     af.AFGraph,
@@ -20,6 +36,17 @@ MAIN = (
     af.Superpixels,
     af.SegmentClasses,
     af.ObjectFinder,
+    af.segment_files,
+    af.Export,
+    af.measure_regions,
+    af.measure_tracks,
+    af.region_polygons,
+    af.coco_annotations,
+    af.clean_labels,
+    af.draw_overlay,
+    af.read_labels,
+    af.write_labels,
+    af.read_georeference,
 )
 
 
@@ -30,7 +57,9 @@ def public():
 
 
 def methods(cls):
-    for name, member in inspect.getmembers(cls, inspect.isroutine):
+    for name, member in inspect.getmembers(cls, callable):
+        if not inspect.isroutine(member):
+            continue
         ours = (getattr(member, "__module__", None) or "").startswith("afgraph_torch")
         if ours and not name.startswith("_") and name != "extra_repr":
             yield member

@@ -31,8 +31,15 @@ def right(photo: Image.Image, array: np.ndarray, paths: list[Path], preset: str)
     assert_type(af.metrics.evaluate(labels, [array])["pri"], float)
     af.transforms.AddSegments(5, preset="fast", seed=3)
 
+    run = af.segment_files(paths, "out", preset="objects", table=True, working_pixels=10_000)
+    assert_type(run.records[0], af.Record)
+    assert_type(af.measure_regions(labels, photo), dict[str, np.ndarray])
+    assert_type(model.embed(photo).proposals(5), af.Proposals)
+    assert_type(af.ObjectFinder().predict(photo), af.Objects)
+
 
 def wrong(paths: list[Path]) -> None:
+    af.segment_files(paths, "out", tabel=True)  # type: ignore[call-arg]
     af.segment(3)  # type: ignore[call-overload]
     af.segment(paths).max()  # type: ignore[attr-defined]
     af.segment(paths, kernal="linear")  # type: ignore[call-overload]

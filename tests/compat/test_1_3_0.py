@@ -1,13 +1,74 @@
 """Everything under `1.3.0/` was written by release 1.3.0, from drawn images."""
 
+import json
+import re
+import tarfile
 from pathlib import Path
 
-import afgraph_torch as af
-from afgraph_torch.io.annotation_files import read_annotation
+import pytest
 
+import afgraph_torch as af
+from afgraph_torch.apps.cli import main
+from afgraph_torch.io.annotation_files import read_annotation
+from afgraph_torch.io.identity import fingerprint
+
+from ..runs.helpers import files_of
 from ..samples import finds_exactly, scattered
+from .test_pickles import unpickled
 
 STORED = Path(__file__).with_name("1.3.0")
+RUNS = {
+    "found": "images --examples found/finder.npz --table --polygons --coco --proposals 3 "
+    "--overlay boundaries,ucm --contact-sheet",
+    "classes": "images --preset parallel -k 2,4 --format tif --classes 2 --table --pixel-size 3mm "
+    "--polygons --coco --overlay mean",
+    "stack": "stack.tif --preset objects --stack --link --table --polygons",
+    "linked": "frames --preset objects --link --table",
+}
+
+
+@pytest.fixture(params=RUNS)
+def run(request, tmp_path, monkeypatch):
+    """The name of an unpacked run, whose records point at the unpacked images."""
+    monkeypatch.chdir(tmp_path)
+    with tarfile.open(STORED / "runs.tar.xz") as archive:
+        archive.extractall(filter="data")
+    (journal,) = Path(request.param, "journal").glob("*.jsonl")
+    records = [json.loads(line) for line in journal.read_text().splitlines()]
+    for record in records:
+        record["input"] = str(tmp_path / Path(record["input"]).relative_to("/tmp/data"))
+        record["fingerprint"] = fingerprint(record["input"])
+    journal.write_text("".join(json.dumps(record) + "\n" for record in records))
+    return request.param
+
+
+def contents(folder):
+    """Without the opaque stamp in polygons and class maps, and a PNG's checksum of it."""
+    stamp = re.compile(rb"made.from.{1,4}[0-9a-f]{16}.{4}", re.DOTALL)
+    return {name: stamp.sub(b"", content) for name, content in files_of(folder).items()}
+
+
+def test_a_run_resumes_with_the_same_contents(run, capsys):
+    before = contents(run)
+    assert main(f"segment {RUNS[run]} -o {run} --device cpu".split()) == 0
+    assert "0 segmented" in capsys.readouterr().out
+    after = contents(run)
+    assert [name for name in before | after if before.get(name) != after.get(name)] == []
+
+
+def test_overwrite_removes_all_that_it_wrote_and_no_more(run):
+    Path(run, "polygons").mkdir(exist_ok=True)
+    Path(run, "polygons/mine.geojson").write_text("{}")
+    af.segment_files("frames/t0.png", run, preset="parallel", k=3, overwrite=True)
+    assert set(files_of(run)) == {"labels/t0.png", "polygons/mine.geojson"}
+
+
+def test_pickled_results():
+    stored = unpickled(STORED / "pickles.pt.xz")
+    assert isinstance(stored["proposals"], af.Proposals)
+    assert isinstance(stored["objects"], af.Objects)
+    assert stored["objects"].labels.max() == len(stored["objects"].scores)
+    assert stored["fitted"].category_ids == {}
 
 
 def test_a_finder():

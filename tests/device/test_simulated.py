@@ -7,6 +7,7 @@ import pytest
 import torch
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(torch.__version__ < "2.14", reason="the stand-in device needs torch 2.14")
 @pytest.mark.skipif(torch.cuda.is_available(), reason="test_gpu.py runs on the real GPU")
 @pytest.mark.parametrize("file", ["test_gpu.py", "checks.py"])

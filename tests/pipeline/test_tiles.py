@@ -174,7 +174,7 @@ def test_flat_tiles_are_solved_once(monkeypatch):
     ("flags", "preset", "advice"),
     [
         ("", "objects", "use --format tif or npy"),
-        ("--format tif --overlay mean --coco", "objects", "leave out --overlay and --coco"),
+        ("--format tif --overlay mean --coco", "objects", "leave out --overlay mean and --coco"),
         ("--format tif", "paper", "--preset objects"),
         ("--level 1", "paper", "no level 1; its levels are 0 (300 x 200)"),
     ],

@@ -6,7 +6,8 @@ from skimage import data
 from skimage.filters import threshold_sauvola
 
 import afgraph_torch as af
-from afgraph_torch.regions.classes import appearance, clustering
+from afgraph_torch.pipeline.tiles import layout
+from afgraph_torch.regions.classes import clustering
 from afgraph_torch.regions.classes.descriptions import Description
 
 from ..samples import agreement, shapes
@@ -129,7 +130,7 @@ def test_a_class_means_the_same_in_every_tile(bands, dtype, tmp_path):
 
 @pytest.mark.parametrize("options", [{}, {"working_pixels": 30_000}])
 def test_objects_are_sorted_by_appearance_and_not_by_place(options, device, monkeypatch):
-    monkeypatch.setattr(appearance, "_TILE", 160)
+    monkeypatch.setattr(layout, "CORE", 160)
     y, x = np.mgrid[:200, :320]
     truth = (np.hypot(y % 40 - 20, x % 40 - 20) < 11) * (1 + ((y // 40 + x // 40) % 3 == 0))
     pixels = np.uint8(

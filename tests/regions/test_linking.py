@@ -3,9 +3,12 @@ import itertools
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import linear_sum_assignment
+from scipy.sparse import csr_array
 from skimage.draw import disk
 
 import afgraph_torch as af
+from afgraph_torch.regions.linking.assignment import best_matching
 
 PLACES = np.array([[30, 30], [35, 90], [40, 150], [95, 45], [100, 105], [110, 160]])
 RADII = np.array([8, 12, 10, 14, 9, 11])
@@ -124,3 +127,15 @@ def test_it_is_lazy_and_keeps_the_kind_of_its_input():
 def test_bad_frames_are_refused(frames, message):
     with pytest.raises((ValueError, TypeError), match=message):
         list(af.link_labels(frames))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_matching_weighs_as_much_as_scipys(seed):
+    random = np.random.default_rng(seed)
+    weights = random.random(shape := random.integers(1, 30, 2)) * (random.random(shape) < 0.2)
+    edges = csr_array(weights)
+    matches = best_matching(edges.indptr, edges.indices, edges.data, shape[1])
+    rows = np.flatnonzero(matches >= 0)
+    assert len(set(matches[rows])) == len(rows)
+    best = weights[linear_sum_assignment(weights, maximize=True)].sum()
+    assert weights[rows, matches[rows]].sum() == pytest.approx(best)

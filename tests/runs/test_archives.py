@@ -134,6 +134,7 @@ def test_a_folder_of_archives_says_how_to_name_them(capsys):
     assert "*.tar" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_killed_run_ends_on_two_ranks_as_an_unbroken_one(monkeypatch):
     for name in "abc":
         pack(f"{name}.tar")

@@ -127,6 +127,7 @@ def test_a_restart_keeps_its_finder_and_redoes_what_is_lost(here, capsys, monkey
     assert not [*Path("out").rglob("*.npz")]
 
 
+@pytest.mark.slow
 def test_coco_examples_archives_and_ranks(here):
     content = coco_of([*DISCS[:2], DISCS[2] * 0], 0)  # the third has not been labelled yet
     Path("coco.json").write_text(json.dumps(content))

@@ -77,6 +77,7 @@ def test_runs_boxes_and_areas_are_pycocotools_own(seed):
         assert (each["bbox"], each["area"]) == (runs.toBbox(theirs).tolist(), runs.area(theirs))
 
 
+@pytest.mark.slow
 def test_a_restart_and_two_ranks_end_as_an_unbroken_run(monkeypatch, capsys):
     assert run("--classes 4 --coco -o unbroken") == 0
     assert main([*COMMAND.replace(" in ", " in/a.png ").split(), "--classes", "2", "--coco"]) == 0

@@ -155,6 +155,7 @@ def test_the_cache_is_used_and_mended(folder, monkeypatch):
     assert len(calls) == 3
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_on_two_ranks_with_the_same_labels(folder):
     for index in range(14):
         Image.fromarray(photo(size=(100 + index, 80))).save(f"in/{index}.png")

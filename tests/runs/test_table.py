@@ -177,6 +177,7 @@ def test_restarts_measure_only_what_has_changed(monkeypatch, capsys):
     assert not [*Path("out").glob("regions*"), *Path("out").rglob("*.npz")]
 
 
+@pytest.mark.slow
 def test_a_packed_archive_on_two_ranks(tmp_path):
     with tarfile.open("shard.tar.gz", "w:gz") as tar:
         for seed in range(3):

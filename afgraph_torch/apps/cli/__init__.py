@@ -11,8 +11,7 @@ from ...version import __version__
 from . import benchmark, demo, evaluate, fit, segment, view
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Exit status: 0 if all went well, 1 if some files failed, 2 if the run could not go on."""
+def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="afgraph", description="Unsupervised image segmentation by AF-graph."
     )
@@ -23,7 +22,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
-    arguments = parser.parse_args(argv)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit status: 0 if all went well, 1 if some files failed, 2 if the run could not go on."""
+    arguments = make_parser().parse_args(argv)
     try:
         with warnings.catch_warnings(), _showing_messages():
             warnings.showwarning = _print_warning

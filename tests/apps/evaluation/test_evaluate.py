@@ -1,6 +1,8 @@
 import csv
 import json
 
+import pytest
+
 from afgraph_torch.apps.cli import main
 
 from ...datasets.test_layouts import TRUTH, bsds500, plain, save
@@ -8,6 +10,7 @@ from ...runs.ranks import on_two_ranks
 from ...samples import COLOURS
 
 
+@pytest.mark.slow
 def test_evaluate_on_one_rank_and_on_two(tmp_path, capsys):
     bsds500(tmp_path)
     command = ["evaluate", str(tmp_path), "--max-k", "6", "--per-image", "--device", "cpu"]

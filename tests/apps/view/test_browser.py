@@ -5,6 +5,7 @@ import shlex
 from pathlib import Path
 
 import numpy as np
+import pytest
 import tifffile
 from PIL import Image
 
@@ -13,6 +14,8 @@ from afgraph_torch.io.annotation_files import read_annotation
 
 from ...samples import finds_exactly, matched, scattered
 from .driving import Page, viewer
+
+pytestmark = pytest.mark.slow
 
 _, DISCS, SQUARES = scattered(0)
 
@@ -85,6 +88,9 @@ def test_look_mark_find_and_apply(browser, inputs, capsys):
         assert drawn(page, "histogram") > 1000
         discs, name = scattered(1)[1], "c<img src=x onerror=alert(1)>"
         page.click(*centres(discs)[0])
+        assert stored(page, name).classes == {1: "<b>disc</b>"}
+        page.point(*centres(discs)[1])
+        page.press("Delete")  # over a find, which is no example
         assert stored(page, name).classes == {1: "<b>disc</b>"}
         page.press("Enter")
         assert finds_exactly(stored(page, name).objects, discs)

@@ -155,6 +155,16 @@ def test_work_follows_a_moved_input_and_is_never_given_to_another(inputs):
     assert af.datasets.LabelledFolder("out").names == ["a", "a.png"]
 
 
+def test_a_retaken_image_never_gets_the_old_ones_marks(inputs):
+    for flip in (1, -1):
+        Image.fromarray(IMAGE[::flip]).save("in/a.png")
+        with serving() as request:
+            assert request(NOTE)[1]["revision"] == ""
+            request(NOTE, marked(DISCS[::flip]))
+    pairs = list(af.datasets.LabelledFolder("out"))
+    assert [np.array(x.convert("L"))[mask[0] > 0].min() > 200 for x, mask in pairs] == [True] * 2
+
+
 def test_a_window_is_stored_as_it_was_shown(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(pictures, "MAX_PIXELS", 5000)
