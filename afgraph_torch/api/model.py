@@ -1,7 +1,8 @@
 """The entry point: `segment`, and the module behind it."""
 
 import copy
-from collections.abc import Generator, Iterable, Sequence
+import os
+from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Unpack, cast, overload
@@ -14,6 +15,8 @@ from ..engine.devices import CPU, check_device
 from ..engine.jobs import Plan
 from ..engine.stream import Engine
 from ..graphs.registry import make_graph, make_selector
+from ..io.identity import fingerprint
+from ..models.registry import MODELS
 from ..partition.markers import MarkedCut
 from ..partition.solution import Solution
 from ..pipeline.algorithm import solve
@@ -21,13 +24,16 @@ from ..pipeline.oversegmenting import superpixels_of
 from ..pipeline.registry import make_adjacency, make_pipeline
 from ..pipeline.samples import Sample
 from ..pipeline.stages import Pipeline
-from ..presets import check_choice, resolve
+from ..presets import Options, check_choice, resolve
 from ..superpixels.cells import Cells
 from ..superpixels.container import Superpixels
 from .embedding import Embedding, checked_cut
 from .hints import Device, Images, Items, Many, Maps, OneOrStack, Overrides, Preset
 from .inputs import Inputs
 from .streams import Source, streamed
+
+_KEPT_MODELS: dict[str, "AFGraph"] = {}
+_MAX_KEPT_MODELS = 8
 
 
 @overload
@@ -106,10 +112,70 @@ def segment(
         >>> labels.shape, labels[30, ::15].tolist()
         (torch.Size([60, 90]), [0, 0, 0, 0, 1, 1])
     """
-    model = AFGraph(preset, device=device, **options)
-    return model(
-        images, n_segments, mask=mask, features=features, superpixels=superpixels, markers=markers
+    model = _kept_model(preset, device, options)
+
+    def placed(work_device: torch.device) -> AFGraph:
+        is_there = device is not None or work_device == CPU or not _may_be_kept(model.options)
+        return model if is_there else _kept_model(preset, work_device, options)
+
+    return _segment(model, placed, images, n_segments, mask, features, superpixels, markers)
+
+
+def _may_be_kept(options: Options) -> bool:
+    """Tell whether a model has fitted weights, and no part of the user's that could change."""
+    has_own_part = options.has_own_backbone or any(map(callable, vars(options).values()))
+    return not has_own_part and options.adjacency in MODELS
+
+
+@eager
+def _kept_model(preset: str, device: Device, overrides: Overrides) -> "AFGraph":
+    """Build a model once for `segment`, so that its weights are read and uploaded only once."""
+    options = resolve(preset, overrides)
+    if not _may_be_kept(options):
+        return AFGraph(preset, device=device, **overrides)
+    place = None if device is None else check_device(device)
+    files = [
+        x and (os.path.abspath(x), fingerprint(str(x))) for x in (options.weights, options.backbone)
+    ]
+    key = repr(
+        (preset, options, place, files, torch.get_default_dtype(), torch.get_default_device())
     )
+    if (model := _KEPT_MODELS.get(key)) is None:
+        with torch.inference_mode(False):
+            model = AFGraph(preset, device=place, **overrides)
+        if len(_KEPT_MODELS) >= _MAX_KEPT_MODELS:
+            _KEPT_MODELS.clear()
+        _KEPT_MODELS[key] = model
+    return model
+
+
+@eager
+def _segment(
+    model: "AFGraph",
+    placed: Callable[[torch.device], "AFGraph"],
+    images: Images,
+    n_segments: int | None,
+    mask: Maps | None,
+    features: Maps | None,
+    superpixels: Superpixels | None,
+    markers: Maps | None,
+) -> Tensor | list[Tensor]:
+    """Segment with the stages of `placed(device)`, once the inputs have shown that device."""
+    k, _ = checked_cut(n_segments, markers=markers)
+    inputs = Inputs(
+        pipeline_of(model), device_of(model), images, mask, features, superpixels, markers=markers
+    )
+    inputs.pipeline = pipeline = pipeline_of(placed(inputs.device))
+
+    def collect(solved: Solution) -> Sequence[Tensor]:
+        if markers is None:
+            return solved.labels(solved.counts(k))
+        return MarkedCut(solved, inputs.markers).labels()
+
+    plan = Plan(inputs.prepare, partial(solve, pipeline), collect, Solution.host_tasks)
+    with torch.no_grad():
+        labels = engine_for(model, inputs.device).results(inputs, plan)
+        return inputs.layout.arrange((each.to(inputs.device) for each in labels), len(inputs))
 
 
 class AFGraph(nn.Module):
@@ -190,21 +256,9 @@ class AFGraph(nn.Module):
             `(H, W)` int64 labels, numbered from 0 by falling area, with -1 for a masked pixel;
             `(B, H, W)` for a stack, and a list for a list.
         """
-        k, _ = checked_cut(n_segments, markers=markers)
-        pipeline = pipeline_of(self)
-        inputs = Inputs(
-            pipeline, device_of(self), images, mask, features, superpixels, markers=markers
+        return _segment(
+            self, lambda _: self, images, n_segments, mask, features, superpixels, markers
         )
-
-        def collect(solved: Solution) -> Sequence[Tensor]:
-            if markers is None:
-                return solved.labels(solved.counts(k))
-            return MarkedCut(solved, inputs.markers).labels()
-
-        plan = Plan(inputs.prepare, partial(solve, pipeline), collect, Solution.host_tasks)
-        with torch.no_grad():
-            labels = engine_for(self, inputs.device).results(inputs, plan)
-            return inputs.layout.arrange((each.to(inputs.device) for each in labels), len(inputs))
 
     if TYPE_CHECKING:  # `nn.Module` declares a call that takes and returns anything
         __call__ = forward

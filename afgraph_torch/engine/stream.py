@@ -70,8 +70,9 @@ class Engine:
             DeviceError: if the device fails in a plan that would keep going.
         """
         with thread_pool(self.workers) as pool:
-            jobs = with_trimmed_heap(_Stream(self, plan, pool).jobs(items))
-            done = jobs if finish is None else in_order(finish, jobs, pool, lambda: self.workers)
+            stream = _Stream(self, plan, pool)
+            jobs = with_trimmed_heap(stream.jobs(items))
+            done = jobs if finish is None else in_order(finish, jobs, pool, stream.finishing_ahead)
             yield from (each for each in done if each is not IDLE)
 
     def map(self, function: Callable[[Any], Result], items: Iterable[Any]) -> Iterator[Result]:
@@ -106,6 +107,10 @@ class _Stream(Generic[Work, Solved, Result]):
         self.limit, self.size_chosen = engine.batch_size or _LARGEST_BATCH, bool(engine.batch_size)
         self.plan, self.pool, self.spills = plan, pool, engine.spills
         self.last_size = 1  # as many items again are prepared while a batch is solved
+
+    def finishing_ahead(self) -> int:
+        """Count the jobs that may be finishing. An accelerator does not wait for its last batch."""
+        return self.workers + (0 if self.device.type == "cpu" else self.last_size)
 
     def jobs(self, items: Iterable[Any]) -> Iterator[Job[Work, Result]]:
         count = len(items) if isinstance(items, Sized) else None

@@ -50,14 +50,30 @@ def download(*tensors: Tensor) -> list[np.ndarray]:
 
 def _repack(tensors: Sequence[Tensor], device: torch.device) -> list[Tensor]:
     """Copies of one device's `tensors`, as views of a single buffer on `device`."""
-    source, lengths = tensors[0].device, [each.numel() * each.element_size() for each in tensors]
+    source, dtype = tensors[0].device, tensors[0].dtype
+    pinned = source.type == "cpu" and device.type == "cuda"
+    # Torch has few kernels for the wider unsigned types, so those travel as bytes.
+    are_alike = all(x.dtype == dtype for x in tensors) and (dtype.itemsize == 1 or dtype.is_signed)
+    if are_alike and len({each.shape for each in tensors}) == 1:  # in four calls, however many
+        shape = len(tensors), *tensors[0].shape
+        stack = torch.empty(shape, dtype=dtype, device=source, pin_memory=pinned)
+        with torch.no_grad():
+            return list(_send(torch.stack(list(tensors), out=stack), device).unbind())
+    if are_alike:
+        sizes = [each.numel() for each in tensors]
+        row = torch.empty(sum(sizes), dtype=dtype, device=source, pin_memory=pinned)
+        with torch.no_grad():
+            pieces = _send(torch.cat([x.reshape(-1) for x in tensors], out=row), device).split(
+                sizes
+            )
+            return [piece.view(x.shape) for piece, x in zip(pieces, tensors, strict=True)]
+    lengths = [each.numel() * each.element_size() for each in tensors]
     filler = torch.zeros(_ALIGNMENT, dtype=torch.uint8, device=source)
     parts = []
     for tensor, length in zip(tensors, lengths, strict=True):
         flat = tensor.detach().contiguous().view(-1).as_strided((tensor.numel(),), (1,))
         parts += [flat.view(torch.uint8), filler[: -length % _ALIGNMENT]]
     sizes = [len(part) for part in parts]
-    pinned = source.type == "cpu" and device.type == "cuda"
     buffer = torch.empty(sum(sizes), dtype=torch.uint8, device=source, pin_memory=pinned)
     arrived = _send(torch.cat(parts, out=buffer), device).split(sizes)[::2]
     return [

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..intensity.planes import contiguous_copy
+
 _FEW_BANDS = 16
 _PATCH_SIDES, _CLASS_AND_REGISTER_TOKENS, _LEAST_TOKEN_WIDTH = (8, 14, 16, 32), (1, 2, 5), 32
 _SMALLEST_TELLING_SIDE = 7  # smaller maps have nearly any aspect ratio, by rounding
@@ -24,7 +26,8 @@ def as_tensor(array: Any) -> Tensor:
     if array.dtype.kind not in "biuf":
         raise TypeError(f"expected an array of numbers, got dtype {array.dtype}")
     dtype = np.dtype(f"{array.dtype.kind}{min(array.itemsize, 8)}")
-    return torch.from_numpy(np.array(array, dtype, order="C"))
+    is_native = array.dtype == dtype
+    return torch.from_numpy(contiguous_copy(array) if is_native else array.astype(dtype, "C"))
 
 
 def count_channels(shape: tuple[int, ...], is_array: bool, any_count: bool) -> int:

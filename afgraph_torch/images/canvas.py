@@ -17,17 +17,32 @@ _FREE_PIXELS = 1_000_000  # padding that costs a GPU less than another round of 
 
 
 def share_canvases(sizes: Sequence[Size], may_pad: bool) -> list[list[int]]:
-    """The indices of the images of one size, or of sizes that are worth padding to one."""
+    """List the indices of the images of one size, or of sizes that are worth padding to one.
+
+    Portrait and landscape images share a canvas only if they are small.
+    """
+    is_portrait = [height > width for height, width in sizes]
+    apart = _padding(np.array(sizes)) > _FREE_PIXELS / 4 if sizes else False
     groups: list[list[int]] = []
-    for index in sorted(range(len(sizes)), key=sizes.__getitem__):
-        trial = np.array([sizes[each] for each in (*(groups[-1] if groups else ()), index)])
-        own = trial.prod(1).sum()
-        allowed = _MAX_WASTE * own + _FREE_PIXELS if may_pad else 0
-        if groups and len(trial) * trial.max(0).prod() - own <= allowed:
+    for index in sorted(range(len(sizes)), key=lambda n: (apart and is_portrait[n], sizes[n])):
+        if groups and sizes[index] == sizes[groups[-1][0]]:
+            joins = True
+        elif not (groups and may_pad) or (
+            apart and is_portrait[index] > is_portrait[groups[-1][0]]
+        ):
+            joins = False
+        else:
+            trial = np.array([sizes[each] for each in (*groups[-1], index)])
+            joins = _padding(trial) <= _MAX_WASTE * trial.prod(1).sum() + _FREE_PIXELS
+        if joins:
             groups[-1].append(index)
         else:
             groups.append([index])
     return groups
+
+
+def _padding(sizes: np.ndarray) -> int:
+    return int(len(sizes) * sizes.max(0).prod() - sizes.prod(1).sum())
 
 
 class Canvas:

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from .bands import band_ranges, blended
 from .curves import scaled, straight, with_small_objects
+from .planes import contiguous
 from .ranges import WHITE, Box, Range, as_real, auto_scales, extremes, full_scale, own_white
 
 _DEEP_WHITE = WHITE[torch.uint16]
@@ -127,7 +128,7 @@ def finished(shown: Tensor, stack: MaskedStack) -> Tensor:
         shown = pad(as_float(shown), (0, 0, 0, 0, 0, 1))
     if stack.alpha is not None:
         shown = as_float(shown) * stack.alpha + (1 - stack.alpha)
-    return (shown if stack.kept is None else _cleared(shown, stack.kept)).contiguous()
+    return contiguous(shown if stack.kept is None else _cleared(shown, stack.kept))
 
 
 def ranges_of(

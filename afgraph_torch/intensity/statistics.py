@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
-_TAIL = 0.001  # the share of values that may lie beyond each end of the range
+TAIL = 0.001  # the share of values that may lie beyond each end of the range
 _BLOCK = 8
 
 
@@ -51,7 +51,7 @@ def survey(values: Tensor, kept: Tensor) -> Tensor:
         blocks are than neighbouring ones. Noise alone makes both of the last small.
     """
     values = _without_hot_pixels(values, kept)
-    bulk, extremes = tails(values, kept, _TAIL), tails(values, kept, 0)
+    bulk, extremes = tails(values, kept, TAIL), tails(values, kept, 0)
     side = min(max(min(values.shape[2:]) // 8, 2), _BLOCK)
     block = min(side, values.shape[2]), min(side, values.shape[3])
     cover = avg_pool2d(kept.to(values.dtype), block, ceil_mode=True)

@@ -35,7 +35,7 @@ def inode_of(path: str | Path) -> int | None:
 
 
 def digest_of(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:32]
+    return hashlib.blake2b(content, digest_size=16).hexdigest()
 
 
 def content_digest(path: str | Path) -> str | None:

@@ -20,6 +20,7 @@ from .label_format import (
     WHOLE_VERSION,
     LabelWindow,
 )
+from .png_encoding import encode_grey_png
 from .raster import Origin
 from .writing import atomic
 
@@ -34,7 +35,7 @@ def write_labels(path: Path, labels: np.ndarray, origin: Origin | None = None) -
         elif path.suffix.lower() in (".tif", ".tiff"):
             from .label_tiffs import write_label_tiff
 
-            write_label_tiff(file, labels, origin or Origin())
+            write_label_tiff(file, labels.astype(np.int32, copy=False), origin or Origin())
         else:
             write_png(file, labels, {})
 
@@ -64,19 +65,16 @@ def write_labels_by_windows(
 
 def write_png(file: BinaryIO, labels: np.ndarray, texts: dict[str, str]) -> None:
     """Grey, of 8 bits, or 16 when needed; with further text chunks."""
-    has_masked = bool(labels.min() < 0)
-    needed = int(labels.max()) + has_masked
+    has_masked = labels.dtype.kind == "i" and bool(labels.min() < 0)
+    needed = 0 if labels.dtype == np.uint8 else int(labels.max()) + has_masked
     if needed > 65535:
         raise ValueError("a PNG holds at most 65,536 labels; use --format npy or tif")
-    stored = labels.astype(np.uint8 if needed < 256 else np.uint16)  # -1 wraps to the largest
-    notes, marker = PngImagePlugin.PngInfo(), {}
-    notes.add_text(VERSION_KEY, str(MASKED_VERSION if has_masked else WHOLE_VERSION))
-    for key, text in texts.items():
-        notes.add_text(key, text)
+    stored = labels.astype(np.uint8 if needed < 256 else np.uint16, copy=False)  # -1 wraps around
+    texts = {VERSION_KEY: str(MASKED_VERSION if has_masked else WHOLE_VERSION), **texts}
+    masked = 256**stored.itemsize - 1 if has_masked else None  # GDAL reads it as nodata
     if has_masked:
-        marker["transparency"] = 256**stored.itemsize - 1  # which GDAL reads as nodata
-        notes.add_text(MASKED_KEY, str(marker["transparency"]))
-    Image.fromarray(stored).save(file, "PNG", pnginfo=notes, compress_level=3, **marker)
+        texts[MASKED_KEY] = str(masked)
+    file.write(encode_grey_png(stored, texts, masked))
 
 
 def write_classes(path: Path, classes: np.ndarray, stamp: str) -> None:

@@ -24,6 +24,7 @@ from .sidecars import SourceFile
 
 FORMATS = ("JPEG", "PNG", "TIFF", "BMP", "WEBP", "GIF", "PPM", "AVIF", "JPEG2000")
 
+_END_OF_JPEG = b"\xff\xd9"
 _DRIVERS = {
     "JPEG": "JPEG",
     "MPO": "JPEG",
@@ -61,7 +62,11 @@ def read_common(source: SourceFile, stored: bool = False) -> Raster:
     check_size(*image.size)
     deep = _deep_png(file, image, stored) if is_png and header[24] == 16 else None
     deep = _deep_ppm(file, image) if header.startswith(b"P6") else deep
-    raster = deep or from_pil(_cropped(file, image), upright=False, stored=stored)
+    raster = (
+        deep
+        or _plain_jpeg(file, image)
+        or from_pil(_cropped(file, image), upright=False, stored=stored)
+    )
     orientation = _orientation(image)
     raster = raster.noted(unread_frames=count_frames(image) - 1, pixel_size=_pixel_size(image))
     if source.sidecars.paths and image.format in _DRIVERS:
@@ -115,6 +120,28 @@ def count_frames(image: Image.Image) -> int:
 
 def _orientation(image: Image.Image) -> int | None:
     return image.getexif().get(ExifTags.Base.Orientation)
+
+
+def _plain_jpeg(file: BinaryIO, image: Image.Image) -> Raster | None:
+    """Decode a whole grey or sRGB JPEG straight into an array, without the GIL.
+
+    Pillow uses the same library, but holds the GIL while it copies the pixels out. It is left any
+    other JPEG, and any that may be damaged, since it names the cause.
+    """
+    import imagecodecs
+
+    is_plain = image.format == "JPEG" and image.mode in ("L", "RGB")
+    if not is_plain or foreign_profile(image.info.get("icc_profile")) is not None:
+        return None
+    file.seek(0)
+    if not (data := file.read()).endswith(_END_OF_JPEG) or image.info.get("adobe_transform") == 0:
+        return None
+    try:
+        pixels = imagecodecs.jpeg8_decode(data)
+    except (RuntimeError, ValueError):
+        return None
+    shape = (image.height, image.width, *([3] if image.mode == "RGB" else []))
+    return Raster.ordinary(pixels) if (pixels.shape, pixels.dtype) == (shape, np.uint8) else None
 
 
 def _deep_png(file: BinaryIO, image: Image.Image, stored: bool) -> Raster:

@@ -50,4 +50,5 @@ def read_text(path: str) -> str:
 
 def _first_there(stem: str, *endings: str) -> str | None:
     paths = (f"{stem}.{each}" for ending in endings for each in (ending, ending.upper()))
-    return next(filter(os.path.isfile, paths), None)
+    # `access` is the quicker to say no, which is the usual answer.
+    return next((x for x in paths if os.access(x, os.F_OK) and os.path.isfile(x)), None)

@@ -106,6 +106,8 @@ def outer_sums(axes: Sequence[Axes], device: torch.device) -> Tensor:
 
 def concat_flat(maps: Sequence[Tensor]) -> Tensor:
     """`(..., h, w)` maps of any sizes as one `(..., n)`."""
+    if len(maps) > 2 and len({each.shape for each in maps}) == 1:  # in two calls, however many
+        return torch.stack(list(maps), -3).flatten(-3)
     flat = [each.flatten(-2) for each in maps]
     return flat[0] if len(flat) == 1 else torch.cat(flat, -1)
 

@@ -2,11 +2,10 @@
 
 import hashlib
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import ClassVar, Protocol, Self
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -20,7 +19,7 @@ from ..linalg.grouping import group_sums
 from ..presets import Options
 from ..superpixels.batch import CellBatch
 from .borders import EdgeNetwork, pool_maps, predict_maps
-from .layers import Perceptron
+from .layers import HostPerceptron, Perceptron
 
 WEIGHTS_VERSION = 1
 
@@ -28,14 +27,11 @@ WEIGHTS_VERSION = 1
 _UNIT_ODDS, _UNIT_LENGTH = 20, 20
 _MAX_ODDS, _ODDS_POWER = 2, 1.5  # in those units; all four were chosen on training images
 
-MergeClassifier = Callable[[np.ndarray], np.ndarray]
-"""From the features of pairs of regions to the logits of a true boundary between them."""
-
 
 class ClassifierModule(Protocol):
     """A module that can copy itself to the host, where merging is done."""
 
-    def on_host(self) -> MergeClassifier: ...
+    def on_host(self) -> HostPerceptron: ...
 
 
 class BoundaryModel(AdjacencyStage):

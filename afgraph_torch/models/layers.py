@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, interpolate, linear, silu
 
+from ..engine.threads import lazy
 from ..engine.transfers import download
 from ..images.canvas import Canvas
-
-_SERIAL_PRODUCT = 2**18  # multiplications
+from ..kernels.perceptron import Layers, perceptron_logits
 
 
 class Dense(nn.Module):
@@ -68,44 +68,19 @@ class HostPerceptron:
     weights: list[np.ndarray]
     N_ARRAYS: ClassVar[int] = 6
 
+    @lazy
+    def layers(self) -> Layers:
+        return Layers.of(self.weights)
+
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        return _on_host(self.weights, x)
+        if x.shape[1] != len(self.weights[0]):
+            raise ValueError(f"expected {len(self.weights[0])} features, got {x.shape[1]}")
+        return perceptron_logits(self.layers, np.ascontiguousarray(x, np.float32))
 
 
 def sigmoid(logits: np.ndarray) -> np.ndarray:
     """The logistic function on the host, in a form that cannot overflow."""
     return np.asarray(0.5 + 0.5 * np.tanh(logits / 2))
-
-
-def _on_host(weights: list[np.ndarray], x: np.ndarray) -> np.ndarray:
-    """In NumPy, whose calls are quicker than torch's on the few rows of a late sweep."""
-    for weight, bias in zip(weights[:-2:2], weights[1:-2:2], strict=True):
-        half = _on_one_thread(x, weight / 2)
-        half += bias / 2
-        x = np.tanh(half)  # for SiLU, in a form that cannot overflow
-        x *= half
-        x += half
-    logits: np.ndarray = (_on_one_thread(x, weights[-2]) + weights[-1])[:, 0]
-    return logits
-
-
-def _on_one_thread(x: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """`x @ weight`, in pieces that OpenBLAS does not share among its threads.
-
-    Those would spin long after the product, on cores that the engine's workers need.
-    """
-    step = max(_SERIAL_PRODUCT // weight.size // 16, 1) * 16
-    if len(x) <= step:
-        return np.asarray(x @ weight)
-    out = np.empty((len(x), weight.shape[1]), np.result_type(x, weight))
-    whole = len(x) // step * step
-    np.matmul(
-        x[:whole].reshape(-1, step, len(weight)),
-        weight,
-        out[:whole].reshape(-1, step, out.shape[1]),
-    )
-    np.matmul(x[whole:], weight, out[whole:])
-    return out
 
 
 @torch.no_grad()

@@ -1,6 +1,8 @@
 """Merging touching regions, cheapest first. It is sequential, so it runs on the host."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,23 +13,96 @@ from ..kernels.regions import distinct_pairs, join, number_joined, relabel, root
 Cost = Callable[["Regions"], np.ndarray]
 """Each touching pair's strength in [0, 1]; the weakest merge first."""
 
+_UNINTERRUPTED_PAIRS = 100_000  # with more, Ctrl-C is heard after every sweep
 
-class Regions:
-    """An image's regions while they merge, with the record of those merges.
+
+class MergeState(NamedTuple):
+    """What `Regions` holds, in a form that kernels take.
 
     Attributes:
-        totals: `(R, 1 + D)`: each region's area, then its sums of features.
-        pairs: `(E, 2)` touching regions.
-        borders: `(E, 1 + F)`: each border's length, then its sums of cues.
-        owners: `(C,)` each cell's region.
+        cells, heights: `(R,)` one cell of each region, and its strongest merge.
+        merges, strengths: `(C - 1, 2)` and `(C - 1,)`, of which the first C - R are filled.
     """
 
+    totals: np.ndarray
+    pairs: np.ndarray
+    borders: np.ndarray
+    owners: np.ndarray
+    cells: np.ndarray
+    heights: np.ndarray
+    merges: np.ndarray
+    strengths: np.ndarray
+
+
+class Schedule(NamedTuple):
+    """Which pairs each sweep merges, and when merging ends.
+
+    Attributes:
+        n_regions: how many regions are to be left.
+        levels: the rising strengths up to which the sweeps merge, or none; see `merge_by_levels`.
+        step: `(1,)` the next of those levels.
+    """
+
+    n_regions: int
+    levels: np.ndarray
+    step: np.ndarray
+
+
+@dataclass(frozen=True)
+class CompiledCost:
+    """A `Cost` with a kernel that runs all of its sweeps, without Python's interpreter lock (GIL).
+
+    Numba cannot cache a kernel that takes another as an argument, so each cost has its own loop.
+
+    Attributes:
+        strengths: a kernel of a `MergeState` and the `arguments`.
+        sweeps: a kernel of a state, a `Schedule` and the `arguments`, which calls `sweep` with
+            those strengths until `is_merged`.
+    """
+
+    strengths: Callable[..., np.ndarray]
+    sweeps: Callable[..., MergeState]
+    arguments: tuple[object, ...] = ()
+
+    def __call__(self, regions: "Regions") -> np.ndarray:
+        return self.strengths(regions.state, *self.arguments)
+
+
+class Regions:
+    """An image's regions while they merge, with the record of those merges."""
+
     def __init__(self, totals: np.ndarray, pairs: np.ndarray, borders: np.ndarray) -> None:
-        self.totals, self.pairs, self.borders = totals, pairs, borders
-        self.owners = np.arange(len(totals), dtype=np.int32)
-        self._cells = self.owners.copy()  # one cell of each region
-        self._heights = np.zeros(len(totals))
-        self._merges, self._strengths = [np.empty((0, 2), np.int32)], [np.empty(0)]
+        size = len(totals)
+        self.state = MergeState(
+            np.ascontiguousarray(totals, float),
+            np.ascontiguousarray(pairs, np.int32),
+            np.ascontiguousarray(borders, float),
+            np.arange(size, dtype=np.int32),
+            np.arange(size, dtype=np.int32),
+            np.zeros(size),
+            np.zeros((size - 1, 2), np.int32),
+            np.zeros(size - 1),
+        )
+
+    @property
+    def totals(self) -> np.ndarray:
+        """`(R, 1 + D)`: each region's area, then its sums of features."""
+        return self.state.totals
+
+    @property
+    def pairs(self) -> np.ndarray:
+        """`(E, 2)` touching regions."""
+        return self.state.pairs
+
+    @property
+    def borders(self) -> np.ndarray:
+        """`(E, 1 + F)`: each border's length, then its sums of cues."""
+        return self.state.borders
+
+    @property
+    def owners(self) -> np.ndarray:
+        """`(C,)` each cell's region."""
+        return self.state.owners
 
     def merge_down(self, cost: Cost, count: int) -> None:
         """Merge until `count` regions are left, or none touch.
@@ -35,73 +110,100 @@ class Regions:
         Costs are renewed after each sweep. A sweep takes a third of the regions while there are
         hundreds, and a single one near the end, where order matters.
         """
-        while len(self.totals) > count and len(self.pairs):
-            size = len(self.totals)
-            quota = min(size // 3 if size > 300 else max(size // 12, 1), size - count)
-            chosen, strengths = _cheapest_pairs(self.pairs, cost(self), self.totals, quota)
-            self._merge(chosen, strengths)
+        self._follow(Schedule(count, np.empty(0), np.zeros(1, np.int64)), cost)
+
+    def merge_by_levels(self, cost: Cost, levels: Sequence[float]) -> None:
+        """Sweep once at each of the rising `levels`, and at the last until nothing merges."""
+        self._follow(Schedule(1, np.array(levels, float), np.zeros(1, np.int64)), cost)
 
     def merge_under(self, strengths: np.ndarray, level: float) -> bool:
-        """One sweep over the pairs that are no stronger than `level`; False if there are none.
+        """Sweep once over the pairs that are no stronger than `level`; False if there are none."""
+        size = len(self.totals)
+        self.state = _merge_under(self.state, strengths, level)
+        return len(self.totals) < size
 
-        Which pairs merge depends on their neighbours alone, and not on the size of the image.
-        """
-        weak = np.flatnonzero(strengths <= level)
-        if len(weak):
-            self._merge(*_cheapest_pairs(self.pairs[weak], strengths[weak], self.totals, len(weak)))
-        return bool(len(weak))
+    def _follow(self, schedule: Schedule, cost: Cost) -> None:
+        while not is_merged(self.state, schedule):
+            stop_if_cancelled()
+            if isinstance(cost, CompiledCost) and len(self.pairs) <= _UNINTERRUPTED_PAIRS:
+                self.state = cost.sweeps(self.state, schedule, *cost.arguments)
+                return
+            self.state = sweep(self.state, schedule, cost(self))
 
     def lower(self, factor: float) -> None:
         """Scale the strengths of the merges so far, to put them under another cost's."""
-        self._heights *= factor
-        self._strengths = [each * factor for each in self._strengths]
+        self.state.heights[:] *= factor
+        self.state.strengths[:] *= factor
 
     def tree(self) -> tuple[np.ndarray, np.ndarray]:
-        """All `(C - 1, 2)` merges, as pairs of cells, and their rising strengths.
+        """Return all `(C - 1, 2)` merges, as pairs of cells, and their rising strengths.
 
         Islands that a mask has cut off join last, the smallest first.
         """
-        islands = np.argsort(self.totals[:, 0], kind="stable").astype(np.int32)
-        last = np.column_stack([islands[:-1], np.full_like(islands[:-1], islands[-1])])
-        merges = np.concatenate([*self._merges, self._cells[last]])
-        strengths = np.concatenate([*self._strengths, np.ones(len(last))])
-        order = np.argsort(strengths, kind="stable")
-        return merges[order], strengths[order]
-
-    def _merge(self, pairs: np.ndarray, strengths: np.ndarray) -> None:
-        stop_if_cancelled()
-        merged, count = apply_merges(pairs, len(self.totals))
-        self._merges.append(self._cells[pairs])
-        self._strengths.append(strengths)
-        self._cells, self._heights = _carry(
-            pairs, strengths, merged, count, self._cells, self._heights
-        )
-        self.owners = relabel(self.owners, merged)
-        self.totals = sums(merged, self.totals, count)
-        self.pairs, rows = distinct_pairs(self.pairs, merged, count)
-        self.borders = sums(rows, self.borders, len(self.pairs))
+        return _complete_tree(self.state)
 
 
 @kernel
-def _carry(
-    pairs: np.ndarray,
-    strengths: np.ndarray,
-    merged: np.ndarray,
-    count: int,
-    cells: np.ndarray,
-    heights: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """A cell of each new region, and its strongest merge. It also raises `strengths`, in place:
+def is_merged(state: MergeState, schedule: Schedule) -> bool:
+    """Tell whether the schedule has ended."""
+    is_past_the_levels = 0 < len(schedule.levels) <= schedule.step[0]
+    return is_past_the_levels or len(state.totals) <= schedule.n_regions or not len(state.pairs)
 
-    a merge is never weaker than the merges that made its two regions.
-    """
-    new_cells, new_heights = np.empty(count, np.int32), np.zeros(count)
+
+@kernel
+def sweep(state: MergeState, schedule: Schedule, strengths: np.ndarray) -> MergeState:
+    """Merge the next pairs of the schedule, given each pair's strength."""
+    size, levels = len(state.totals), schedule.levels
+    if not len(levels):
+        quota = min(size // 3 if size > 300 else max(size // 12, 1), size - schedule.n_regions)
+        return _merge(state, *_cheapest_pairs(state.pairs, strengths, state.totals, quota))
+    while schedule.step[0] < len(levels) and len(state.totals) == size:
+        state = _merge_under(state, strengths, levels[schedule.step[0]])
+        schedule.step[0] += schedule.step[0] < len(levels) - 1 or len(state.totals) == size
+    return state
+
+
+@kernel
+def _merge_under(state: MergeState, strengths: np.ndarray, level: float) -> MergeState:
+    """Which pairs merge depends on their neighbours alone, and not on the size of the image."""
+    weak = np.flatnonzero(strengths <= level)
+    if not len(weak):
+        return state
+    chosen = _cheapest_pairs(state.pairs[weak], strengths[weak], state.totals, len(weak))
+    return _merge(state, *chosen)
+
+
+@kernel
+def _merge(state: MergeState, pairs: np.ndarray, strengths: np.ndarray) -> MergeState:
+    """Join some pairs. A merge is never weaker than the merges that made its two regions."""
+    merged, count = apply_merges(pairs, len(state.totals))
+    cells, heights = np.empty(count, np.int32), np.zeros(count)
     for region in range(len(merged)):
-        new_cells[merged[region]], new_heights[merged[region]] = cells[region], heights[region]
+        cells[merged[region]], heights[merged[region]] = state.cells[region], state.heights[region]
+    done = len(state.owners) - len(state.totals)
     for e in range(len(pairs)):
-        strengths[e] = max(strengths[e], heights[pairs[e, 0]], heights[pairs[e, 1]])
-        new_heights[merged[pairs[e, 0]]] = max(new_heights[merged[pairs[e, 0]]], strengths[e])
-    return new_cells, new_heights
+        one, other = pairs[e, 0], pairs[e, 1]
+        strength = max(strengths[e], state.heights[one], state.heights[other])
+        heights[merged[one]] = max(heights[merged[one]], strength)
+        state.merges[done + e, 0], state.merges[done + e, 1] = state.cells[one], state.cells[other]
+        state.strengths[done + e] = strength
+    touching, rows = distinct_pairs(state.pairs, merged, count)
+    totals, borders = sums(merged, state.totals, count), sums(rows, state.borders, len(touching))
+    owners = relabel(state.owners, merged)
+    return MergeState(
+        totals, touching, borders, owners, cells, heights, state.merges, state.strengths
+    )
+
+
+@kernel
+def _complete_tree(state: MergeState) -> tuple[np.ndarray, np.ndarray]:
+    merges, strengths = state.merges.copy(), state.strengths.copy()
+    islands = state.cells[np.argsort(state.totals[:, 0].copy(), kind="mergesort")]
+    done = len(state.owners) - len(islands)
+    for n in range(len(islands) - 1):
+        merges[done + n, 0], merges[done + n, 1], strengths[done + n] = islands[n], islands[-1], 1
+    order = np.argsort(strengths, kind="mergesort")
+    return merges[order], strengths[order]
 
 
 @kernel

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..kernels.jit import kernel
 from ..linalg.forests import scatter_extremes
 from ..superpixels.batch import CellBatch
 
@@ -18,6 +20,23 @@ def by_falling_area(labels: Tensor, areas: Tensor, count: int) -> Tensor:
     first = scatter_extremes(torch.zeros_like(totals), labels, earliness, "amax", dim=1)
     order = (totals * (n_cells + 1) + first).argsort(dim=1, descending=True, stable=True)
     return order.argsort(1).gather(1, labels)
+
+
+def paint_on_host(table: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Look up the label of each of `(H, W)` cells: as uint8 if that holds them, or else int32."""
+    is_narrow = table.max() < 256 and cells.min() >= 0
+    table = table.astype(np.uint8) if is_narrow else np.append(table, -1).astype(np.int32)
+    labels = np.empty(cells.shape, table.dtype)
+    _look_up(table, cells.reshape(-1), labels.reshape(-1))
+    return labels
+
+
+@kernel
+def _look_up(table: np.ndarray, indices: np.ndarray, out: np.ndarray) -> None:
+    """An index of -1 takes the table's last value."""
+    last = np.uint32(len(table) - 1)
+    for i in range(len(indices)):
+        out[i] = table[min(np.uint32(indices[i]), last)]
 
 
 def paint(values: Tensor, cells: CellBatch, fill: float) -> Sequence[Tensor]:

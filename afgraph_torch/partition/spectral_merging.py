@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from ..engine.transfers import download
 from ..kernels.jit import kernel
 from ..superpixels.batch import CellBatch
-from .agglomeration import Regions
+from .agglomeration import CompiledCost, MergeState, Regions, Schedule, is_merged, sweep
 from .tcut import EXACT_MERGING, N_VECTORS, EigenRequest
 from .trees import Agglomeration
 
@@ -65,21 +65,31 @@ def regions_on_host(
         pad(cues, (1, 0), value=1) * cells.border_lengths[:, None],
     )
     tables = cells.split_cells(totals), cells.split_borders(pairs), cells.split_borders(borders)
-    return [partial(_in_float64, *own) for own in zip(*tables, strict=True)]
+    return [partial(Regions, *own) for own in zip(*tables, strict=True)]
 
 
-def _in_float64(totals: np.ndarray, pairs: np.ndarray, borders: np.ndarray) -> Regions:
-    return Regions(totals.astype(float), pairs, borders.astype(float))
+_in_float64 = Regions  # as the pickles of release 1.3.0 call it
 
 
 def merge_spectrally(regions: Regions, count: int) -> None:
-    regions.merge_down(spectral_cost, count)
+    regions.merge_down(SPECTRAL_COST, count)
 
 
-def spectral_cost(regions: Regions) -> np.ndarray:
-    """`spectral_distances`, mapped into [0, 1)."""
-    distances = spectral_distances(regions.totals, regions.pairs, regions.borders)
+@kernel
+def _strengths(state: MergeState) -> np.ndarray:
+    """Map the `spectral_distances` into [0, 1)."""
+    distances = spectral_distances(state.totals, state.pairs, state.borders)
     return distances / (distances + 1)
+
+
+@kernel
+def _sweeps(state: MergeState, schedule: Schedule) -> MergeState:
+    while not is_merged(state, schedule):
+        state = sweep(state, schedule, _strengths(state))
+    return state
+
+
+SPECTRAL_COST = CompiledCost(_strengths, _sweeps)
 
 
 @kernel

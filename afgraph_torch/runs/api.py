@@ -6,14 +6,15 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 from ..api.hints import Device, Preset
 from ..api.identity import custom_parts
 from ..api.model import AFGraph, device_of, with_options
 from ..engine.devices import CPU
-from ..presets import check_choice, resolve
+from ..presets import check_choice, check_count, resolve
 from ..regions.finder.fitted import Fitted
 from ..regions.finder.model import ObjectFinder, checked_threshold, fitted_of
 from ..regions.finder.scorer import THRESHOLD
@@ -25,9 +26,10 @@ from .exports.registry import requested_exports
 from .flags import FilePath, Flags
 from .folder import RUN_FILE, RunFolder, records_in
 from .options import KEYWORDS, RunOptions, as_paths, flag_of
-from .ranks import Ranks, choose_device
+from .processes import run_on_ranks, worthwhile_processes
+from .ranks import Ranks, choose_device, is_one_of_several
 from .report import Report
-from .result import Run
+from .result import RecordList, Run
 from .running import carry_out
 from .settings import LabelSettings, read_settings, settings_of
 from .sources import find_sources
@@ -53,6 +55,7 @@ def segment_files(
     model: AFGraph | ObjectFinder | None = None,
     device: Device = None,
     exports: Sequence[Export] = (),
+    processes: int | Literal["auto"] = 1,
     progress: bool = False,
     **flags: Unpack[Flags],
 ) -> Run:
@@ -68,6 +71,9 @@ def segment_files(
         model: in place of a preset: any `AFGraph`, or a fitted `ObjectFinder`. It is not changed.
         device: by default the model's own; or else a GPU if one works, and the CPU if not.
         exports: formats of your own; see `Export`.
+        processes: how many share the work, spread over the GPUs unless one is named. "auto" is as
+            many as the GPUs, the cores and the memory keep busy. A script must then make its call
+            under `if __name__ == "__main__":`.
         progress: whether to show a progress bar. Nothing else is printed; the command's messages
             go to the logger "afgraph_torch".
         flags: those of `afgraph segment` with underscores, such as `k=5`, `table=True`,
@@ -102,9 +108,15 @@ def segment_files(
         )
     finder = fitted_of(model) if isinstance(model, ObjectFinder) else finding.stored_finder(options)
     _check_finder_flags(options, overrides, model)
+    if (count := _process_count(processes, device, model)) > 1:
+        given = {"preset": preset, "model": model, "device": device, "exports": exports}
+        call = partial(_without_records, paths, folder, progress=progress, **given, **flags)
+        with _without_last_resort():
+            return replace(run_on_ranks(call, count), records=RecordList.of(records_in(folder)))
     with _without_last_resort(), Ranks.join() as ranks:
         runner, custom = _runner(ranks, preset, model, device, options, overrides, finder)
         runner.shows_progress, report = progress and ranks.leads, Report()
+        runner.named_device = None if device is None else str(device)
         datasets = finding.open_examples(options, paths)
         example_images = {path for each in datasets for path in each.images}
         example_files = {path for each in datasets for path in each._files()}
@@ -127,6 +139,22 @@ def segment_files(
     if not found.sources:
         raise found.nothing_found(named)
     return result
+
+
+def _process_count(processes: int | str, device: Device, model: object) -> int:
+    if processes == "auto":
+        given = model.segmenter if isinstance(model, ObjectFinder) else model
+        place = device_of(given) if device is None and isinstance(given, AFGraph) else device
+        name = None if place is None else str(place)
+        return 1 if is_one_of_several() else worthwhile_processes(name)
+    if (count := check_count("--processes", processes)) > 1 and is_one_of_several():
+        raise ValueError("--processes does not go with torchrun, which starts the processes itself")
+    return count
+
+
+def _without_records(*arguments: Any, **keywords: Any) -> Run:
+    """Be one rank of a run. The records may be many, so the parent reads them from the folder."""
+    return replace(segment_files(*arguments, **keywords), records=())
 
 
 def _split(flags: Mapping[str, Any]) -> tuple[RunOptions, dict[str, Any]]:

@@ -7,6 +7,8 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from ..engine.devices import DeviceError
 from ..images.checked import CheckedImage
 from ..io import raster
@@ -69,14 +71,14 @@ class Driver:
         self,
         record: Record,
         image: CheckedImage,
-        cuts: Sequence[object],
+        cuts: Sequence[np.ndarray],
         collected: Mapping[str, object],
     ) -> None:
         """Write what is made from a new image while it is in memory. A failure is tried again."""
         for item, labels in (
             zip(items_of(self._run, record, image), cuts, strict=True) if self._early else ()
         ):
-            vars(item)["own_labels"] = labels
+            vars(item)["own_labels"] = labels.astype(np.int64)
             for export in self._early:
                 item.prepared = collected.get(export.name)
                 if (item.prepared is not None or not works_in_batches(export)) and (

@@ -14,6 +14,7 @@ from ..engine.jobs import Job
 from ..engine.transfers import download
 from ..images.checked import CheckedImage
 from ..io.labels import write_labels
+from ..linalg.grouping import concat_flat
 from ..partition.solution import Solution
 from ..pipeline.samples import Sample
 from ..pipeline.stages import Pipeline
@@ -83,7 +84,14 @@ class Segmenter:
             solution.graph.candidates() if self._run.runner.finder else [None] * len(images)
         )
         collected = {each.name: each.collect(solution) for each in self._driver.from_hierarchy}
-        tables, *maps = download(cuts, *(each.pixels for each in images))
+        pixels = [each.pixels for each in images]
+        if cuts.is_cpu:
+            tables, *maps = download(cuts, *pixels)
+        else:
+            is_narrow, joined = cuts.shape[2] <= torch.iinfo(torch.int16).max, concat_flat(pixels)
+            tables, flat = download(cuts, joined.short() if is_narrow else joined)
+            parts = np.split(flat, np.cumsum([each.numel() for each in pixels[:-1]], dtype=int))
+            maps = [part.reshape(x.shape) for part, x in zip(parts, pixels, strict=True)]
         return [
             LabelResult(
                 cells, tables[n], candidates[n], {x: own[n] for x, own in collected.items()}

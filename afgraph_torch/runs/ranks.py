@@ -1,4 +1,4 @@
-"""The processes that `torchrun` starts. Without it, there is a single rank."""
+"""The processes that `torchrun` or `--processes` starts. Otherwise there is a single rank."""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -17,6 +17,8 @@ from .streaming import Runner, report_fallback
 
 Item = TypeVar("Item")
 
+PATIENCE = timedelta(days=7)  # shares end hours apart
+
 
 @dataclass(frozen=True)
 class Ranks:
@@ -30,15 +32,14 @@ class Ranks:
     @contextmanager
     def join(cls) -> Iterator["Ranks"]:
         """Ranks exchange only small objects, so gloo serves whatever the devices are."""
-        if int(os.environ.get("WORLD_SIZE", 1)) == 1 or "RANK" not in os.environ:
+        if not is_one_of_several():
             yield cls()
             return
-        patience = timedelta(days=7)  # shares end hours apart
         group: Any = None
         if distributed.is_initialized():  # by the user's own program, which keeps it
-            group = distributed.new_group(backend="gloo", timeout=patience)
+            group = distributed.new_group(backend="gloo", timeout=PATIENCE)
         else:
-            distributed.init_process_group("gloo", timeout=patience)
+            distributed.init_process_group("gloo", timeout=PATIENCE)
         try:
             yield cls(distributed.get_rank(), distributed.get_world_size(), group)
         finally:
@@ -93,6 +94,10 @@ class Ranks:
         if outcome[1] is not None:
             raise outcome[1]
         return result
+
+
+def is_one_of_several() -> bool:
+    return int(os.environ.get("WORLD_SIZE", 1)) > 1 and "RANK" in os.environ
 
 
 def usable_cores() -> int:

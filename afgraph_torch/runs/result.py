@@ -5,12 +5,14 @@ import threading
 import weakref
 from array import array
 from collections.abc import Iterable, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import overload
 
 import numpy as np
 
+from .journal import Journal
 from .label_files import LabelFile
 from .records import Record, decode_record
 from .settings import LabelSettings
@@ -28,6 +30,12 @@ class RecordList(Sequence[Record]):
         self._starts, self._lock = array("q", [0]), threading.Lock()
         for line in lines:
             self._starts.append(self._starts[-1] + self._file.write(line))
+
+    @classmethod
+    def of(cls, records: Journal[Record]) -> "RecordList":
+        with closing(records):
+            records.read_new_files()
+            return cls(map(records.line, records))
 
     def __len__(self) -> int:
         return len(self._starts) - 1

@@ -25,6 +25,7 @@ from ..io.labels import write_labels, write_labels_by_windows
 from ..io.raster import Origin
 from ..linalg.grouping import nearest_positions
 from ..partition.cleaning import clean
+from ..partition.labelling import paint_on_host
 from ..pipeline.samples import Sample
 from ..pipeline.stages import Pipeline
 from ..pipeline.tiles.layout import size_of, tiles_of, uses_tiles
@@ -73,10 +74,11 @@ class Route:
             The record, with what it says of the labels.
         """
         image, settings = sample.image, self.run.settings
-        self.maps = [np.append(table, np.int32(-1))[cells] for table in tables]
+        self.maps = [paint_on_host(table, cells) for table in tables]
         if settings.cleans_labels:
             self.maps = [
-                clean(x, image.rgb, settings.connected, settings.min_size or 0) for x in self.maps
+                clean(x.astype(np.int32), image.rgb, settings.connected, settings.min_size or 0)
+                for x in self.maps
             ]
         for path, labels in zip(paths, self.maps, strict=True):
             write_labels(path, labels, image.origin)

@@ -3,18 +3,21 @@
 import os
 import time
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from itertools import chain
 
+from ..api.model import device_of
+from ..engine.devices import CPU
 from .beginning import begin_run, refuse_inputs_among_results
 from .context import RunContext
 from .driver import Driver
 from .finding import FINDER_FILE
 from .folder import stop_if_disk_is_full
 from .label_files import Packer, packs_of, write_packs
-from .labelling import LabelReader, Segmenter
+from .labelling import LabelReader, Outcome, Segmenter
 from .planning import Pending, plan_run
+from .processes import worthwhile_processes
 from .record_table import RECORDS_FILE, remarks_on, write_record_table
 from .report import log
 from .result import RecordList, Run
@@ -23,6 +26,8 @@ from .settings import Settings
 from .shards import share_of
 from .sources import Found
 from .tasks import Task, close_stacks
+
+_LONG_SECONDS = 60  # with more than half of the images still to go
 
 
 def carry_out(
@@ -60,8 +65,7 @@ def carry_out(
             log.info("%s in %.1f s; results are in %s", counts, seconds, run.folder.path)
             _conclude(run, found, remarks, stale)
         notes = list(dict.fromkeys(chain.from_iterable(ranks.gather(run.report.notes))))
-        run.records.read_new_files()
-        records = RecordList(map(run.records.line, run.records))
+        records = RecordList.of(run.records)
         ranks.gather(None)
     failures += [message for each in reports for message in each.lacking]
     outcome = n_segmented, pending.done, failures, notes, stale, seconds
@@ -90,7 +94,7 @@ def _label(
     tasks = share_of(pending.tasks, ranks.rank, ranks.size)
     packer = Packer(run.folder, pending.shard_sizes)
     labeller = Segmenter(run, driver) if run.settings.labels is None else LabelReader(run, driver)
-    outcomes = labeller.outcomes(tasks)
+    outcomes = _with_advice(labeller.outcomes(tasks), len(tasks), run)
     with run.runner.progress(None, len(pending.tasks), leave=True, unit="image") as bar:
         for outcome in outcomes:
             bar.update(min(ranks.size, len(pending.tasks) - bar.n))  # this rank stands for all
@@ -111,6 +115,21 @@ def _label(
     for remark, paths in (pair for part in ranks.gather(remarks) for pair in part.items()):
         merged[remark] += paths
     return sum(ranks.gather(count)), merged
+
+
+def _with_advice(outcomes: Iterable[Outcome], count: int, run: RunContext) -> Iterator[Outcome]:
+    """Say once, when a run turns out to be long, if more processes would be worth it."""
+    started, may_advise = time.monotonic(), run.ranks.size == 1
+    for done, outcome in enumerate(outcomes, 1):
+        if may_advise and done < count / 2 and time.monotonic() - started > _LONG_SECONDS:
+            may_advise, name = False, run.runner.named_device
+            is_on_cpu = device_of(run.runner.model) in (None, CPU)
+            if (worthwhile := worthwhile_processes("cpu" if is_on_cpu else name)) > 1:
+                run.report.note(
+                    f"This machine can keep {worthwhile} processes busy. You may stop this run, "
+                    "and go on with --processes auto"
+                )
+        yield outcome
 
 
 def _before_exports(run: RunContext) -> None:

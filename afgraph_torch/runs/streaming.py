@@ -45,6 +45,7 @@ class Runner:
     cache: Path | None = None
     finder: Fitted | None = None
     shows_progress: bool = False
+    named_device: str | None = None
 
     def progress(
         self, items: Iterable[Any] | None, total: int, title: str | None = None, **style: Any

@@ -205,3 +205,12 @@ def test_small_images_are_batched_on_a_cpu():
     model.adjacency.register_forward_pre_hook(lambda _, x: sizes.append(len(x[0].images)))
     model([photo(size=(32, 32))] * 12, 3)
     assert sizes == [6, 6]
+
+
+def test_segment_reads_a_file_of_weights_again_once_it_has_changed(tmp_path):
+    model, path = af.AFGraph("contour"), tmp_path / "weights.npz"
+    model.adjacency.save(path)
+    assert af.segment(shapes()[0], preset="contour", weights=path).max() > 0
+    model.adjacency.merges.head.bias.fill_(-100)  # so that all regions merge
+    model.adjacency.save(path)
+    assert af.segment(shapes()[0], preset="contour", weights=path).max() == 0

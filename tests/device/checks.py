@@ -59,6 +59,16 @@ def test_tensors_of_any_kind_travel_in_one_buffer():
     assert all(torch.from_numpy(a).equal(b) for a, b in zip(back, tensors, strict=True))
 
 
+@pytest.mark.parametrize("is_named", [True, False])
+def test_a_second_call_of_segment_uploads_no_weights(is_named):
+    image = tensor(shapes()[0]).to("sim")
+    af.segment(image, preset="objects", device="sim" if is_named else None)
+    count(lambda: af.segment(image, preset="objects", device="sim" if is_named else None))
+    sent, model = simulated.moved["up"], af.AFGraph("objects", device="sim")
+    count(lambda: model(image))
+    assert sent <= simulated.moved["up"] + 100
+
+
 def test_a_batch_of_16_costs_at_most_twice_a_batch_of_1():
     images, model = sixteen(), af.AFGraph(device="sim")
     one = count(lambda: model(images[:1], 10))

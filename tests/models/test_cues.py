@@ -44,5 +44,6 @@ def test_the_network_sees_on_a_shared_canvas_what_it_sees_alone(preset, seed):
 
 def test_canvases_are_shared_only_where_padding_is_cheap():
     sizes = [(321, 481), (1, 200_000), (481, 321), (200_000, 1), (321, 481)]
-    assert share_canvases(sizes, True) == [[1], [0, 4, 2], [3]]
+    assert share_canvases(sizes, True) == [[1], [0, 4], [2], [3]]
+    assert share_canvases([(32, 48), (48, 32), (30, 50)], True) == [[2, 0, 1]]
     assert share_canvases(sizes, False) == [[1], [0, 4], [2], [3]]

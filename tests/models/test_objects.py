@@ -6,6 +6,7 @@ from skimage import data, measure
 
 import afgraph_torch as af
 from afgraph_torch.images.checked import CheckedImage
+from afgraph_torch.models.layers import Perceptron
 from afgraph_torch.models.objects.merge_costs import merge_cost
 from afgraph_torch.models.objects.merging import THRESHOLD, _regions_of
 from afgraph_torch.models.objects.model import ObjectModel
@@ -76,7 +77,7 @@ def test_clutter_keeps_two_large_regions_apart_but_not_a_tiny_one():
         cells = CellStatistics(
             np.array(areas), means, np.array([[0, 1]]), np.array([9]), np.zeros((1, 8))
         )
-        return merge_cost(lambda rows: np.zeros(len(rows)))(_regions_of(cells, 1))[0]
+        return merge_cost(Perceptron(38).on_host())(_regions_of(cells, 1))[0]
 
     assert cost([20_000, 20_000], 0.4) > THRESHOLD
     assert max(cost([20_000, 20_000], 0.05), cost([20, 200_000], 0.4)) < THRESHOLD / 2

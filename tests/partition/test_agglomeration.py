@@ -8,6 +8,7 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import pdist
 
 from afgraph_torch.partition.agglomeration import Regions
+from afgraph_torch.partition.spectral_merging import AFTER_EMBEDDING, SPECTRAL_COST
 from afgraph_torch.partition.trees import Agglomeration, Tree, threshold_for_detail
 
 from ..samples import agreement
@@ -78,3 +79,18 @@ def test_islands_join_last_and_the_smallest_first():
 
 def test_detail_divides_the_thresholds_odds_by_its_root():
     assert [threshold_for_detail(0.5, each) for each in (1 / 9, 1, 9)] == [0.75, 0.5, 0.25]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_compiled_cost_merges_as_it_does_sweep_by_sweep(seed):
+    random, size = np.random.default_rng(seed), 400
+    pairs = np.array([(n, n + step) for step in (1, 20) for n in range(size - step)])
+    tables = 1 + random.random((size, AFTER_EMBEDDING)), pairs, 1 + random.random((len(pairs), 2))
+    trees, levels = [], np.quantile(SPECTRAL_COST(Regions(*tables)), [0.02, 0.05, 0.1])
+    for cost in (SPECTRAL_COST, SPECTRAL_COST.__call__):
+        (regions := Regions(*tables)).merge_by_levels(cost, levels)
+        assert cost(regions).min() > levels[-1]
+        assert len(regions.totals) < size
+        regions.merge_down(cost, 1)
+        trees.append(regions.tree())
+    assert all(map(np.array_equal, *trees))

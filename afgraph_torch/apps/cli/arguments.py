@@ -51,7 +51,8 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
 
 def add_model_arguments(
     parser: argparse.ArgumentParser, preset: str | None = "paper", described: str | None = None
-) -> None:
+) -> argparse._ArgumentGroup:
+    """Add the flags of a model, and return the group of those that concern the machine."""
     """`preset` is the default, and `described` what the help says of it."""
     method = parser.add_argument_group("method")
     method.add_argument(
@@ -85,6 +86,7 @@ def add_model_arguments(
     machine.add_argument("--device", help="cpu, cuda or cuda:N; default: a GPU if there is one")
     machine.add_argument("--batch-size", type=count, help="default: by the device and the images")
     machine.add_argument("--workers", type=count, help="CPU threads; default: this rank's cores")
+    return machine
 
 
 def model_options(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -116,13 +116,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--threshold", type=float, metavar="SCORE", help="an object's least score; default: 0.4"
     )
     add_ground_truth_arguments(parser)
-    add_model_arguments(parser, None, "paper; or objects, with --examples")
+    add_model_arguments(parser, None, "paper; or objects, with --examples").add_argument(
+        "--processes",
+        type=lambda text: text if text == "auto" else count(text),
+        default=1,
+        metavar="N|auto",
+        help="share the work, on every GPU unless --device names one; default: 1",
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
     flags = {name: getattr(arguments, name) for name in KEYWORDS}
     RunOptions.of(flags)  # so that a wrong flag need not wait for torch
     flags |= model_options(arguments) | {"preset": arguments.preset, "device": arguments.device}
+    flags["processes"] = arguments.processes
 
     from ...runs.api import segment_files
 

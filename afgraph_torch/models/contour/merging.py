@@ -8,7 +8,16 @@ import torch
 from torch import Tensor
 
 from ...kernels.jit import kernel
-from ...partition.agglomeration import Cost, Regions
+from ...kernels.perceptron import Layers, perceptron_logits
+from ...partition.agglomeration import (
+    CompiledCost,
+    Cost,
+    MergeState,
+    Regions,
+    Schedule,
+    is_merged,
+    sweep,
+)
 from ...partition.spectral_merging import (
     AFTER_EMBEDDING,
     AREA,
@@ -24,7 +33,8 @@ from ...partition.spectral_merging import (
 from ...partition.tcut import EigenRequest
 from ...partition.trees import Agglomeration
 from ...superpixels.batch import CellBatch
-from ..base import ClassifierModule, MergeClassifier
+from ..base import ClassifierModule
+from ..layers import HostPerceptron
 
 SECOND_ROUND = 200  # regions left when the classifier takes over
 _FIRST_ROUND_SHARE = 0.1  # of the range of strengths, which the first round is squeezed into
@@ -67,7 +77,7 @@ class LearnedMerging(NamedTuple):
         return [Agglomeration(start, rounds) for start in starts]
 
 
-def second_round(classifier: MergeClassifier, regions: Regions) -> None:
+def second_round(classifier: HostPerceptron, regions: Regions) -> None:
     """Merge the rest by the classifier. All these merges rank above the first round's."""
     regions.lower(_FIRST_ROUND_SHARE)
     regions.merge_down(learned_cost(classifier), 1)
@@ -99,17 +109,12 @@ _AT = MergeFeatures()
 N_MERGE_FEATURES = _AT.total
 
 
-def learned_cost(classifier: MergeClassifier) -> Cost:
+def learned_cost(classifier: HostPerceptron) -> Cost:
     """The classifier's logit of a true boundary, plus terms for size and for spectral distance.
 
     The latter is needed since greedy merging seeks out the classifier's rare mistakes.
     """
-
-    def cost(regions: Regions) -> np.ndarray:
-        merge_logits = classifier(describe_merges(regions))
-        return _strengths(merge_logits, regions.totals, regions.pairs, regions.borders)
-
-    return cost
+    return CompiledCost(_strengths, _sweeps, (classifier.layers,))
 
 
 def describe_merges(regions: Regions) -> np.ndarray:
@@ -118,9 +123,16 @@ def describe_merges(regions: Regions) -> np.ndarray:
 
 
 @kernel
-def _strengths(
-    merge_logits: np.ndarray, totals: np.ndarray, pairs: np.ndarray, borders: np.ndarray
-) -> np.ndarray:
+def _sweeps(state: MergeState, schedule: Schedule, classifier: Layers) -> MergeState:
+    while not is_merged(state, schedule):
+        state = sweep(state, schedule, _strengths(state, classifier))
+    return state
+
+
+@kernel
+def _strengths(state: MergeState, classifier: Layers) -> np.ndarray:
+    totals, pairs, borders = state.totals, state.pairs, state.borders
+    merge_logits = perceptron_logits(classifier, _describe(totals, pairs, borders))
     strengths = spectral_distances(totals, pairs, borders)
     for e in range(len(pairs)):
         size = np.log(ward_weight(totals, pairs[e, 0], pairs[e, 1]))

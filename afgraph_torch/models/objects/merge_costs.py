@@ -2,11 +2,19 @@
 
 import numpy as np
 
-from ...engine.threads import map_on_torch_threads
 from ...kernels.jit import kernel
-from ...partition.agglomeration import Cost, Regions
-from ..base import MergeClassifier
-from ..layers import sigmoid
+from ...kernels.perceptron import Layers, perceptron_logits
+from ...partition.agglomeration import (
+    CompiledCost,
+    Cost,
+    MergeState,
+    Regions,
+    Schedule,
+    is_merged,
+    sweep,
+)
+from ...partition.spectral_merging import squared_mean_distances, ward_weight
+from ..layers import HostPerceptron, sigmoid
 
 N_MERGE_FEATURES = 38
 
@@ -16,8 +24,7 @@ AREA, ENERGY, LAB, EDGE_DENSITY, APPEARANCE = 0, 1, 2, 5, 6
 # The columns of a border's sums; see `ObjectNet.maps`. The last is the term of the user's features.
 LENGTH, RIDGE, OUTLINE, MARKED, SLOPE, FEATURE_TERM = 0, 1, 3, 4, 6, 8
 
-# Pairs in a part. Threads share the parts, and a huge table of features is never held whole.
-_AT_ONCE = 1 << 13
+_AT_ONCE = 256  # pairs, whose features stay in the processor's cache
 
 # The terms that `grouping_cost` adds to the logit. They are those of `contour`'s merge cost.
 _SIZE_WEIGHT, _GROUPING_OFFSET = 0.45, 2.9
@@ -29,69 +36,98 @@ _CLUTTER_WEIGHT, _USUAL_EDGE_DENSITY, _MUCH_OUTLINE = 3, 0.1, 1000
 _MERGE_OFFSET = -3.7
 
 
-def classifier_cost(classifier: MergeClassifier) -> Cost:
+def classifier_cost(classifier: HostPerceptron) -> Cost:
     """The probability that two regions are better left apart."""
-    return lambda regions: sigmoid(merge_logits(classifier, regions))
+    return lambda regions: sigmoid(_logits(regions.state, classifier.layers))
 
 
-def merge_cost(classifier: MergeClassifier) -> Cost:
+def merge_cost(classifier: HostPerceptron) -> Cost:
     """The merge classifier's logit, plus terms for boundary contrast and for clutter.
 
     The classifier alone merges away objects of unfamiliar kinds, which the contrast term protects.
     The clutter term keeps two regions apart if each already contains much outline: they are seldom
     one object, and would go on to absorb a whole town.
     """
-
-    def cost(regions: Regions) -> np.ndarray:
-        areas, edge_density = regions.totals[:, AREA], regions.totals[:, EDGE_DENSITY]
-        smaller = areas[regions.pairs].min(1)
-        clear = boundary_contrast(regions) * np.sqrt((smaller / _FULL_AREA).clip(max=1))
-        one, other = np.sqrt((edge_density - _USUAL_EDGE_DENSITY * areas).clip(0))[regions.pairs.T]
-        clutter = np.log1p(one * other / _MUCH_OUTLINE)
-        terms = _CONTRAST_WEIGHT * clear + _CLUTTER_WEIGHT * clutter + _MERGE_OFFSET
-        return sigmoid(merge_logits(classifier, regions) + terms)
-
-    return cost
+    return CompiledCost(_merge_strengths, _merge_sweeps, (classifier.layers,))
 
 
-def boundary_contrast(regions: Regions) -> np.ndarray:
-    """`(E,)` in [0, 1]: the evidence for a boundary, from its outline and the two colours."""
-    colours = regions.totals[:, LAB:EDGE_DENSITY] / regions.totals[:, AREA, None]
-    contrast = np.linalg.norm(np.subtract(*colours[regions.pairs.T]), axis=1) / _FULL_CONTRAST
-    outline = regions.borders[:, OUTLINE] / regions.borders[:, LENGTH]
-    return np.asarray(np.sqrt(outline.clip(0, 1) * (0.25 + 0.75 * contrast.clip(max=1))))
+@kernel
+def _merge_sweeps(state: MergeState, schedule: Schedule, classifier: Layers) -> MergeState:
+    while not is_merged(state, schedule):
+        state = sweep(state, schedule, _merge_strengths(state, classifier))
+    return state
 
 
-def grouping_cost(classifier: MergeClassifier, floor: float) -> Cost:
-    """For whole objects: the classifier's logit plus a term for size, mapped into (`floor`, 1)."""
-
-    def cost(regions: Regions) -> np.ndarray:
-        areas = regions.totals[:, AREA]
-        joint = 1 / (areas.sum() / areas[regions.pairs]).sum(1)
-        logits = merge_logits(classifier, regions) + _SIZE_WEIGHT * np.log(joint) + _GROUPING_OFFSET
-        return floor + (1 - floor) * (1e-3 + 0.999 * sigmoid(logits / 2))
-
-    return cost
-
-
-def merge_logits(classifier: MergeClassifier, regions: Regions) -> np.ndarray:
-    """`(E,)` logits of a true boundary."""
-    totals, pairs, borders = regions.totals, regions.pairs, regions.borders
-    outlines, found = (
-        _outline_sums(pairs, borders, len(totals)),
-        borders[:, FEATURE_TERM] / borders[:, LENGTH],
+@kernel
+def _merge_strengths(state: MergeState, classifier: Layers) -> np.ndarray:
+    totals, strengths, contrasts = (
+        state.totals,
+        _logits(state, classifier),
+        boundary_contrast(state),
     )
+    for e in range(len(strengths)):
+        one, other = totals[state.pairs[e, 0]], totals[state.pairs[e, 1]]
+        clear = contrasts[e] * np.sqrt(min(min(one[AREA], other[AREA]) / _FULL_AREA, 1.0))
+        clutter = np.log1p(np.sqrt(_excess_edges(one) * _excess_edges(other)) / _MUCH_OUTLINE)
+        logit = strengths[e] + _CONTRAST_WEIGHT * clear + _CLUTTER_WEIGHT * clutter + _MERGE_OFFSET
+        strengths[e] = 1 / (1 + np.exp(-logit))
+    return strengths
 
-    def add_part(start: int) -> None:
-        part = slice(start, start + _AT_ONCE)
-        found[part] += classifier(_describe(totals, outlines, pairs[part], borders[part]))
 
-    if len(pairs) <= _AT_ONCE:
-        add_part(0)
-        return found
-    with map_on_torch_threads() as each:
-        list(each(add_part, range(0, len(pairs), _AT_ONCE)))
-    return found
+@kernel
+def _excess_edges(totals: np.ndarray) -> float:
+    excess: float = max(totals[EDGE_DENSITY] - _USUAL_EDGE_DENSITY * totals[AREA], 0.0)
+    return excess
+
+
+@kernel
+def boundary_contrast(state: MergeState) -> np.ndarray:
+    """Rate the evidence for each boundary in [0, 1], from its outline and the two colours."""
+    contrasts = squared_mean_distances(state.totals, state.pairs, LAB, EDGE_DENSITY)
+    for e in range(len(contrasts)):
+        colour = min(np.sqrt(contrasts[e]) / _FULL_CONTRAST, 1.0)
+        outline = min(max(state.borders[e, OUTLINE] / state.borders[e, LENGTH], 0.0), 1.0)
+        contrasts[e] = np.sqrt(outline * (0.25 + 0.75 * colour))
+    return contrasts
+
+
+def grouping_cost(classifier: HostPerceptron, floor: float) -> Cost:
+    """For whole objects: the classifier's logit plus a term for size, mapped into (`floor`, 1)."""
+    return CompiledCost(_grouping_strengths, _grouping_sweeps, (classifier.layers, float(floor)))
+
+
+@kernel
+def _grouping_sweeps(
+    state: MergeState, schedule: Schedule, classifier: Layers, floor: float
+) -> MergeState:
+    while not is_merged(state, schedule):
+        state = sweep(state, schedule, _grouping_strengths(state, classifier, floor))
+    return state
+
+
+@kernel
+def _grouping_strengths(state: MergeState, classifier: Layers, floor: float) -> np.ndarray:
+    strengths, whole = _logits(state, classifier), state.totals[:, AREA].sum()
+    for e in range(len(strengths)):
+        joint = ward_weight(state.totals, state.pairs[e, 0], state.pairs[e, 1]) / whole
+        logit = strengths[e] + _SIZE_WEIGHT * np.log(joint) + _GROUPING_OFFSET
+        strengths[e] = floor + (1 - floor) * (1e-3 + 0.999 / (1 + np.exp(-logit / 2)))
+    return strengths
+
+
+@kernel
+def _logits(state: MergeState, classifier: Layers) -> np.ndarray:
+    """Compute each pair's logit of a true boundary."""
+    totals, pairs, borders = state.totals, state.pairs, state.borders
+    outlines, logits = _outline_sums(pairs, borders, len(totals)), np.empty(len(pairs))
+    for start in range(0, len(pairs), _AT_ONCE):
+        stop = start + _AT_ONCE
+        features = _describe(totals, outlines, pairs[start:stop], borders[start:stop])
+        for row, logit in enumerate(perceptron_logits(classifier, features)):
+            logits[start + row] = (
+                logit + borders[start + row, FEATURE_TERM] / borders[start + row, LENGTH]
+            )
+    return logits
 
 
 def merge_features(regions: Regions) -> np.ndarray:

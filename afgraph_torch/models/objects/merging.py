@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from ...kernels.jit import kernel
 from ...partition.agglomeration import Cost, Regions
 from ...partition.cell_statistics import CellStatistics, statistics_on_host
 from ...partition.trees import Agglomeration
 from ...superpixels.batch import CellBatch
-from ..base import ClassifierModule, MergeClassifier
+from ..base import ClassifierModule
+from ..layers import HostPerceptron
 from .merge_costs import APPEARANCE, AREA, ENERGY, LAB, grouping_cost, merge_cost
 
 THRESHOLD = 0.6  # above 0.5, since a false merge has twice the weight in the loss
@@ -50,29 +52,40 @@ class ObjectMerging(NamedTuple):
 
 
 def _regions_of(cells: CellStatistics, zoom: float) -> Regions:
-    """Each cell as a region of its own."""
-    totals = np.empty((len(cells.areas), LAB + cells.means.shape[1]))
-    totals[:, AREA], totals[:, LAB:] = 1, cells.means
-    totals[:, ENERGY] = np.square(totals[:, APPEARANCE:]).sum(1)
-    borders = np.column_stack([np.ones(len(cells.cues)), cells.cues])
-    totals *= (cells.areas / zoom)[:, None]
-    borders *= (cells.lengths / zoom**0.5)[:, None]
+    """Make each cell a region of its own."""
+    means, cues = cells.means.astype(np.float32), cells.cues.astype(np.float32)
+    totals, borders = _sums_of(means, cells.areas / zoom, cues, cells.lengths / zoom**0.5)
     return Regions(totals, cells.pairs, borders)
+
+
+@kernel
+def _sums_of(
+    means: np.ndarray, areas: np.ndarray, cues: np.ndarray, lengths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    totals = np.empty((len(areas), LAB + means.shape[1]))
+    for cell in range(len(areas)):
+        energy = 0.0
+        for column in range(LAB, totals.shape[1]):
+            mean = np.float64(means[cell, column - LAB])
+            totals[cell, column] = mean * areas[cell]
+            energy += mean * mean * (column >= APPEARANCE)
+        totals[cell, AREA], totals[cell, ENERGY] = areas[cell], energy * areas[cell]
+    borders = np.empty((len(lengths), 1 + cues.shape[1]))
+    for e in range(len(lengths)):
+        borders[e, 0] = lengths[e]
+        for column in range(cues.shape[1]):
+            borders[e, 1 + column] = cues[e, column] * lengths[e]
+    return totals, borders
 
 
 def merge_to_threshold(regions: Regions, cost: Cost, threshold: float) -> None:
     """Merge until every border is stronger than `threshold`."""
-    strengths = cost(regions)
-    for level in LEVELS:
-        if level < threshold and regions.merge_under(strengths, level):
-            strengths = cost(regions)
-    while regions.merge_under(strengths, threshold):
-        strengths = cost(regions)
+    regions.merge_by_levels(cost, [*(level for level in LEVELS if level < threshold), threshold])
 
 
-def _merge_into_objects(classifier: MergeClassifier, threshold: float, regions: Regions) -> None:
+def _merge_into_objects(classifier: HostPerceptron, threshold: float, regions: Regions) -> None:
     merge_to_threshold(regions, merge_cost(classifier), threshold)
 
 
-def _merge_into_groups(classifier: MergeClassifier, threshold: float, regions: Regions) -> None:
+def _merge_into_groups(classifier: HostPerceptron, threshold: float, regions: Regions) -> None:
     regions.merge_down(grouping_cost(classifier, threshold), 1)

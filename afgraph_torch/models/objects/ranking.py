@@ -19,8 +19,8 @@ from ...partition.cell_graph import CellGraph
 from ...partition.region_selection import RankedRegions, RegionSet, suppress_overlaps
 from ...partition.region_tree import RegionTree
 from ...partition.trees import Agglomeration, Tree
-from ..base import ClassifierModule, MergeClassifier
-from ..layers import sigmoid
+from ..base import ClassifierModule
+from ..layers import HostPerceptron, sigmoid
 from .merge_costs import grouping_cost
 from .region_features import Nodes, border_features
 
@@ -41,8 +41,8 @@ class Candidates:
     agglomeration: Agglomeration
     geometry: CellGeometry
     zoom: float
-    grouping: MergeClassifier
-    ranker: MergeClassifier
+    grouping: HostPerceptron
+    ranker: HostPerceptron
     backbone_features: np.ndarray | None
 
     @property

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...models.base import MergeClassifier
-from ...models.layers import sigmoid
+from ...kernels.jit import kernel
+from ...models.layers import HostPerceptron, sigmoid
 from ...models.objects.merge_costs import APPEARANCE, AREA, EDGE_DENSITY, LAB, LENGTH
 from ...models.objects.ranking import Candidates
 from ...models.objects.region_features import LAB_UNIT, Nodes, scaled_logit
-from ...partition.agglomeration import Regions
+from ...partition.agglomeration import CompiledCost, MergeState, Schedule, is_merged, sweep
 from ...partition.region_selection import RegionSet
 
 N_PLAIN_FEATURES = 4  # the first of a cell's features: its colour, and its density of edges
@@ -85,13 +85,14 @@ class DescribedRegions(NamedTuple):
 
 
 def describe_regions(
-    candidates: Candidates, foreground: Foreground, outlines: np.ndarray, ranker: MergeClassifier
+    candidates: Candidates, foreground: Foreground, outlines: np.ndarray, ranker: HostPerceptron
 ) -> DescribedRegions:
     """`outlines` is each border's `(E,)` probability of being part of an object's outline."""
     cells = candidates.cells
     areas, lengths = cells.totals[:, [AREA]], cells.borders[:, LENGTH]
     borders = np.column_stack([lengths, lengths * outlines, lengths * (outlines < 0.5)])
-    trees = [candidates.preset_nodes, candidates.merged(areas, borders, _mean_outline)]
+    cost = CompiledCost(_mean_outlines, _sweeps)
+    trees = [candidates.preset_nodes, candidates.merged(areas, borders, cost)]
     either = foreground.of_any_class
     values = np.column_stack([3 * sigmoid(either), either / 3])
     sums = areas * np.column_stack([values, foreground.by_class.clip(-_MAX_LOGIT, _MAX_LOGIT)])
@@ -125,5 +126,14 @@ def describe_regions(
     return DescribedRegions(trees, *map(np.concatenate, (features, class_logits, shares)))
 
 
-def _mean_outline(regions: Regions) -> np.ndarray:
-    return np.asarray(regions.borders[:, 1] / regions.borders[:, 0])
+@kernel
+def _mean_outlines(state: MergeState) -> np.ndarray:
+    means: np.ndarray = state.borders[:, 1] / state.borders[:, 0]
+    return means
+
+
+@kernel
+def _sweeps(state: MergeState, schedule: Schedule) -> MergeState:
+    while not is_merged(state, schedule):
+        state = sweep(state, schedule, _mean_outlines(state))
+    return state

@@ -30,11 +30,14 @@ def oversegment(
     boxes = [working_crop.box for working_crop in working_crops]
     in_bytes = all(each.values.dtype == torch.uint8 for each in checked_images)
     images = (
-        [x.values.expand(3, -1, -1) for x in checked_images]
+        [x.values if x.values.shape[0] == 3 else x.values.expand(3, -1, -1) for x in checked_images]
         if in_bytes
         else rgb_on(device, checked_images)
     )
-    crops = [image[:, *box] for image, box in zip(images, boxes, strict=True)]
+    crops = [
+        image if tuple(x.stop - x.start for x in box) == image.shape[1:] else image[:, *box]
+        for image, box in zip(images, boxes, strict=True)
+    ]
     full = Grid([(crop.shape[1], crop.shape[2]) for crop in crops], device)
     flat, kept = concat_flat(crops), kept_in_boxes(checked_images, boxes)
     levels = flat.int().mul_(STEP) if in_bytes else to_levels(flat)

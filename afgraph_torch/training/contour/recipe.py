@@ -14,7 +14,7 @@ from ...graphs.stage import ImageBatch
 from ...models.contour.merging import learned_cost
 from ...models.contour.model import ContourModel
 from ...partition.agglomeration import Cost, Regions
-from ...partition.spectral_merging import spectral_cost
+from ...partition.spectral_merging import SPECTRAL_COST
 from ...pipeline.algorithm import build_batch, solve
 from ...superpixels.cells import Cells, move_cells
 from ..examples import Example, Examples
@@ -104,7 +104,7 @@ class ContourRecipe(Recipe):
         label_counts: Sequence[LabelCounts],
     ) -> None:
         """Fit the merge classifier on the spectral cost's merges, and then on its own."""
-        cost: Cost = spectral_cost
+        cost: Cost = SPECTRAL_COST
         samples: list[TrainingSamples] = []
         for title in ("merge classifier", "merge classifier, again"):
             if not self.keeps_first_samples:

@@ -115,7 +115,7 @@ def _harm_and_gain(scene: TrainingScene, regions: Regions) -> tuple[np.ndarray, 
     likely an object that nobody marked, unless the labels are complete.
     """
     harm, gain, together = _overlap_changes(scene, regions)
-    contrast, confidence = boundary_contrast(regions), _confidence(scene, regions)
+    contrast, confidence = boundary_contrast(regions.state), _confidence(scene, regions)
     large_enough = regions.totals[regions.pairs, AREA].min(1) >= _MIN_OBJECT_AREA
     clear, faint = (2 * contrast - 1).clip(0), (1 - 1.5 * contrast).clip(0)
     harm += _HARM_OF_LOSING_AN_UNMARKED_OBJECT * together * (1 - confidence) * large_enough * clear
