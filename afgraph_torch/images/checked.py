@@ -14,7 +14,8 @@ from torch import Tensor
 from ..engine.devices import CPU
 from ..engine.transfers import download, move_all
 from ..intensity.mapping import BandStack, MaskedStack, as_float, opacity, scale_intensities
-from ..intensity.ranges import WHITE, Box, Range
+from ..intensity.planes import contiguous
+from ..intensity.ranges import WHITE, Box, Range, is_ordinary_photograph
 from ..io.decoding import read_raster
 from ..io.pillow import from_pil
 from ..io.quiet import quietly
@@ -140,11 +141,27 @@ def _from_raster(raster: Raster, mask: Any, options: Options, also: Also | None)
 def _images(
     band_stack: BandStack, masks: Sequence[Any], options: Options, also: Also | None
 ) -> list[CheckedImage]:
+    if not also and (photograph := _as_it_is(band_stack, masks, options)):
+        return [photograph]
     stack, empty = stack_of(band_stack, masks, options)
     values, ranges = scale_intensities(stack, options.value_range)
     extras = also(stack) if also else [None] * len(masks)
     kept = [None] * len(masks) if stack.kept is None else stack.kept[:, 0]
     return list(map(CheckedImage, values, kept, stack.boxes, ranges, empty, extras))
+
+
+def _as_it_is(band_stack: BandStack, masks: Sequence[Any], options: Options) -> CheckedImage | None:
+    """Pass an ordinary photograph on the host, for which all the other steps would do nothing."""
+    values, alpha, kept, is_colour, white = band_stack
+    is_plain = len(masks) == 1 and all(each is None for each in (masks[0], alpha, kept, white))
+    if not (is_plain and is_colour and values.is_cpu and values.dtype == torch.uint8):
+        return None
+    if options.value_range != "auto" or values.shape[1] not in (1, 3):
+        return None
+    if not is_ordinary_photograph((planes := contiguous(values)[0]).numpy()):
+        return None
+    whole = slice(0, planes.shape[1]), slice(0, planes.shape[2])
+    return CheckedImage(planes, None, whole, ((0.0, 255.0),))
 
 
 def stack_of(

@@ -1,4 +1,4 @@
-"""The first two columns of `survey` for an 8-bit image on the host, in a fiftieth of its time."""
+"""The ends of an 8-bit image's values on the host, as `tails` and `survey` find them in torch."""
 
 import numpy as np
 
@@ -11,11 +11,24 @@ def bulk_of_bytes(planes: np.ndarray, tail: float) -> tuple[int, int]:
     Args:
         planes: `(C, h, w)` uint8, of more than one pixel.
     """
-    planes = np.ascontiguousarray(planes)
-    counts = _histogram(_capped_and_inverted(_capped_and_inverted(planes)).reshape(-1))
-    rank = min(int(np.float32(planes.size) * np.float32(tail)), int(tail * planes.size))
-    low, high = (int(each.cumsum().searchsorted(rank, "right")) for each in (counts, counts[::-1]))
-    return low, 255 - high
+    cleaned = _capped_and_inverted(_capped_and_inverted(np.ascontiguousarray(planes)))
+    return sample_ends(cleaned, 1, tail)
+
+
+@kernel
+def sample_ends(planes: np.ndarray, step: int, tail: float) -> tuple[int, int]:
+    """Find the values that a share `tail` of a lattice of pixels lie below and above."""
+    counts = np.zeros((4, 256), np.int64)  # so that equal neighbours do not wait for each other
+    for plane in range(len(planes)):
+        for y in range(0, planes.shape[1], step):
+            for number, x in enumerate(range(0, planes.shape[2], step)):
+                counts[number & 3, planes[plane, y, x]] += 1
+    size, low, high, below = counts.sum(), 0, 0, 0
+    rank = min(int(np.float32(size) * np.float32(tail)), int(tail * size))
+    for value in range(256):
+        below += counts[0, value] + counts[1, value] + counts[2, value] + counts[3, value]
+        low, high = low + (below <= rank), high + (below < size - rank)
+    return low, high
 
 
 @kernel
@@ -35,12 +48,3 @@ def _capped_and_inverted(planes: np.ndarray) -> np.ndarray:
                 lower = max(max(below[x], below[x + 1]), max(below[x + 2], here[x + 2]))
                 capped[x] = ~min(here[x + 1], max(upper, lower))
     return out
-
-
-@kernel
-def _histogram(values: np.ndarray) -> np.ndarray:
-    counts = np.zeros((4, 256), np.int64)  # so that equal neighbours do not wait for each other
-    for i in range(len(values)):
-        counts[i & 3, values[i]] += 1
-    total: np.ndarray = counts[0] + counts[1] + counts[2] + counts[3]
-    return total

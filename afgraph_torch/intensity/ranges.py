@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..engine.transfers import download
 from ..linalg.batches import to_float64
-from .byte_statistics import bulk_of_bytes
+from .byte_statistics import bulk_of_bytes, sample_ends
 from .statistics import TAIL, survey, tails
 
 Box = tuple[slice, slice]
@@ -84,18 +84,12 @@ def auto_scales(
     """
     whites = usual_whites(values.dtype, white)
     # A small sample is enough to show that most photographs need no stretching.
-    ends, outer = _quick_ends(values, kept)
+    few, seen = sampled(values, kept, None, _QUICK_SAMPLE_PIXELS)
+    ends, outer = download(tails(few, seen, _QUICK_SAMPLE_TAIL), tails(few, seen, 0))
     scales = [
         ordinary_scale(low, high, whites[:1]) if _inside(least, most, whites[0]) else None
         for (low, high), (least, most) in zip(ends.tolist(), outer.tolist(), strict=True)
     ]
-    if kept is None and values.is_cpu and values.dtype == torch.uint8:
-        for place in [n for n, scale in enumerate(scales) if scale is None]:
-            step = math.ceil(math.sqrt(math.prod(values.shape[2:]) / SURVEY_PIXELS))
-            if (planes := values.numpy()[place, :, ::step, ::step])[0].size > 1:
-                scales[place] = ordinary_scale(*bulk_of_bytes(planes, TAIL), whites)
-    if None not in scales:
-        return [scale for scale in scales if scale is not None]
     by_box: dict[tuple[int, ...], list[int]] = {}
     for place, (rows, columns) in enumerate(boxes):
         if scales[place] is None:
@@ -111,16 +105,16 @@ def auto_scales(
     return [scale for scale in scales if scale is not None]
 
 
-def _quick_ends(values: Tensor, kept: Tensor | None) -> list[np.ndarray]:
-    """Find `(B, 2)` ends of the bulk of a small sample of each image, and those of all of it."""
-    if kept is not None or not values.is_cpu or values.dtype not in (torch.uint8, torch.uint16):
-        few, seen = sampled(values, kept, None, _QUICK_SAMPLE_PIXELS)
-        return download(tails(few, seen, _QUICK_SAMPLE_TAIL), tails(few, seen, 0))
-    # The same for a decoded photograph, in three calls where torch takes forty.
-    step = math.ceil(math.sqrt(math.prod(values.shape[2:]) / _QUICK_SAMPLE_PIXELS))
-    ordered = np.sort(values.numpy()[..., ::step, ::step].reshape(len(values), -1), kind="stable")
-    rank = int(_QUICK_SAMPLE_TAIL * ordered.shape[1])
-    return [ordered[:, [rank, -1 - rank]], ordered[:, [0, -1]]]
+def is_ordinary_photograph(planes: np.ndarray) -> bool:
+    """Tell whether `auto_scales` would leave `(C, H, W)` uint8 values as they are, but quicker."""
+    pixels = planes.shape[1] * planes.shape[2]
+    step = math.ceil(math.sqrt(pixels / _QUICK_SAMPLE_PIXELS))
+    if ordinary_scale(*sample_ends(planes, step, _QUICK_SAMPLE_TAIL), [255]):
+        return True
+    step = math.ceil(math.sqrt(pixels / SURVEY_PIXELS))
+    return pixels > 1 and bool(
+        ordinary_scale(*bulk_of_bytes(planes[:, ::step, ::step], TAIL), [255])
+    )
 
 
 def usual_whites(dtype: torch.dtype, white: float | None) -> list[float]:

@@ -53,7 +53,13 @@ def read_raster(
     with io.BytesIO(source) if isinstance(source, bytes) else open(source, "rb") as file, quietly():
         try:
             return without_nan(
-                _decode(SourceFile(file, sidecars), Path(name).suffix.lower(), stored, bands, axes)
+                _decode(
+                    SourceFile(file, sidecars),
+                    os.path.splitext(name)[1].lower(),
+                    stored,
+                    bands,
+                    axes,
+                )
             )
         except MemoryError:
             raise

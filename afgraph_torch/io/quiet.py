@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_LOGGERS = (
+_NAMES = (
     "tifffile",
     "imagecodecs",
     "roifile",
@@ -17,6 +17,7 @@ _LOGGERS = (
     "rasterio._err",
     "PIL.TiffImagePlugin",
 )
+_LOGGERS = list(map(logging.getLogger, _NAMES))
 
 _thread = threading.local()
 
@@ -40,8 +41,8 @@ class _Silenced(Warning, metaclass=_MatchesWhileSilenced):
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    for name in _LOGGERS:
-        logging.getLogger(name).addFilter(_may_log)
+    for logger in _LOGGERS:
+        logger.addFilter(_may_log)
     if not warnings.filters or warnings.filters[0][2] is not _Silenced:
         warnings.simplefilter("ignore", _Silenced)
     before, _thread.silenced = _is_silenced(), True

@@ -126,6 +126,8 @@ class Raster:
 
     def upright(self, orientation: int | None) -> "Raster":
         """Turned by an EXIF orientation."""
+        if orientation in (None, 1):
+            return self
 
         def turned(pixels: np.ndarray) -> np.ndarray:
             pixels = pixels.swapaxes(0, 1) if orientation in (5, 6, 7, 8) else pixels

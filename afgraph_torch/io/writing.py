@@ -4,7 +4,6 @@ import csv
 import io
 import os
 import tempfile
-import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -27,7 +26,7 @@ class _CheckedFile(io.BufferedRandom):
 
 def partial_path(path: Path) -> Path:
     """Choose a hidden name beside `path`, with the same suffix, for a file being written."""
-    return path.with_name(f".{uuid.uuid4().hex}{PARTIAL_MARK}{path.suffix}")
+    return path.with_name(f".{os.urandom(16).hex()}{PARTIAL_MARK}{path.suffix}")
 
 
 def remove_partial_files(folder: Path) -> None:
@@ -39,7 +38,7 @@ def remove_partial_files(folder: Path) -> None:
 @contextmanager
 def atomic(path: str | os.PathLike[str], durable: bool = False) -> Iterator[BinaryIO]:
     """Open a file that takes the name `path` once it is complete; if `durable`, on the disk."""
-    target = Path(path)
+    target = path if isinstance(path, Path) else Path(path)
     is_partial = PARTIAL_MARK in target.name  # its caller renames it
     partial = target if is_partial else partial_path(target)
     if not is_partial:

@@ -10,6 +10,8 @@ from ..engine.transfers import move_all
 
 def gather(table: Tensor, rows: Tensor) -> Tensor:
     """`table[rows]`, without the checks and copies of indexing."""
+    if rows.ndim == 1:
+        return table.index_select(0, rows)
     return table.index_select(0, rows.flatten()).view(*rows.shape, *table.shape[1:])
 
 

@@ -24,19 +24,27 @@ def by_falling_area(labels: Tensor, areas: Tensor, count: int) -> Tensor:
 
 def paint_on_host(table: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Look up the label of each of `(H, W)` cells: as uint8 if that holds them, or else int32."""
-    is_narrow = table.max() < 256 and cells.min() >= 0
-    table = table.astype(np.uint8) if is_narrow else np.append(table, -1).astype(np.int32)
-    labels = np.empty(cells.shape, table.dtype)
+    labels = np.empty(cells.shape, np.uint8 if _fits_in_bytes(table, cells) else np.int32)
     _look_up(table, cells.reshape(-1), labels.reshape(-1))
     return labels
 
 
 @kernel
+def _fits_in_bytes(table: np.ndarray, cells: np.ndarray) -> bool:
+    flat, signs = cells.ravel(), 0
+    for i in range(len(flat)):
+        signs |= flat[i]
+    return bool(signs >= 0 and table.max() < 256)
+
+
+@kernel
 def _look_up(table: np.ndarray, indices: np.ndarray, out: np.ndarray) -> None:
-    """An index of -1 takes the table's last value."""
-    last = np.uint32(len(table) - 1)
+    """An index of -1 gives -1."""
+    values = np.full(len(table) + 1, -1, np.int32)
+    for i in range(len(table)):
+        values[i + 1] = table[i]
     for i in range(len(indices)):
-        out[i] = table[min(np.uint32(indices[i]), last)]
+        out[i] = values[np.uint32(indices[i] + 1)]
 
 
 def paint(values: Tensor, cells: CellBatch, fill: float) -> Sequence[Tensor]:

@@ -116,7 +116,7 @@ class RunFolder:
         """Raise a ValueError unless the run may write that file."""
         if not _stays_inside(name) or name == RUN_FILE:
             raise ValueError(f"{name} is no place for a result; name a path under the run's folder")
-        if os.path.lexists(path := self.path / name):
+        if os.path.lexists(path := os.path.join(self.path, name)):
             if self.is_protected(name):
                 raise ValueError(
                     f"{path} is read by this run, so it is not replaced; use another folder"
@@ -138,9 +138,9 @@ class RunFolder:
         targets = [self.path / name for name in names]
         partials = list(map(partial_path, targets))
         try:
-            for parent in {each.parent for each in targets}:
+            for parent in set(map(os.path.dirname, targets)):
                 if not os.path.isdir(parent):
-                    parent.mkdir(parents=True, exist_ok=True)
+                    os.makedirs(parent, exist_ok=True)
             writer(partials)
             sizes = {x: _size_of(partial) for x, partial in zip(names, partials, strict=True)}
             written = {name: size for name, size in sizes.items() if size is not None}

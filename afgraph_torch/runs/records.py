@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import MISSING, dataclass, field, fields
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from ..io.members import Member
@@ -108,12 +109,18 @@ class Record:
 _DEFAULTS: dict[str, Any] = {
     x.name: {} if x.default is MISSING else x.default for x in fields(Record)
 }
-_ALWAYS_STORED = ("name", "input", "error", "files", "fingerprint")
+_ALWAYS_STORED = {"name", "input", "error", "files", "fingerprint"}
+_values_of = attrgetter(*_DEFAULTS)
 
 
 def encode_record(record: Record) -> bytes:
-    values = ((name, getattr(record, name), default) for name, default in _DEFAULTS.items())
-    stored = {x: value for x, value, default in values if x in _ALWAYS_STORED or value != default}
+    stored = {
+        name: value
+        for name, value, default in zip(
+            _DEFAULTS, _values_of(record), _DEFAULTS.values(), strict=True
+        )
+        if value != default or name in _ALWAYS_STORED
+    }
     return json.dumps(stored).encode()
 
 

@@ -1,11 +1,11 @@
 """One image of a run: how it is read, and what its record says of that."""
 
+import os
 import threading
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import lru_cache
-from pathlib import PurePath
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from ..io.pyramids import Level
 
 READER = 4  # raise it when some kind of file comes to be read differently
+
+_OTHER_SUFFIXES = READABLE - TIFF_SUFFIXES
 
 _opening = threading.Lock()
 
@@ -134,8 +136,8 @@ class Task(NamedTuple):
 
     def open_level(self, bands: int) -> "AbstractContextManager[Level | None]":
         """Open it to be read by windows. It gives None unless it is a TIFF's only image."""
-        suffix = PurePath(self.path).suffix.lower()
-        is_no_tiff = suffix in CAMERA_RAW or (suffix in READABLE - TIFF_SUFFIXES and not self.level)
+        suffix = os.path.splitext(self.path)[1].lower()
+        is_no_tiff = suffix in CAMERA_RAW or (suffix in _OTHER_SUFFIXES and not self.level)
         if self.member or self.is_frame or is_no_tiff:
             return nullcontext()
         from ..io.pyramids import open_level  # it imports tifffile

@@ -13,7 +13,7 @@ from afgraph_torch.io.annotation_files import read_annotation
 from afgraph_torch.io.identity import fingerprint
 
 from ..runs.helpers import files_of
-from ..samples import finds_exactly, scattered
+from ..samples import agreement, finds_exactly, scattered
 from .test_pickles import unpickled
 
 STORED = Path(__file__).with_name("1.3.0")
@@ -81,3 +81,12 @@ def test_a_mask_of_the_viewer():
     objects, classes, complete = read_annotation(STORED / "mask.png")
     assert (objects == scattered(0)[1]).all()
     assert (set(classes.values()), complete) == ({"disc"}, [[0, 0, 128, 64]])
+
+
+def test_pickled_embeddings_merge_again_as_they_did():
+    for embedding, labels in unpickled(STORED / "embeddings.pt.xz").values():
+        assert embedding.cut(4).equal(labels.long())
+        (solution,) = embedding._parts
+        (agglomeration,) = solution.graph.agglomerations
+        stored, agglomeration._tree = agglomeration.tree(), None
+        assert agreement(agglomeration.tree().cut(4), stored.cut(4)) == 1

@@ -8,8 +8,9 @@ import torch
 from PIL import Image
 
 from afgraph_torch.images.arrays import as_tensor
+from afgraph_torch.images.checked import load_image
 from afgraph_torch.intensity.byte_statistics import bulk_of_bytes
-from afgraph_torch.intensity.ranges import _quick_ends
+from afgraph_torch.intensity.ranges import is_ordinary_photograph
 from afgraph_torch.intensity.statistics import TAIL, survey
 from afgraph_torch.io.decoding import read_raster
 from afgraph_torch.io.png_encoding import encode_grey_png
@@ -63,7 +64,15 @@ def test_the_ends_of_an_8_bit_image_are_those_that_torch_finds(seed):
     everything = torch.ones(1, 1, *shape[2:], dtype=torch.bool)
     expected = survey(values.float(), everything)[0, :2].tolist()
     assert list(bulk_of_bytes(values[0].numpy(), TAIL)) == expected
-    assert np.array_equal(_quick_ends(values, None), _quick_ends(values, everything))
+
+
+@pytest.mark.parametrize("gain", [0.3, 0.52, 0.56, 0.6, 0.65, 0.7, 1])
+def test_a_photograph_passes_exactly_where_its_range_would_stay(gain):
+    pixels = np.uint8(gain * photo())
+    quick, general = load_image(pixels), load_image(pixels, np.ones(pixels.shape[:2], bool))
+    assert (quick.ranges, quick.box) == (general.ranges, general.box)
+    assert quick.rgb.equal(general.rgb)
+    assert is_ordinary_photograph(pixels.T.copy()) == (general.ranges == ((0, 255),))
 
 
 def test_interleaved_colours_become_planes():
