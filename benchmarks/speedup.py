@@ -1,6 +1,6 @@
 """This checkout against an earlier commit, in alternation on the same images.
 
-python -m benchmarks.speedup IMAGES [--against 3a45cd9] [--cases parallel deep ...] [--turns 5]
+python -m benchmarks.speedup IMAGES [--against f7a89aa] [--cases parallel deep ...] [--turns 5]
 
 Each side of each case runs in a process of its own, which imports the package only once it knows
 from where. The large images are the first one of IMAGES, enlarged and with grain added.
@@ -14,6 +14,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import redirect_stdout
 from multiprocessing import get_context
 from pathlib import Path
 from typing import NamedTuple
@@ -30,6 +31,7 @@ class Case(NamedTuple):
     options: dict
     count: int = 1
     size: tuple[int, int] | None = None
+    by_command: bool = False
 
 
 CASES = {
@@ -38,6 +40,8 @@ CASES = {
     "projected-gradient": Case({"qp": "projected-gradient"}, 8),
     "parallel": Case({"preset": "parallel"}, 32),
     "deep": Case({"preset": "deep"}, 32),
+    "objects": Case({"preset": "objects"}, 32),
+    "parallel-command": Case({"preset": "parallel"}, 32, by_command=True),
 }
 
 
@@ -45,15 +49,33 @@ def import_from(folder: Path) -> None:
     sys.path.insert(0, str(folder))
 
 
-def one_turn(options: dict, stack: np.ndarray) -> tuple[float, float, np.ndarray]:
-    """Seconds an image at the automatic k, the process's peak MB so far, and the labels."""
+def by_library(options: dict, stack: np.ndarray) -> tuple[float, np.ndarray]:
     import afgraph_torch as af
 
     model, started = af.AFGraph(device="cpu", **options), time.perf_counter()
     labels = model(stack)
-    seconds = (time.perf_counter() - started) / len(stack)
+    return time.perf_counter() - started, labels.int().numpy()
+
+
+def by_command(options: dict, stack: np.ndarray) -> tuple[float, np.ndarray]:
+    """From JPEG files to label files, without the imports."""
+    from afgraph_torch.apps.cli import main
+
+    with tempfile.TemporaryDirectory() as folder, redirect_stdout(None):
+        for number, image in enumerate(stack):
+            Image.fromarray(image).save(f"{folder}/{number:03}.jpg", quality=90)
+        flags, started = ["--preset", options["preset"], "--device", "cpu"], time.perf_counter()
+        assert main(["segment", folder, "-o", f"{folder}/out", *flags]) == 0
+        seconds, paths = time.perf_counter() - started, sorted(Path(folder).glob("out/labels/*"))
+        return seconds, np.stack([Image.open(path) for path in paths]).astype(np.int32)
+
+
+def one_turn(name: str, stack: np.ndarray) -> tuple[float, float, np.ndarray]:
+    """Seconds an image at the automatic k, the process's peak MB so far, and the labels."""
+    case = CASES[name]
+    seconds, labels = (by_command if case.by_command else by_library)(case.options, stack)
     peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]  # in kB
-    return seconds, int(peak) / 1e3, labels.int().numpy()
+    return seconds / len(stack), int(peak) / 1e3, labels
 
 
 def stack_for(case: Case, folder: Path) -> np.ndarray:
@@ -77,7 +99,7 @@ def compare(earlier: Path, name: str, stack: np.ndarray, turns: int) -> list[str
     ):
 
         def turn(images: np.ndarray) -> list[tuple[float, float, np.ndarray]]:
-            return [x.submit(one_turn, CASES[name].options, images).result() for x in (before, now)]
+            return [x.submit(one_turn, name, images).result() for x in (before, now)]
 
         turn(np.ascontiguousarray(stack[:1, :1000, :2200]))
         times = []
@@ -103,7 +125,7 @@ def main() -> None:
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("images", type=Path)
-    parser.add_argument("--against", default="3a45cd9", metavar="COMMIT")
+    parser.add_argument("--against", default="f7a89aa", metavar="COMMIT")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--turns", type=int, default=5)
     arguments = parser.parse_args()

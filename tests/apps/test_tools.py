@@ -4,9 +4,10 @@ import sys
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 
-from afgraph_torch.apps.benchmark import images
+from afgraph_torch.apps.benchmark import files, images
 from afgraph_torch.apps.cli import main
 
 from ..samples import photo
@@ -27,11 +28,35 @@ def test_the_default_benchmark_draws_a_plot_a_question(tmp_path, capsys):
     assert sorted(path.stem for path in tmp_path.glob("*.png")) == [
         "batches",
         "benchmark",
+        "files",
         "stages",
     ]
     output = capsys.readouterr()
     assert "100%" in output.err
+    assert output.out.count("on cpu does") == 4
     assert ("No working GPU" in output.out) == ({row["device"] for row in rows} == {"cpu"})
+
+
+@pytest.mark.parametrize(
+    ("preset", "busy_ms", "limit", "flag"),
+    [
+        ("deep", 9, "device", "precision=half"),
+        ("deep", 2, "host", "--processes auto"),
+        ("parallel", 9, "device", "working_pixels"),
+        ("paper", 1, "host", "--preset parallel"),
+    ],
+)
+def test_the_benchmark_names_a_gpus_limit_and_a_flag(preset, busy_ms, limit, flag, monkeypatch):
+    monkeypatch.setattr(files, "worthwhile_processes", lambda _: 4)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    rows = [
+        {"section": "files", "device": "cuda:0", "name": f"{preset}: {part}", "ms": ms}
+        for part, ms in ((files.WHOLE, 10), (files.DEVICE, busy_ms))
+    ]
+    (text,) = files.limits(rows)
+    assert "100 files a second" in text
+    assert f"the {limit} is the limit" in text
+    assert flag in text
 
 
 @pytest.mark.usefixtures("small_images")

@@ -47,6 +47,7 @@ def _table(results: dict[str, Any]) -> str:
         )
     notes = list(map(_verdict, results["agreement"]))
     notes = notes or ["No working GPU was found, so there is no GPU comparison."]
+    notes += results["limits"]
     notes += ["{what} failed on {device}: {error}".format(**each) for each in results["failures"]]
     if not is_installed():
         notes.append("deep and objects were left out; they need the deep extra.")

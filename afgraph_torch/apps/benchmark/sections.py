@@ -20,6 +20,7 @@ from ...pipeline.samples import Sample
 from ...presets import WITH_BACKBONE
 from ...superpixels.single import felzenszwalb
 from ..evaluation.protocols import Cuts, cut_at_every_k, sweep_cuts
+from .files import time_files
 from .images import Images, from_a_camera, mosaic, resized, stacked
 from .stages import solved, time_stages
 from .stopwatch import Case
@@ -57,6 +58,15 @@ def _presets(images: Images, device: torch.device) -> Iterator[Case]:
         if preset in WITH_BACKBONE and device.type != "cpu":
             half = AFGraph(preset, device=device, precision="half")
             yield Case(f"{preset}, half precision", [partial(half, images, K)], len(images))
+
+
+def _files(images: Images, device: torch.device) -> Iterator[Case]:
+    """A GPU gets several batches, since their steps overlap."""
+    images = images[:_ON_A_CPU] if device.type == "cpu" else [*images] * 8
+    for preset in main_presets():
+        model = AFGraph(preset, device=device)
+        job, warm_up = (partial(time_files, model, x, device) for x in (images, images[:2]))
+        yield Case(preset, [job], repeats=1, warm_up=warm_up, in_parts=True)
 
 
 def _stages(images: Images, device: torch.device) -> Iterator[Case]:
@@ -205,6 +215,7 @@ def _sweep(images: Images, device: torch.device) -> Iterator[Case]:
 
 SECTIONS: dict[str, Section] = {
     "presets": _presets,
+    "files": _files,
     "stages": _stages,
     "batches": _batches,
     "whole": _whole,

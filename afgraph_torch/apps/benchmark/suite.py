@@ -11,6 +11,7 @@ from tqdm import tqdm
 from ...engine.devices import check_device
 from ...version import __version__
 from .checking import check, named
+from .files import limits
 from .images import load_images
 from .machine import devices, hardware, software
 from .object_checks import check_objects
@@ -63,6 +64,7 @@ def run_suite(
         **machine,
         "images": len(images),
         "rows": watch.rows,
+        "limits": list(limits(watch.rows)),
         "agreement": checks,
         "failures": failures,
     }

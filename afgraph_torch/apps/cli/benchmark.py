@@ -5,7 +5,7 @@ from pathlib import Path
 
 from .arguments import count, require_demo_extra
 
-QUICK = ("presets", "stages", "batches")
+QUICK = ("presets", "files", "stages", "batches")
 SECTIONS = (*QUICK, "whole", "parallel", "sizes", "peers", "gradients", "sweep")
 
 
