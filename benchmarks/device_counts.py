@@ -46,7 +46,8 @@ def main() -> None:
         batches = {"1": images[:1], "16 sizes": cropped}
         if model.options.oversegmenter != "paper":
             stack = stacked(load_images(arguments.images, 32)).to("sim")
-            batches = {"32 on the device": stack, **batches}
+            mixed = [x.mT.contiguous() if n % 3 == 0 else x for n, x in enumerate(stack)]
+            batches = {"32 on the device": stack, "a third of them upright": mixed, **batches}
         for name, batch in batches.items():
             labels, counts = counted(model, batch)
             costs.append([f"`{preset}`", name, *counts])

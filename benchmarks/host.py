@@ -197,6 +197,13 @@ def _as_method(untimed: Callable[..., None], case: str) -> Callable[..., None]:
     return lambda *args, **kwargs: untimed(*args, **kwargs)
 
 
+def _environment(checkout: Path) -> dict[str, str]:
+    """Two checkouts of one version would keep replacing each other's compiled kernels."""
+    is_other = checkout != Path(__file__).parents[1]
+    kernels = {"NUMBA_CACHE_DIR": str(checkout / ".kernels")} if is_other else {}
+    return os.environ | {"PYTHONPATH": str(checkout)} | kernels
+
+
 def measure(case: str, checkouts: list[Path], given: argparse.Namespace) -> np.ndarray:
     """Return each checkout's median ms: in all, on the calling thread, and under the GIL."""
     command = [sys.executable, __file__, str(given.folder.resolve()), "--serve", case]
@@ -204,9 +211,7 @@ def measure(case: str, checkouts: list[Path], given: argparse.Namespace) -> np.n
     with contextlib.ExitStack() as stack:
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
         servers: list[Any] = [
-            stack.enter_context(
-                subprocess.Popen(command, env=os.environ | {"PYTHONPATH": str(path)}, **pipes)
-            )
+            stack.enter_context(subprocess.Popen(command, env=_environment(path), **pipes))
             for path in checkouts
         ]
         assert all(server.stdout.readline() == "ready\n" for server in servers)

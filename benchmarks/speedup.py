@@ -8,6 +8,7 @@ It needs Linux.
 """
 
 import argparse
+import os
 import re
 import subprocess
 import sys
@@ -47,6 +48,8 @@ CASES = {
 
 def import_from(folder: Path) -> None:
     sys.path.insert(0, str(folder))
+    if folder != CHECKOUT:  # or two commits of one version would replace each other's kernels
+        os.environ.setdefault("NUMBA_CACHE_DIR", str(folder / "kernels"))
 
 
 def by_library(options: dict, stack: np.ndarray) -> tuple[float, np.ndarray]:
