@@ -1,11 +1,11 @@
 """Stand-ins for what old pickles name and no longer exists. `upgrades` converts them."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 from ..models.contour.model import ContourModel
 from ..models.deep.model import DeepModel
+from ..models.layers import HostPerceptron
 from ..partition.tcut import EigenRequest
 from ..pipeline.algorithm import fuse_graphs
 from ..pipeline.oversegmenting import no_hook
@@ -57,12 +57,17 @@ class _SolvedAlready:
     rough_spectrum = spectrum
 
 
+def _on_host(weights: Any, features: Any) -> Any:
+    """Early solutions kept their merge classifier as this function, bound to its weights."""
+    return HostPerceptron(weights)(features)
+
+
 class _OnHostAlready:
     """Stands in for the merge classifier of a 1.0.0 solution."""
 
     def __init__(self, judge: Any) -> None:
         self._judge = judge
 
-    def on_host(self) -> Any:
+    def on_host(self) -> HostPerceptron:
         (weights,) = self._judge.args
-        return partial(self._judge.func, [each.numpy().T.copy() for each in weights])
+        return HostPerceptron([each.numpy().T.copy() for each in weights])

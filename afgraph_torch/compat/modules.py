@@ -18,7 +18,7 @@ OLD_MODULES = {
     "contour.deep_net": ["models.deep.network", "models.decoder"],
     "contour.edge_net": ["models.contour.network"],
     "contour.efficientnet": ["models.backbones.efficientnet"],
-    "contour.layers": ["models.layers"],
+    "contour.layers": ["models.layers", "compat.legacy"],
     "contour.model": ["compat.legacy"],
     "contour.object_model": ["models.objects.model"],
     "contour.object_net": ["models.objects.network"],

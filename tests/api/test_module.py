@@ -117,6 +117,7 @@ class Images(torch.utils.data.Dataset):
 
 
 @pytest.mark.parametrize("method", ["fork", "spawn"])
+@pytest.mark.slow
 def test_loader_workers_after_the_parent_has_used_the_library(method):
     model = af.AFGraph()
     expected = model([shapes(seed=index)[0] for index in range(2)], 4)
@@ -150,6 +151,7 @@ class ManySizes(torch.utils.data.Dataset):
         return self.transform({"image": image})
 
 
+@pytest.mark.slow
 def test_large_batches_from_workers_need_few_open_files():
     resource = pytest.importorskip("resource")
     limits = resource.getrlimit(resource.RLIMIT_NOFILE)

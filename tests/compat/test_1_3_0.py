@@ -43,9 +43,14 @@ def run(request, tmp_path, monkeypatch):
 
 
 def contents(folder):
-    """Without the opaque stamp in polygons and class maps, and a PNG's checksum of it."""
+    """Without the opaque stamp in polygons and class maps, and a PNG's checksum of it.
+
+    Label PNGs are compressed in another way now, so their values count.
+    """
     stamp = re.compile(rb"made.from.{1,4}[0-9a-f]{16}.{4}", re.DOTALL)
-    return {name: stamp.sub(b"", content) for name, content in files_of(folder).items()}
+    found = {name: stamp.sub(b"", content) for name, content in files_of(folder).items()}
+    pngs = [name for name in found if name.startswith("labels/") and name.endswith(".png")]
+    return found | {name: af.read_labels(Path(folder, name)).tolist() for name in pngs}
 
 
 def test_a_run_resumes_with_the_same_contents(run, capsys):

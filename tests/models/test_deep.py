@@ -41,6 +41,7 @@ def timm_folder(tmp_path_factory):
 @pytest.fixture
 def without_wheel(monkeypatch):
     monkeypatch.setattr(backbone, "_built_in", backbone._built_in.__wrapped__)
+    monkeypatch.setattr("afgraph_torch.api.model._KEPT_MODELS", {})
     monkeypatch.setitem(sys.modules, pretrained._PACKAGE, None)
     monkeypatch.setattr("huggingface_hub.try_to_load_from_cache", lambda *_: None)
     monkeypatch.setattr("huggingface_hub.hf_hub_download", None)

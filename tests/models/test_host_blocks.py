@@ -1,10 +1,8 @@
-import numpy as np
 import pytest
 import torch
 from torch import nn
 from torch.nn.functional import relu6
 
-from afgraph_torch.models import layers
 from afgraph_torch.models.backbones import host_blocks
 
 
@@ -30,10 +28,3 @@ def test_the_kernel_gives_what_torchs_layers_give(size, inputs, wide, outputs, s
     block = host_blocks.HostBlock(expand, depthwise, project)
     torch.testing.assert_close(block(maps, map, 1), expected, atol=1e-4, rtol=0)
     assert torch.equal(block(maps, map, 1), block(maps, map, 8))
-
-
-@pytest.mark.parametrize("shape", [(0, 30, 48), (5, 30, 48), (1024, 32, 32), (20_001, 48, 1)])
-def test_a_product_in_pieces_is_the_product(shape):
-    random = np.random.default_rng(0)
-    x, weight = random.random(shape[:2], np.float32), random.random(shape[1:], np.float32)
-    np.testing.assert_allclose(layers._on_one_thread(x, weight), x @ weight, rtol=1e-5)

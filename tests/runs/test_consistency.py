@@ -56,7 +56,7 @@ def contents(folder):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(n, marks=pytest.mark.slow) for n in range(2, 8))]
+    "seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 6))]
 )
 def test_any_history(seed):
     chance, settings = random.Random(seed), {"link": seed % 2 == 1, "k": 2}

@@ -119,12 +119,12 @@ def test_two_runs_cannot_share_a_folder(folder, capsys):
 
 
 def test_a_full_disk_stops_the_run_and_leaves_no_half_file(folder, monkeypatch, capsys):
-    def full(image, file, *args, **kwargs):
+    def full(file, *args):
         file.write(b"half")
         raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr(Image.Image, "save", full)
+        patch.setattr("afgraph_torch.io.labels.write_png", full)
         assert segment() == 2
     assert "make room" in capsys.readouterr().err
     assert not [path for path in (folder / "out/labels").rglob("*") if path.is_file()]

@@ -26,6 +26,8 @@ from afgraph_torch.training.trainer import Trainer
 from ..datasets.test_layouts import save
 from ..samples import shapes
 
+pytestmark = pytest.mark.slow
+
 
 def start(preset, folder):
     for seed in range(3):

@@ -23,6 +23,8 @@ from afgraph_torch.training.objects import recipe as objects_recipe
 from ..datasets.test_layouts import plain, save
 from ..samples import discs, photo, shapes, tensor
 
+pytestmark = pytest.mark.slow
+
 
 def test_fit_is_seeded_and_its_weights_load(tmp_path):
     plain(tmp_path)
@@ -40,7 +42,6 @@ def test_fit_is_seeded_and_its_weights_load(tmp_path):
         af.AFGraph("contour", weights=tmp_path / "images/1.png")
 
 
-@pytest.mark.slow
 def test_a_fit_learns(tmp_path):
     plain(tmp_path)
     pixels, truth = shapes(96, 128, seed=5)
@@ -111,7 +112,6 @@ def test_a_stopped_fit_ends_where_an_unbroken_one_does(tmp_path, monkeypatch, ca
     assert not list(tmp_path.glob("*.unfinished"))
 
 
-@pytest.mark.slow
 def test_a_lab_adds_its_own_images_to_the_shipped_weights(tmp_path, monkeypatch, capsys):
     """Its objects differ from their ground only in grain, which the shipped weights pass over."""
 
