@@ -16,8 +16,6 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from .study import markdown
-
 
 def peak_megabytes(folder: Path) -> float:
     words = "segment", folder / "in", "-o", folder / "out", "--preset", "parallel", "-k", "2"
@@ -42,6 +40,9 @@ def main() -> None:
     counts = parser.parse_args().counts
     measure(2)  # which compiles the kernels
     peaks = np.array(list(map(measure, counts)))
+
+    from .study import markdown  # only now, since a child's peak starts at its parent's size
+
     rows = [
         [
             f"{count:,}",

@@ -135,8 +135,9 @@ def segment_files(
         run = RunContext(results, labelling, records, runner, ranks, report)
         driver = Driver(run, [*requested_exports(options, run), *exports])
         settings = settings_of(runner.model.options, custom, labelling)
+        is_empty = not found.sources
         result = carry_out(run, driver, found, settings, options.overwrite)
-    if not found.sources:
+    if is_empty:
         raise found.nothing_found(named)
     return result
 

@@ -48,6 +48,7 @@ def carry_out(
 
         try:
             pending = ranks.on_first(plan)
+            found.sources.clear()  # the tasks hold all that is still needed of them
             _synchronise(run, driver)
             n_segmented, remarks = _label(run, driver, pending, found)
             _synchronise(run, driver)

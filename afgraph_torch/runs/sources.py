@@ -212,8 +212,8 @@ def _walk(
         if (RUN_FILE in entries and JOURNAL_FOLDER in entries) or VIEWER_LOCK in entries:
             continue
         names = sorted(name for name in entries if name[0] != "." and name not in SYSTEM_FOLDERS)
-        files = [current / name for name in names if not entries[name]]
-        for path in images_without_masks(current, files) if is_mixed else files:
+        files = (current / name for name in names if not entries[name])
+        for path in images_without_masks(current, list(files)) if is_mixed else files:
             if is_meant_as_image(path):
                 yield path
             else:

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -95,7 +96,10 @@ def test_however_it_ends_nothing_is_lost_and_no_process_is_left(ending, status):
         save(f"in/{number}.png", block(number % 20))
     words = "segment in -o out --preset parallel -k 2 --device cpu --batch-size 1 --processes 2"
     command = [sys.executable, "-m", "afgraph_torch", *words.split()]
-    with subprocess.Popen(command, start_new_session=True, stderr=subprocess.PIPE) as parent:
+    # A job in a shell's background ignores Ctrl-C, and its children would too.
+    hear = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    settings = {"start_new_session": True, "preexec_fn": hear, "stderr": subprocess.PIPE}
+    with subprocess.Popen(command, **settings) as parent:
         while len(list(Path("out/labels").glob("[0-9]*"))) < 20:
             assert parent.poll() is None
             time.sleep(0.02)
