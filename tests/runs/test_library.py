@@ -56,6 +56,14 @@ def test_it_prints_nothing_and_returns_typed_records(capfd):
     assert np.array_equal(run.labels(run.records[-1]), block(14) == 200)
 
 
+def test_the_command_needs_no_standard_streams(monkeypatch):
+    monkeypatch.setattr("sys.stdout", None)
+    monkeypatch.setattr("sys.stderr", None)
+    Path("in/c.png").write_text("no image")
+    assert main(COMMAND.split()) == 1
+    assert Path("out/labels/a.png").exists()
+
+
 def test_the_command_and_the_library_go_on_from_each_other(capsys):
     segment(table=True)
     save("in/c.png", block(2))

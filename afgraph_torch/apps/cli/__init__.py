@@ -48,8 +48,9 @@ class _Terminal(logging.Handler):
 
         is_warning = record.levelno >= logging.WARNING
         stream, start = (sys.stderr, "afgraph: ") if is_warning else (sys.stdout, "")
-        tqdm.write(start + record.getMessage().removeprefix(start), stream)
-        stream.flush()
+        if stream is not None:  # as it is under pythonw, or if the shell has closed it
+            tqdm.write(start + record.getMessage().removeprefix(start), stream)
+            stream.flush()
 
 
 @contextmanager

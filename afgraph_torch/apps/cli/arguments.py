@@ -52,8 +52,10 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
 def add_model_arguments(
     parser: argparse.ArgumentParser, preset: str | None = "paper", described: str | None = None
 ) -> argparse._ArgumentGroup:
-    """Add the flags of a model, and return the group of those that concern the machine."""
-    """`preset` is the default, and `described` what the help says of it."""
+    """Add the flags of a model, and return the group of those that concern the machine.
+
+    `preset` is the default, and `described` what the help says of it.
+    """
     method = parser.add_argument_group("method")
     method.add_argument(
         "--preset", choices=PRESETS, default=preset, help=f"default: {described or preset}"

@@ -133,7 +133,8 @@ def run(arguments: argparse.Namespace) -> int:
 
     from ...runs.api import segment_files
 
-    done = segment_files(arguments.inputs, arguments.output, progress=sys.stderr.isatty(), **flags)
+    on_terminal = sys.stderr is not None and sys.stderr.isatty()
+    done = segment_files(arguments.inputs, arguments.output, progress=on_terminal, **flags)
     return 1 if done.failures else 0
 
 
