@@ -12,15 +12,17 @@ from typing import Any, Literal, get_args
 from .compat.hook import Restorable
 
 PresetName = Literal[
-    "paper", "fast", "parallel", "contour", "deep", "objects", "sas", "l0", "gl", "aasp"
+    "paper", "fast", "parallel", "semantic", "contour", "deep", "objects", "sas", "l0", "gl", "aasp"
 ]
 Transparency = Literal["white", "mask"]
 OversegmenterName = Literal["paper", "parallel", "parallel-fine", "watershed"]
-AdjacencyName = Literal["gaussian", "texture", "reconstruction", "contour", "deep", "objects", None]
+AdjacencyName = Literal[
+    "gaussian", "texture", "reconstruction", "cosine", "contour", "deep", "objects", None
+]
 SelectorName = Literal[
     "ssc-sp", "ssc-omp", "kmeans", "area", "largest", "affinity-propagation", "all"
 ]
-GraphName = Literal["ksc", "l0", "l1", "l2", "lrr", None]
+GraphName = Literal["ksc", "cosine", "l0", "l1", "l2", "lrr", None]
 KernelName = Literal["linear", "polynomial", "gaussian"]
 QPSolver = Literal["newton", "projected-gradient"]
 Precision = Literal["full", "half"]
@@ -60,6 +62,8 @@ class Options(Restorable):
     mean_shift: Sequence[float] = (7, 9, 11)
     felzenszwalb: str | Sequence[tuple[float, float, int]] = "auto"
     working_pixels: int | None = 200_000
+
+    encoder: str | os.PathLike[str] | Callable[..., Any] | None = None
 
     adjacency: AdjacencyName | Callable[..., Any] = "gaussian"
     affinity_scale: float = 20.0
@@ -108,6 +112,12 @@ class Options(Restorable):
         self._check_scales()
         object.__setattr__(self, "value_range", _checked_range(self.value_range))
         object.__setattr__(self, "bands", _checked_bands(self.bands))
+        is_named = isinstance(self.encoder, str | os.PathLike) and self.encoder != ""
+        if not (self.encoder is None or is_named or callable(self.encoder)):
+            raise ValueError(
+                "encoder must be 'dinov2', a model's name on the hub, a folder or a module, "
+                f"got {self.encoder!r}"
+            )
         if self.adjacency is None and self.graph is None:
             raise ValueError("adjacency and graph are both None; keep at least one")
         if self.weights is not None and self.adjacency not in LEARNED:
@@ -216,6 +226,17 @@ PRESETS = {
         affinity_scale=17,
         fusion="add",
         pixel_weight=3e-4,
+    ),
+    "semantic": Options(
+        oversegmenter="parallel",
+        encoder="dinov2",
+        adjacency="cosine",
+        affinity_scale=10,
+        selector="all",
+        graph="cosine",
+        neighbours=40,
+        fusion="add",
+        pixel_weight=5e-3,
     ),
     "deep": Options(
         oversegmenter="parallel-fine",

@@ -45,7 +45,7 @@ def top_left_quarter(mask: np.ndarray) -> np.ndarray:
     return partial
 
 
-def scores(root: Path, name: str, draws: int, corner: bool) -> np.ndarray:
+def scores(root: Path, name: str, draws: int, corner: bool, encoder: str | None) -> np.ndarray:
     """The automatic cut's F1; the finder's mean and least; and its own mean estimate."""
     images, truths = read_set(root, name)
     masks, random, results = (
@@ -56,7 +56,7 @@ def scores(root: Path, name: str, draws: int, corner: bool) -> np.ndarray:
     while len(results) < draws:
         examples, rest = np.split(random.permutation(len(images)), [N_EXAMPLES])
         if any((masks[n] == 0).any() for n in examples):
-            finder = af.ObjectFinder().fit(
+            finder = af.ObjectFinder(encoder=encoder).fit(
                 [images[n] for n in examples], [masks[n] for n in examples]
             )
             found = finder([images[n] for n in rest])
@@ -85,11 +85,13 @@ def main() -> None:
     parser.add_argument("--sets", nargs="*", default=list(SETS))
     parser.add_argument("--draws", type=int, default=5)
     parser.add_argument("--corner", action="store_true", help="label a quarter of each image")
+    parser.add_argument("--encoder")
     parser.add_argument("--cost", nargs="*", default=["axons"], metavar="SET")
     arguments = parser.parse_args()
     if arguments.sets:
         columns = [
-            scores(arguments.root, x, arguments.draws, arguments.corner) for x in arguments.sets
+            scores(arguments.root, x, arguments.draws, arguments.corner, arguments.encoder)
+            for x in arguments.sets
         ]
         table = np.column_stack([*columns, np.mean(columns, 0)])
         titles = (

@@ -76,3 +76,13 @@ def matched(labels, truth):
 def finds_exactly(labels, truth):
     found = matched(labels, truth)
     return sorted(found) == list(range(1, int(labels.max()) + 1))
+
+
+def tiny_dinov2(seed):
+    """With random weights, its tokens follow the colour of their patch."""
+    from transformers import Dinov2Config, Dinov2Model
+
+    sizes = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2, "mlp_ratio": 1}
+    with torch.random.fork_rng([]):
+        torch.manual_seed(seed)
+        return Dinov2Model(Dinov2Config(**sizes, patch_size=14, image_size=56)).eval()

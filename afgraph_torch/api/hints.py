@@ -1,7 +1,7 @@
 """The types in public signatures, for editors and type checkers."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal, Protocol, TypedDict, TypeVar
 
 import numpy as np
@@ -51,6 +51,8 @@ class Overrides(TypedDict, total=False):
     mean_shift: Sequence[float]
     felzenszwalb: Literal["auto"] | Sequence[tuple[float, float, int]]
     working_pixels: int | None
+
+    encoder: str | os.PathLike[str] | Callable[..., Any] | None
 
     adjacency: presets.AdjacencyName | EdgeDetector
     affinity_scale: float

@@ -1,22 +1,11 @@
 """Telling one model from another, so that stored results are not continued by a different one."""
 
-import hashlib
-import inspect
 import os
-from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
-import numpy as np
-import torch
-from torch import Tensor, nn
-
-from ..engine.transfers import download
+from ..engine.digests import digest_of, name_of
 from ..presets import Options
 from .model import AFGraph
-
-_PLAIN = (bool, int, float, str, type(None))
-_MAX_DEPTH = 4  # of the values that a user's function holds
 
 
 def plain_options(options: Options) -> dict[str, Any]:
@@ -24,7 +13,7 @@ def plain_options(options: Options) -> dict[str, Any]:
 
     def plain(value: Any) -> Any:
         if callable(value):
-            return f"{_name_of(value)} {_digest(value)}"
+            return f"{name_of(value)} {digest_of(value)}"
         return os.fspath(value) if isinstance(value, os.PathLike) else value
 
     return {name: plain(value) for name, value in vars(options).items()}
@@ -33,60 +22,7 @@ def plain_options(options: Options) -> dict[str, Any]:
 def custom_parts(model: AFGraph) -> str | None:
     """Hash the model's stages and weights, if they are not those that its options would give."""
     own, usual = (
-        _digest([getattr(x.adjacency, "model", x.adjacency), x.selector, x.graph])
+        digest_of([getattr(x.adjacency, "model", x.adjacency), x.selector, x.graph])
         for x in (model, AFGraph(model.preset, **vars(model.options)))
     )
     return None if own == usual else own
-
-
-def _name_of(value: Any) -> str:
-    return str(getattr(value, "__qualname__", type(value).__qualname__))
-
-
-def _digest(value: Any) -> str:
-    digest = hashlib.sha256()
-    for part in _parts(value, _MAX_DEPTH):
-        digest.update(part)
-    return digest.hexdigest()[:16]
-
-
-def _parts(value: Any, depth: int) -> Iterator[bytes]:
-    """Walk through what a stage computes with: its code, its settings and its tensors."""
-    if isinstance(value, _PLAIN):
-        yield repr(value).encode()
-        return
-    if isinstance(value, Tensor | np.ndarray):
-        tensor = torch.as_tensor(value)
-        yield download(tensor.float() if tensor.is_floating_point() else tensor)[0].tobytes()
-        return
-    yield _name_of(value).encode()
-    for inner in _contents(value) if depth else ():
-        yield from _parts(inner, depth - 1)
-
-
-def _contents(value: Any) -> list[Any]:
-    if isinstance(value, nn.Module):
-        settings = [
-            [
-                type(module).__name__,
-                *(x for name, x in vars(module).items() if _is_setting(name, x)),
-            ]
-            for module in value.modules()
-        ]
-        return [*settings, *value.state_dict().values()]
-    if isinstance(value, list | tuple):
-        return list(value)
-    if isinstance(value, partial):
-        return [value.func, *value.args, *value.keywords.values()]
-    if inspect.isfunction(value):
-        code, cells = value.__code__, [cell.cell_contents for cell in value.__closure__ or ()]
-        return [code.co_code.hex(), code.co_consts, code.co_names, value.__defaults__, *cells]
-    if inspect.ismethod(value):
-        return [value.__func__, value.__self__]
-    if inspect.isclass(value) or inspect.ismodule(value):
-        return []
-    return [x for name, x in getattr(value, "__dict__", {}).items() if not name.startswith("_")]
-
-
-def _is_setting(name: str, value: Any) -> bool:
-    return isinstance(value, _PLAIN) and not name.startswith("_") and name != "training"

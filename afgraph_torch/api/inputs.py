@@ -98,6 +98,8 @@ class Inputs:
         self._cells = self.layout.spread("superpixels", cells, count, 0)
         if len({getattr(each, "shape", ())[:1] for each in self._features}) > 1:
             raise ValueError("every image needs features, with the same number of channels")
+        if pipeline.encoder is not None and features is None:
+            pipeline.encoder.load()
         is_lazy = self.layout is Layout.LIST and not isinstance(images, list | tuple)
         self._fetched = {0: images[0]} if is_lazy and count else {}  # it stands for all, so far
         known = (

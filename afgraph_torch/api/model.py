@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack, cast, overload
 import torch
 from torch import Tensor, nn
 
+from ..compat.hook import Restorable
 from ..engine.compiling import eager
 from ..engine.devices import CPU, check_device
 from ..engine.jobs import Plan
@@ -21,7 +22,7 @@ from ..partition.markers import MarkedCut
 from ..partition.solution import Solution
 from ..pipeline.algorithm import solve
 from ..pipeline.oversegmenting import superpixels_of
-from ..pipeline.registry import make_adjacency, make_pipeline
+from ..pipeline.registry import make_adjacency, make_encoder, make_pipeline
 from ..pipeline.samples import Sample
 from ..pipeline.stages import Pipeline
 from ..presets import Options, check_choice, resolve
@@ -84,6 +85,7 @@ def segment(
             array; or a list of any sizes. A `Dataset` is a list, and is read lazily.
         n_segments: k, the number of segments; by default it is chosen for each image.
         preset: "paper", the published method; "parallel", as good and quicker; "fast";
+            "semantic", on a pretrained encoder, for regions that mean the same;
             "contour" or "deep", which are fitted on human annotations and more accurate;
             "objects", fitted too, for objects of every size; or a baseline, which is "sas", "l0",
             "gl" or "aasp".
@@ -178,11 +180,11 @@ def _segment(
         return inputs.layout.arrange((each.to(inputs.device) for each in labels), len(inputs))
 
 
-class AFGraph(nn.Module):
+class AFGraph(Restorable, nn.Module):
     """Unsupervised segmentation by an affinity fusion graph, as a module.
 
     Args:
-        preset: "paper", "parallel", "fast", "contour", "deep", "objects" or a baseline.
+        preset: "paper", "parallel", "fast", "semantic", "contour", "deep", "objects" or a baseline.
         device: where to work. Without one, and until moved, the module follows its input.
         options: changes to the preset, such as `seed` or `kernel`; see docs/reference/options.md.
 
@@ -202,7 +204,7 @@ class AFGraph(nn.Module):
     ) -> None:
         super().__init__()
         self.preset, self.options = preset, resolve(preset, options)
-        self.adjacency = make_adjacency(self.options)
+        self.encoder, self.adjacency = make_encoder(self.options), make_adjacency(self.options)
         self.selector, self.graph = make_selector(self.options), make_graph(self.options)
         self.register_buffer("_anchor", torch.zeros(1), persistent=False)
         self._placed = device is not None
@@ -317,7 +319,7 @@ class AFGraph(nn.Module):
             `Superpixels`, left where they were made: the CPU for the paper's, and the module's
             device for parallel ones.
         """
-        pipeline = pipeline_of(self)
+        pipeline = pipeline_of(self).without_encoder()
         inputs = Inputs(pipeline, device_of(self), images, mask)
         if not pipeline.oversegmenter.works_on(inputs.device):
             inputs.device = CPU
@@ -368,8 +370,9 @@ class AFGraph(nn.Module):
         pipeline = pipeline_of(self)
         inputs = Inputs(pipeline, device_of(self), images, mask, features, superpixels)
         learning = inputs.requires_grad or any(each.requires_grad for each in self.parameters())
+        options = self.options
         # A user's own function may close over tensors that need gradients.
-        may_learn = callable(self.options.graph) or callable(self.options.adjacency)
+        may_learn = any(map(callable, (options.encoder, options.adjacency, options.graph)))
         gradients = torch.is_grad_enabled() and (learning or may_learn)
         plan = Plan(
             partial(inputs.prepare, gradients=gradients),
@@ -393,7 +396,7 @@ class AFGraph(nn.Module):
 
 def pipeline_of(model: AFGraph) -> Pipeline:
     """Build a pipeline from the model's current submodules."""
-    return make_pipeline(model.options, model.adjacency, model.selector, model.graph)
+    return make_pipeline(model.options, model.adjacency, model.selector, model.graph, model.encoder)
 
 
 def with_options(model: AFGraph, **changes: Any) -> AFGraph:

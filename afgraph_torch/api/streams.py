@@ -65,6 +65,8 @@ def streamed(
     keep_going: bool,
 ) -> Generator[Tensor | Exception, None, None]:
     """See `AFGraph.stream`. `plan_with` makes the plan from its first step and its flags."""
+    if pipeline.encoder is not None:
+        pipeline.encoder.load()
     images = iter(source)
     first = list(islice(images, 1))
     device = placed or next((x.device for x in first if isinstance(x, Tensor)), CPU)

@@ -103,6 +103,7 @@ def _checkpoint(stages: State) -> State:
 
 
 UPGRADES: dict[str, Callable[[State], State]] = {
+    "AFGraph": lambda state: state if "encoder" in state["_modules"] else {"encoder": None} | state,
     "CellBatch": _cell_batch,
     "Checkpoint": _checkpoint,
     "Fitted": lambda state: {"category_ids": {}} | state,

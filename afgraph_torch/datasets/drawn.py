@@ -16,13 +16,13 @@ from rasterio.transform import Affine
 
 from ..images.checked import CheckedImage, load_image
 from ..images.frames import Frames
+from ..images.tiles import MARGIN, size_of, tiles_of
 from ..intensity.ranges import Box
 from ..io.decoding import read_raster
 from ..io.names import ROI_SUFFIXES
 from ..io.pyramids import open_level
 from ..io.quiet import quietly
 from ..io.stacks import Stack
-from ..pipeline.tiles.layout import MARGIN, size_of, tiles_of
 from ..pipeline.tiles.sources import WindowedImage
 from ..presets import Options
 from .annotations import HIDDEN, Conventions, GroundTruth

@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..engine.transfers import move_all
 from ..images.checked import CheckedImage, rgb_on
 from ..intensity.colour import rgb_to_lab
 from ..kernels.regions import byte_sums
@@ -33,17 +32,9 @@ def cell_colours(images: Sequence[CheckedImage], cells: CellBatch) -> Tensor:
     return rgb_to_lab(means.mT[..., None])[..., 0].mT
 
 
-def node_features(maps: Sequence[Tensor], cells: CellBatch) -> Tensor:
-    """`(B * N, D)` means of a user's feature maps. Checking the means spares masked pixels."""
-    means = cells.pool_into_nodes(move_all(maps, cells.device))
-    if not (0 * means.detach()).sum().isfinite():  # quicker than `isfinite().all()`
-        raise ValueError(
-            "features hold NaN or infinite values; replace them, or leave them out with mask="
-        )
-    return means
-
-
-def describe_nodes(values: Tensor, cells: CellBatch, seed: int) -> Nodes:
+def describe_nodes(
+    values: Tensor, cells: CellBatch, seed: int, colours: Tensor | None = None
+) -> Nodes:
     """From `(B * N, D)` means by node id: scale by scale, and standardised within each."""
     ids = cells.scale_nodes
     mask = size_mask(cells.scale_sizes, ids.shape[1], cells.device)
@@ -58,7 +49,10 @@ def describe_nodes(values: Tensor, cells: CellBatch, seed: int) -> Nodes:
     level = means.square().sum(1, keepdim=True) / count
     floor = (_FLAT * variance + _ROUNDING * level).mean(-1, keepdim=True) + _NEVER_ZERO
     features = centred / (variance + floor).sqrt()
-    return Nodes(features, means, cells.node_areas[ids], mask, cells.scale_sizes, ids, seed)
+    colours = None if colours is None else colours[ids]
+    return Nodes(
+        features, means, cells.node_areas[ids], mask, cells.scale_sizes, ids, seed, colours
+    )
 
 
 def by_id(values: Tensor, nodes: Nodes, size: int) -> Tensor:

@@ -56,8 +56,8 @@ def strongest_edges(weights: Tensor, nodes: Nodes, count: int) -> Edges:
     allowed = nodes.mask[:, None] & nodes.mask[..., None] & (own != own.T)
     weights = weights.where(allowed, 0)
     kept, other = weights.max(-1, True) if count == 1 else weights.topk(min(count, len(own)))
-    chosen_back = other.gather(1, other.flatten(1)[..., None].expand(-1, -1, other.shape[2]))
-    mutual = (chosen_back.view(*other.shape, -1) == own[..., None]).any(-1)
+    is_kept = torch.zeros_like(allowed).scatter_(2, other, True)
+    mutual = is_kept.mT.gather(2, other)
     source = nodes.ids[..., None].expand_as(other)
     target = nodes.ids.gather(1, other.flatten(1)).view_as(other)
     # An edge of weight 0 becomes a self-loop. Else all would meet at one node, in one long row.

@@ -17,12 +17,13 @@ class Nodes:
 
     Attributes:
         features: `(G, N, D)`, standardised within each scale; per channel, up to 8 channels.
-        means: `(G, N, D)`, the mean Lab or mean user features before that.
+        means: `(G, N, D)`, the means before that, of Lab or of other features.
         areas: `(G, N)` in pixels.
         mask: `(G, N)`, False for padding, which comes last.
         sizes: each scale's number of superpixels, on the host.
         ids: `(G, N)`, each superpixel's place in the fusion graph.
         seed: for any random choice.
+        colours: `(G, N, 3)` mean Lab, if `means` are of other features; else None.
     """
 
     features: Tensor
@@ -32,6 +33,7 @@ class Nodes:
     sizes: tuple[int, ...]
     ids: Tensor
     seed: int
+    colours: Tensor | None = None
 
 
 Selector = Callable[[Nodes], Tensor]
@@ -48,7 +50,8 @@ def subset(nodes: Nodes, chosen: Tensor) -> Nodes:
     mask = size_mask(sizes, order.shape[1], order.device)
     features, means = (take_rows(x, order) * mask[..., None] for x in (nodes.features, nodes.means))
     areas, ids = nodes.areas.gather(1, order) * mask, nodes.ids.gather(1, order)
-    return Nodes(features, means, areas, mask, sizes, ids, nodes.seed)
+    colours = None if nodes.colours is None else take_rows(nodes.colours, order)
+    return Nodes(features, means, areas, mask, sizes, ids, nodes.seed, colours)
 
 
 def buckets(nodes: Nodes, cpu_allowance: int) -> Iterator[Nodes]:
@@ -80,4 +83,5 @@ def _scales(nodes: Nodes, scales: Sequence[int]) -> Nodes:
         table[rows, : max(*sizes, 1)]
         for table in (nodes.features, nodes.means, nodes.areas, nodes.mask, nodes.ids)
     )
-    return Nodes(features, means, areas, mask, sizes, ids, nodes.seed)
+    colours = None if nodes.colours is None else nodes.colours[rows, : mask.shape[1]]
+    return Nodes(features, means, areas, mask, sizes, ids, nodes.seed, colours)

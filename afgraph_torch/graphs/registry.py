@@ -1,6 +1,7 @@
 """From the names in `Options` to the pieces that they stand for."""
 
 from ..presets import GraphName, Options
+from .cosine import CosineGraph
 from .kernels import GaussianKernel, LinearKernel, PolynomialKernel
 from .ksc import KSCGraph
 from .l0 import l0_graph
@@ -26,6 +27,8 @@ def make_graph(options: Options) -> Graph | None:
     if options.graph == "ksc":
         graph = KSCGraph(_make_kernel(options), options.alpha, options.beta, options.qp == "newton")
         return graph.requires_grad_(options.learnable)
+    if options.graph == "cosine":
+        return CosineGraph(options.affinity_scale).requires_grad_(options.learnable)
     return GRAPHS[options.graph] if isinstance(options.graph, str) else options.graph
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor, nn
 
+from ..features.stage import ColourAndTexture, FeatureStage
 from ..images.checked import CheckedImage
 from ..images.working import Crop
 from ..superpixels.batch import CellBatch
@@ -56,9 +57,10 @@ class ImageBatch(NamedTuple):
     Attributes:
         crops: how each image becomes its working copy.
         colours: `(B, C, 3)` Lab of the cells.
-        features_given: whether `nodes` hold the user's features, and not colours.
+        features_given: whether `nodes` hold an encoder's or the user's features, and not colours.
         boundary_maps: the edge network's, if it has run already to make the cells.
         statistics: those maps pooled, if the cells were stitched from tiles.
+        encoded: `(B, C, D)` the cells' mean tokens, if the pipeline has an encoder.
     """
 
     images: Sequence[CheckedImage]
@@ -69,6 +71,7 @@ class ImageBatch(NamedTuple):
     features_given: bool = False
     boundary_maps: Sequence[BoundaryMaps] | None = None
     statistics: BoundaryStatistics | None = None
+    encoded: Tensor | None = None
 
 
 class MergeCriterion(Protocol):
@@ -102,6 +105,7 @@ class AdjacencyGraph(NamedTuple):
         dissimilarity: in (0, 1], without gradients; for a hierarchy that has no `criterion`.
         criterion: the boundary model's own way to merge, if it has one.
         region_model: likewise, its way to rank regions.
+        max_gap: if set, the automatic k counts the eigenvalues that are within it of 1.
     """
 
     weights: Tensor
@@ -109,6 +113,7 @@ class AdjacencyGraph(NamedTuple):
     dissimilarity: Tensor
     criterion: MergeCriterion | None = None
     region_model: RegionModel | None = None
+    max_gap: float | None = None
 
     @classmethod
     def from_weights(cls, weights: Tensor) -> "AdjacencyGraph":
@@ -125,14 +130,12 @@ class AdjacencyStage(nn.Module):
         works_in_tiles: whether it depends only on nearby pixels, at the image's own resolution.
         ranks_regions: whether its graphs have a `region_model`.
         is_small_island: which islands of a mask are too small to be segments.
-        class_features: what `SegmentClasses` describes its segments by.
     """
 
     has_edge_network = False
     works_in_tiles = False
     ranks_regions = False
     is_small_island: IslandRule = staticmethod(smaller_than_a_superpixel)
-    class_features = "colour and texture"
 
     def forward(self, batch: ImageBatch) -> AdjacencyGraph:
         raise NotImplementedError
@@ -146,6 +149,10 @@ class AdjacencyStage(nn.Module):
     def cache_key(self) -> tuple[object, ...]:
         """Everything besides the image that shapes the result of `predict`."""
         raise NotImplementedError
+
+    def feature_stages(self) -> list[FeatureStage]:
+        """List the ways in which it can describe segments, with the one for new classes first."""
+        return [ColourAndTexture()]
 
     def with_backbone_features(self) -> "AdjacencyStage":
         """Return a stage with the same results, whose regions also have what a finder needs."""

@@ -11,8 +11,11 @@ from torch.nn.functional import adaptive_avg_pool2d
 
 from ..engine.transfers import move_all, upload
 from ..intensity.ranges import Box
+from ..linalg.grouping import nearest_positions
 from .checked import CheckedImage
 from .holes import nearest_kept
+
+NOMINAL_AREAS = 40_000, 200_000
 
 
 class Crop(NamedTuple):
@@ -37,7 +40,7 @@ class Crop(NamedTuple):
 
 def nominal_area(pixels: int) -> int:
     """The nearest image area at which the paper's settings hold unscaled."""
-    return min(max(pixels, 40_000), 200_000)
+    return min(max(pixels, NOMINAL_AREAS[0]), NOMINAL_AREAS[1])
 
 
 def working_size(height: int, width: int, limit: int | None) -> tuple[int, int]:
@@ -72,6 +75,15 @@ def working_copies(images: Sequence[Tensor], crops: Sequence[Crop]) -> list[Tens
             copy = (filled / cover).clamp(max=1)
         copies.append(copy)
     return copies
+
+
+def positions_in_copy(length: int, span: slice, reduced: int) -> np.ndarray:
+    """For each place along one side of an image, find the nearest in a resized copy of `span`.
+
+    The span may reach beyond the image.
+    """
+    places = (np.arange(length) - span.start).clip(0, span.stop - span.start - 1)
+    return nearest_positions(span.stop - span.start, reduced)[places]
 
 
 def block_bounds(size: int, blocks: int) -> tuple[np.ndarray, np.ndarray]:

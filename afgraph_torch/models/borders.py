@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..features.pooling import Groups, block_means
 from ..graphs.stage import BoundaryMaps, BoundaryStatistics
 from ..images.canvas import Canvas, share_canvases
 from ..images.checked import CheckedImage, rgb_on
-from ..images.working import Crop, working_copies
+from ..images.working import Crop, positions_in_copy, working_copies
 from ..linalg.grouping import (
     concat_flat,
-    coverage,
     group_sums,
     label_means,
     nearest_positions,
@@ -63,7 +63,9 @@ def pool_maps(
     areas.scatter_add_(0, slots, torch.ones_like(slots))
     means = [
         label_means(flat[:1], slots, areas, cells.dtype),
-        _appearance_means(appearance, canvases, slots, areas, cells.dtype),
+        block_means(
+            appearance, 4, Groups([(h, w) for h, w in canvases], slots, areas), cells.dtype
+        ),
     ]
     borders = _border_means(flat, canvases, crops, cells)
     return BoundaryStatistics(borders, cells.by_cell(torch.cat(means, 1)))
@@ -92,7 +94,7 @@ def _border_means(
     if not _pixel_for_pixel(canvases, crops, cells):
         axes, first = [], 0
         for canvas, crop, shape in zip(canvases, crops, cells.shapes, strict=True):
-            y, x = map(_in_copy, shape, crop.box, crop.size)
+            y, x = map(positions_in_copy, shape, crop.box, crop.size)
             axes.append((first + y * canvas[1], x))
             first += canvas.numel()
         places = outer_sums(axes, cells.device).index_select(0, places)
@@ -100,19 +102,6 @@ def _border_means(
     totals = group_sums(values, borders, len(cells.borders))
     lengths = cells.borders[:, 2:]
     return totals / (2 * lengths)
-
-
-def _appearance_means(
-    maps: Sequence[Tensor],
-    canvases: Sequence[torch.Size],
-    slots: Tensor,
-    areas: Tensor,
-    dtype: torch.dtype,
-) -> Tensor:
-    """Each value stands for a block of 4 x 4 pixels of its canvas."""
-    axes = [(np.arange(height) // 4, np.arange(width) // 4) for height, width in canvases]
-    owners, sources, repeats = coverage(maps, axes, slots)
-    return label_means(concat_flat(maps).index_select(1, sources) * repeats, owners, areas, dtype)
 
 
 def _slots_on(canvases: Sequence[torch.Size], crops: Sequence[Crop], cells: CellBatch) -> Tensor:
@@ -133,12 +122,6 @@ def _pixel_for_pixel(
     canvases: Sequence[torch.Size], crops: Sequence[Crop], cells: CellBatch
 ) -> bool:
     return list(canvases) == [crop.size for crop in crops] == cells.shapes
-
-
-def _in_copy(length: int, span: slice, reduced: int) -> np.ndarray:
-    """For each place along one side of an image, the nearest in its working copy."""
-    inside = nearest_positions(span.stop - span.start, reduced)
-    return np.pad(inside, (span.start, length - span.stop), "edge")
 
 
 def _in_image(length: int, span: slice, reduced: int, outside: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """What the decoders share: the lateral connections from a frozen backbone's maps."""
 
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Self, cast
 
 import torch
 from torch import Tensor, nn
@@ -65,6 +65,13 @@ class Decoder(nn.Module):
         """An input, in the dtype of the layers. Gradients would underflow in float16."""
         is_half = self.half_precision and not (x.is_cpu or torch.is_grad_enabled())
         return x.half() if is_half and x.dtype == torch.float32 else x
+
+    def standardised_maps(
+        self, rgb: Tensor, canvas: Canvas | None = None
+    ) -> list[tuple[int, Tensor]]:
+        """Run the backbone, and give each `(B, D, h, w)` map with its level."""
+        parts = zip(self.backbone.taps, self.laterals, self.backbone(rgb, canvas), strict=True)
+        return [(tap.level, cast(Lateral, lateral).standardised(x)) for tap, lateral, x in parts]
 
     def levels(
         self, rgb: Tensor, canvas: Canvas, drop: Drop | None, maps: Sequence[Tensor] = ()

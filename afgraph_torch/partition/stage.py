@@ -96,7 +96,10 @@ class AgglomerativePartitioner:
 def _counts_by_eigenvalues(graph: CellGraph, options: Options, detail: float) -> list[int]:
     for needed in (FEW_VECTORS, N_VECTORS):
         eigenvalues = graph.tcut.rough_spectrum(for_clustering(needed)).eigenvalues
-        counts = count_segments(eigenvalues, options.pixel_weight, detail)
+        if (max_gap := graph.adjacency.max_gap) is None:
+            counts = count_segments(eigenvalues, options.pixel_weight, detail)
+        else:
+            counts = (1 - eigenvalues < max_gap * detail).sum(1).clamp(min=2).tolist()
         if max(counts) < needed:  # further eigenvalues could not raise any count
             break
     return counts

@@ -4,9 +4,12 @@ from collections.abc import Sequence
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from ..engine.precision import full_precision
-from ..graphs.features import describe_nodes, node_features
+from ..features.encoder import given_cell_means
+from ..features.pooling import node_means
+from ..graphs.features import describe_nodes
 from ..graphs.fusion import (
     Edges,
     affinity_edges,
@@ -45,7 +48,11 @@ def solve(
         if options.prune_adjacency:
             touching = prune(touching, cells.size)
         guard_backward(
-            touching.weights, adjacency.boundary_probability, nodes.features, nodes.means
+            touching.weights,
+            adjacency.boundary_probability,
+            nodes.features,
+            nodes.means,
+            nodes.colours,
         )
         on_stage("adjacency graph", [touching.weights])
 
@@ -65,13 +72,34 @@ def build_batch(
     on_stage: StageHook = no_hook,
 ) -> ImageBatch:
     """Over-segment at several scales, and find the mean feature of every superpixel."""
-    images, cells, colours, maps, statistics = make_cells(pipeline, samples, device, on_stage)
+    images, cells, colours, maps, statistics, encoded = make_cells(
+        pipeline, samples, device, on_stage
+    )
+    crops, seed = [sample.crop for sample in samples], pipeline.options.seed
     given = [sample.features for sample in samples if sample.features is not None]
-    means = node_features(given, cells) if given else cells.mean_into_nodes(colours)
-    nodes = describe_nodes(means, cells, pipeline.options.seed)
+    if pipeline.encoder is not None and given:
+        encoded = given_cell_means(given, cells)
+    elif pipeline.encoder is not None and encoded is None:
+        encoded = pipeline.encoder.cell_means(images, crops, cells)
+        on_stage("encoder", [encoded])
+
+    node_colours, has_features = cells.mean_into_nodes(colours), bool(given) or encoded is not None
+    if has_features:
+        means = node_means(given, cells) if encoded is None else cells.mean_into_nodes(encoded)
+        nodes = describe_nodes(_checked(means), cells, seed, node_colours)
+    else:
+        nodes = describe_nodes(node_colours, cells, seed)
     on_stage("features", [nodes.means])
-    crops = [sample.crop for sample in samples]
-    return ImageBatch(images, crops, cells, colours, nodes, bool(given), maps, statistics)
+    return ImageBatch(images, crops, cells, colours, nodes, has_features, maps, statistics, encoded)
+
+
+def _checked(means: Tensor) -> Tensor:
+    """The means are checked and not the maps, since masked pixels may hold anything."""
+    if not (0 * means.detach()).sum().isfinite():  # quicker than `isfinite().all()`
+        raise ValueError(
+            "features hold NaN or infinite values; replace them, or leave them out with mask="
+        )
+    return means
 
 
 def fuse_graphs(

@@ -32,6 +32,7 @@ class Oversegmented(NamedTuple):
     colours: Tensor
     boundary_maps: Sequence[BoundaryMaps] | None
     statistics: BoundaryStatistics | None
+    encoded: Tensor | None = None
 
 
 def make_cells(
@@ -39,8 +40,8 @@ def make_cells(
 ) -> Oversegmented:
     """A tiled image has a batch to itself, and the engine has solved its tiles by now."""
     if (tiles := samples[0].subjobs) is not None:
-        cells, colours, statistics = tiles.stitched(device)
-        return Oversegmented([samples[0].image], cells, colours, None, statistics)
+        cells, colours, statistics, encoded = tiles.stitched(device)
+        return Oversegmented([samples[0].image], cells, colours, None, statistics, encoded)
 
     features = [sample.features for sample in samples if sample.features is not None]
     tensors = [*features, *(sample.image.values for sample in samples)]

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 
+from ..features.encoder import Encoder
 from ..graphs.adjacency import GaussianAdjacency, NoAdjacency, ReconstructionAdjacency
+from ..graphs.cosine import CosineAdjacency
 from ..graphs.nodes import Graph, Selector
 from ..graphs.stage import AdjacencyStage
 from ..graphs.texture import TextureAdjacency
@@ -23,12 +25,18 @@ ADJACENCIES: dict[AdjacencyName, Callable[[Options], AdjacencyStage]] = {
     "gaussian": lambda options: GaussianAdjacency(options.affinity_scale),
     "texture": lambda options: TextureAdjacency(options.affinity_scale),
     "reconstruction": lambda _: ReconstructionAdjacency(),
+    "cosine": lambda options: CosineAdjacency(options.affinity_scale),
     **{name: model.fitted for name, model in MODELS.items()},
 }
 PARTITIONERS: dict[Partition, Callable[[Options], Partitioner]] = {
     "kmeans": SpectralPartitioner,
     "hierarchy": AgglomerativePartitioner,
 }
+
+
+def make_encoder(options: Options) -> Encoder | None:
+    source = options.encoder
+    return None if source is None else Encoder(source, options.precision == "half")
 
 
 def make_adjacency(options: Options) -> AdjacencyStage | None:
@@ -45,9 +53,13 @@ def make_partitioner(options: Options) -> Partitioner:
 
 
 def make_pipeline(
-    options: Options, adjacency: AdjacencyStage | None, selector: Selector, graph: Graph | None
+    options: Options,
+    adjacency: AdjacencyStage | None,
+    selector: Selector,
+    graph: Graph | None,
+    encoder: Encoder | None = None,
 ) -> Pipeline:
     """The stages that may have parameters are given, since a module of the caller's owns them."""
     affinity = Affinity(NoAdjacency() if adjacency is None else adjacency, selector, graph)
     oversegmenter = OVERSEGMENTERS[options.oversegmenter](options)
-    return Pipeline(oversegmenter, affinity, make_partitioner(options), options)
+    return Pipeline(oversegmenter, affinity, make_partitioner(options), options, encoder)

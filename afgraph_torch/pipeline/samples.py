@@ -14,10 +14,10 @@ from ..partition.cell_geometry import CellMap
 from ..superpixels.cells import Cells
 from .stages import Pipeline
 from .tiles.assembly import TiledImage
-from .tiles.layout import uses_tiles
 from .tiles.sources import InMemory, WindowedImage
 
 _MAX_PIXELS_WITH_GRADIENTS = 8_000_000
+_ENCODER_BYTES = 60_000_000  # its layers, and the tables of a few hundred channels for each node
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +30,7 @@ class Sample:
         batch_share: how much of a default batch it takes up.
         place: among the images of its call.
         subjobs: its tiles, if it is too large to be worked whole. The engine solves them first.
+        is_encoded: whether the pipeline has an encoder.
     """
 
     image: CheckedImage
@@ -39,6 +40,7 @@ class Sample:
     batch_share: float = 1.0
     place: int = 0
     subjobs: TiledImage | None = None
+    is_encoded: bool = False
 
     @property
     def cell_map(self) -> CellMap | None:
@@ -52,6 +54,7 @@ class Sample:
             return sys.maxsize
         pixels, working = math.prod(self.image.size), math.prod(self.crop.size)
         features = 0 if self.features is None else 8 * self.features.numel()
+        features += _ENCODER_BYTES if self.is_encoded else 0
         if self.cells is None:
             return 200 * pixels + 400 * working + features
         matrices = 32 * len(self.cells.sizes) * max(self.cells.sizes) ** 2
@@ -63,7 +66,7 @@ def needs_host(
 ) -> bool:
     """Whether `prepare_sample` will read the image's pixels or its mask."""
     on_host = cells is None and not pipeline.oversegmenter.works_on(device)
-    return on_host or (image.mask is not None and pipeline.affinity.adjacency.has_edge_network)
+    return on_host or (image.mask is not None and pipeline.has_network)
 
 
 def prepare_sample(
@@ -87,21 +90,20 @@ def prepare_sample(
     source, oversegmenter = host_copy or image, pipeline.oversegmenter
     if image.empty:
         cells = cells or Cells.fully_masked(image.size)
-    elif uses_tiles(pipeline, image.size):
+    elif pipeline.uses_tiles(image.size):
         if gradients and _is_followed_through_the_network(pipeline, image):
             return Sample(image, find_crop(source, None), cells, features)
-        tiles = TiledImage(pipeline, InMemory(image), device, cells)
+        of_tiles = pipeline if features is None else pipeline.without_encoder()
+        tiles = TiledImage(of_tiles, InMemory(image), device, cells)
         return Sample(image, find_crop(source, None, holes=False), cells, features, subjobs=tiles)
     on_host = cells is None and not oversegmenter.works_on(device)
-    holes = pipeline.affinity.adjacency.has_edge_network or (
-        on_host and not oversegmenter.fills_holes
-    )
+    holes = pipeline.has_network or (on_host and not oversegmenter.fills_holes)
     crop = find_crop(source, pipeline.options.working_pixels, holes)
     if on_host:
         cells = oversegmenter.on_host(source, crop, each)
     min_batch = getattr(pipeline.affinity.graph, "min_batch", 1)
     share = min(oversegmenter.batch_share(crop, device), 1 / min_batch)
-    return Sample(image, crop, cells, features, share)
+    return Sample(image, crop, cells, features, share, is_encoded=pipeline.encoder is not None)
 
 
 def prepare_windowed(pipeline: Pipeline, source: WindowedImage, device: torch.device) -> Sample:
@@ -111,8 +113,9 @@ def prepare_windowed(pipeline: Pipeline, source: WindowedImage, device: torch.de
 
 
 def _is_followed_through_the_network(pipeline: Pipeline, image: CheckedImage) -> bool:
-    """Whether autograd needs the edge network's graph. Tiles would lose it."""
-    tensors = image.values, *pipeline.affinity.adjacency.parameters()
+    """Whether autograd needs a network's graph. Tiles would lose it."""
+    stages = filter(None, (pipeline.affinity.adjacency, pipeline.encoder))
+    tensors = image.values, *(each for stage in stages for each in stage.parameters())
     if not any(each.requires_grad for each in tensors):
         return False
     if math.prod(image.size) > _MAX_PIXELS_WITH_GRADIENTS:

@@ -1,11 +1,14 @@
-"""A preset as three stages, each of which declares what it needs."""
+"""A preset as stages, each of which declares what it needs."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 from torch import nn
 
+from ..features.encoder import Encoder
 from ..graphs.nodes import Graph, Selector
 from ..graphs.stage import AdjacencyStage
+from ..images.tiles import is_worth_tiling
 from ..partition.stage import Partitioner
 from ..presets import Options
 from ..superpixels.stage import Oversegmenter
@@ -28,10 +31,24 @@ class Pipeline:
     affinity: Affinity
     partitioner: Partitioner
     options: Options
+    encoder: Encoder | None = None
 
     @property
     def works_in_tiles(self) -> bool:
         return self.oversegmenter.works_in_tiles and self.affinity.adjacency.works_in_tiles
+
+    @property
+    def has_network(self) -> bool:
+        """Whether a network sees the image, so that the holes of a mask must be filled."""
+        return self.affinity.adjacency.has_edge_network or self.encoder is not None
+
+    def without_encoder(self) -> "Pipeline":
+        return replace(self, encoder=None)
+
+    def uses_tiles(self, size: tuple[int, int]) -> bool:
+        """Tell whether an image of that size is worked in tiles, at its own resolution."""
+        is_reduced = math.prod(size) > (self.options.working_pixels or math.inf)
+        return self.works_in_tiles and is_worth_tiling(size) and not is_reduced
 
     def boundary_model_key(self) -> tuple[object, ...]:
         """The part of a cache key that tells boundary models apart, if the cells depend on one."""

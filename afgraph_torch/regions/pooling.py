@@ -1,8 +1,5 @@
 """Region pooling and its inverse, for hard labels and soft memberships. Both differentiable."""
 
-from collections.abc import Sequence
-
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -11,10 +8,10 @@ from ..api.hints import Array
 from ..engine.devices import refuse_unreliable
 from ..engine.precision import full_precision
 from ..engine.transfers import upload
+from ..features.pooling import segment_means
 from ..images.arrays import as_tensor, check_channels_first, refuse_tokens
 from ..images.label_maps import as_integers, seem_divided_by_255
-from ..linalg.batches import repeated
-from ..linalg.grouping import concat_flat, group_sums, map_means, nearest_positions
+from ..linalg.grouping import group_sums, nearest_positions
 from ..presets import check_count
 
 
@@ -88,22 +85,6 @@ def paint_regions(values: Array, labels: Array) -> Tensor:
         painted = pad(values.mT, (1, 0)).gather(2, index)
     painted = painted.unflatten(2, labels.shape[-2:])
     return painted if batched else painted[0]
-
-
-def segment_means(
-    maps: Sequence[Tensor], labels: Sequence[Tensor], counts: Sequence[int]
-) -> tuple[Tensor, Tensor]:
-    """The `(n, C)` means and `(n,)` areas of all segments, image after image.
-
-    Args:
-        maps: `(C, h, w)` an image.
-        labels: `(H, W)` an image, each below its count, and negative for no segment.
-    """
-    flat, sizes = concat_flat(labels).long(), [(len(each), each.shape[1]) for each in labels]
-    first = repeated(np.cumsum(counts) - counts, [h * w for h, w in sizes], flat.device)
-    slots = (flat + first + 1).masked_fill(flat < 0, 0)  # slot 0 is no segment
-    areas = slots.new_zeros(1 + sum(counts)).scatter_add_(0, slots, slots.sign())
-    return map_means(maps, sizes, slots, areas, maps[0].dtype)[1:], areas[1:]
 
 
 def _as_batches(name: str, data: Array, ndim: int, labels: Array) -> tuple[Tensor, Tensor, bool]:

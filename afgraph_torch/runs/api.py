@@ -15,6 +15,7 @@ from ..api.identity import custom_parts
 from ..api.model import AFGraph, device_of, with_options
 from ..engine.devices import CPU
 from ..presets import check_choice, check_count, resolve
+from ..regions.classes.model import default_preset
 from ..regions.finder.fitted import Fitted
 from ..regions.finder.model import ObjectFinder, checked_threshold, fitted_of
 from ..regions.finder.scorer import THRESHOLD
@@ -197,7 +198,8 @@ def _runner(
     """Put the model on this rank's device. Also returns its `custom_parts`."""
     name = None if device is None else str(device)
     if model is None:
-        preset = preset or ("objects" if options.examples else "paper")
+        of_classes = default_preset(overrides.get("encoder")) if options.classes else "paper"
+        preset = preset or ("objects" if options.examples else of_classes)
         overrides = overrides if finder is None else finder.options | overrides
         resolve(preset, overrides)
         return ranks.runner(preset, name, overrides, options.cache), None

@@ -86,6 +86,8 @@ def _fitted_on(
     """The finder in the run's `folder` serves, if it is of the same examples and options."""
     examples, options = read_examples(datasets, runner.model, report.note), runner.model.options
     kept = [getattr(options, name) for name in (*KEPT_OPTIONS, "seed") if name != "weights"]
+    if runner.model.encoder is not None:
+        kept.append(runner.model.encoder.kind.split()[-1])
     identity = hashlib.sha256(repr((digest_of(examples), kept)).encode()).hexdigest()[:16]
     ids: dict[str, int] = {}
     for name, number in (pair for each in datasets for pair in each._category_ids.items()):

@@ -18,6 +18,7 @@ from ..engine.threads import stop_if_cancelled
 from ..images.band_stack import bands_of_raster
 from ..images.checked import CheckedImage, stack_of
 from ..images.holes import fill_masked
+from ..images.tiles import size_of, tiles_of
 from ..intensity.ranges import Box
 from ..io import raster
 from ..io.label_format import LabelWindow
@@ -28,7 +29,6 @@ from ..partition.cleaning import clean
 from ..partition.labelling import paint_on_host
 from ..pipeline.samples import Sample
 from ..pipeline.stages import Pipeline
-from ..pipeline.tiles.layout import size_of, tiles_of, uses_tiles
 from ..pipeline.tiles.sources import WindowedImage
 from ..presets import Options
 from .context import RunContext
@@ -219,7 +219,7 @@ def choose_route(
             level = None  # the usual reader knows more kinds, and names the cause
         if level is None:
             return Route(task, run)
-    in_tiles, smaller = uses_tiles(pipeline, level.size), _stand_in(level, pipeline.options)
+    in_tiles, smaller = pipeline.uses_tiles(level.size), _stand_in(level, pipeline.options)
     pixels, is_png = math.prod(level.size), run.settings.format == "png"
     is_huge = pixels > raster.MAX_PIXELS
     flags = list(dict.fromkeys(needing_pixels + (needing_labels if is_huge else [])))

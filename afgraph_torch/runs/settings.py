@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..api.identity import plain_options
+from ..features.encoder import Encoder, same_features
 from ..io.writing import atomic
 from ..presets import Options
 from ..version import __version__
@@ -77,6 +78,7 @@ class LabelSettings:
 def settings_of(options: Options, custom: str | None, labelling: LabelSettings) -> Settings:
     """List all that shapes the labels, as JSON has it. For `custom`, see `custom_parts`."""
     settings = _settings(options, labelling) | {"model": custom}
+    settings["encoder"] = options.encoder and Encoder(options.encoder).kind
     if options.weights is not None:  # they count by their content
         settings["weights"] = hashlib.sha256(Path(options.weights).read_bytes()).hexdigest()
     return dict(json.loads(json.dumps(settings)))
@@ -121,6 +123,8 @@ def difference(stored: Settings, settings: Settings) -> str | None:
     # For what an earlier release lacked. It takes on this run's range, and is then checked.
     defaults = _settings(Options(value_range=settings["value_range"]), LabelSettings())
     before = json.loads(json.dumps(defaults)) | stored
+    if same_features(before["encoder"], settings["encoder"]):
+        before["encoder"] = settings["encoder"]
     changes = [
         f"{name}={before.get(name)!r}, not {value!r}"
         for name, value in settings.items()

@@ -14,11 +14,8 @@ from ..engine.transfers import move_all, upload
 from ..images.working import nominal_area
 from ..linalg.batches import padded, real_rows, repeated
 from ..linalg.forests import gather
-from ..linalg.grouping import concat_flat, coverage, group_sums, map_means, nearest_axes
-from ..linalg.sparse import SparseMatrix
+from ..linalg.grouping import concat_flat, group_sums, map_means
 from .cells import Cells
-
-_FEW_CHANNELS = 8
 
 
 class CellBatch(Restorable):
@@ -134,20 +131,6 @@ class CellBatch(Restorable):
         areas = pad(self.areas, (1, 0)).flatten()
         return self.by_cell(map_means(maps, self.shapes, self.slots, areas, self.dtype))
 
-    def pool_into_nodes(self, maps: Sequence[Tensor]) -> Tensor:
-        """As `pool`, but to `(B * N, D)` means over the nodes."""
-        if len(maps[0]) <= _FEW_CHANNELS or 16 * sum(x[0].numel() for x in maps) > len(self.slots):
-            return self.mean_into_nodes(self.pool(maps))
-        # Many channels at few places: one sparse product, with no table of cells in between.
-        slots, sources, repeats = coverage(maps, nearest_axes(maps, self.shapes), self.slots)
-        owners = pad(self._owners.view_as(self.members), (0, 0, 1, 0), value=self.size)
-        nodes = gather(owners.flatten(0, 1), slots)
-        real = (nodes < self.size).flatten().nonzero()[:, 0]
-        nodes, pairs = gather(nodes.flatten(), real), real // nodes.shape[1]
-        shares = gather(repeats, pairs) / gather(self.node_areas, nodes)
-        means = SparseMatrix.from_entries(nodes, gather(sources, pairs), shares, self.size)
-        return means @ concat_flat(maps).T.to(self.dtype).contiguous()
-
     @lazy
     def _border_tables(self) -> list[list[Tensor]]:
         return self._fetch("borders", "border_edges")
@@ -190,7 +173,7 @@ class CellBatch(Restorable):
         return group_sums(values, self.border_edges, self.edges.shape[1])
 
     @lazy
-    def _owners(self) -> Tensor:
+    def owners(self) -> Tensor:
         """`(B * C, S)`: as `members`, but padding belongs to no node."""
         members = self.members.flatten(0, 1)
         return members.masked_fill(members % self.width == self.width - 1, self.size)
@@ -198,13 +181,13 @@ class CellBatch(Restorable):
     @lazy
     def node_areas(self) -> Tensor:
         """`(B * N,)`."""
-        areas = self.areas.flatten()[:, None].expand_as(self._owners)
+        areas = self.areas.flatten()[:, None].expand_as(self.owners)
         totals = areas.new_zeros(self.size + 1)
-        return totals.scatter_add_(0, self._owners.flatten(), areas.flatten())[:-1].to(self.dtype)
+        return totals.scatter_add_(0, self.owners.flatten(), areas.flatten())[:-1].to(self.dtype)
 
     def sum_into_nodes(self, values: Tensor) -> Tensor:
         """`(B, C, D)` to `(B * N, D)`."""
-        return group_sums(values.flatten(0, 1), self._owners, self.size)
+        return group_sums(values.flatten(0, 1), self.owners, self.size)
 
     def mean_into_nodes(self, values: Tensor) -> Tensor:
         """Area-weighted means of `(B, C, D)` values, as `(B * N, D)`."""

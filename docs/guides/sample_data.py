@@ -1,6 +1,6 @@
-"""Writes the sample files of a guide into the current folder. All but the coins are drawn.
+"""Writes the sample files of a guide into the current folder. Photographs are scikit-image's.
 
-python docs/guides/sample_data.py coins|cells|town|shards
+python docs/guides/sample_data.py coins|cells|town|shards|photos
 """
 
 import io
@@ -13,7 +13,7 @@ import numpy as np
 import rasterio
 import shapely
 import tifffile
-from PIL import Image
+from PIL import Image, ImageOps
 from rasterio.features import rasterize
 from shapely.affinity import affine_transform, rotate
 from skimage import data, draw, filters
@@ -104,5 +104,15 @@ def shards():
                 tar.addfile(entry, io.BytesIO(file.getvalue()))
 
 
+def photos():
+    """Two views each of five photographs: the whole, and a mirrored part."""
+    Path("photos").mkdir(exist_ok=True)
+    for name in ("astronaut", "camera", "chelsea", "coffee", "rocket"):
+        whole = Image.fromarray(getattr(data, name)())
+        part = ImageOps.mirror(ImageOps.crop(whole, min(whole.size) // 8))
+        for number, view in enumerate([whole, part]):
+            ImageOps.fit(view, (360, 270), centering=(0.5, 0.2)).save(f"photos/{name}_{number}.jpg")
+
+
 if __name__ == "__main__":
-    {each.__name__: each for each in (coins, cells, town, shards)}[sys.argv[1]]()
+    {each.__name__: each for each in (coins, cells, town, shards, photos)}[sys.argv[1]]()

@@ -17,7 +17,9 @@ import afgraph_torch as af
 
 from ..samples import agreement, photo, shapes, tensor
 
-PRESETS = pytest.mark.parametrize("preset", ["paper", "parallel", "contour", "deep", "objects"])
+PRESETS = pytest.mark.parametrize(
+    "preset", ["paper", "parallel", "contour", "deep", "objects", "semantic"]
+)
 
 
 class Network(nn.Module):

@@ -6,8 +6,8 @@ import torch
 from torchvision.ops import masks_to_boxes
 
 import afgraph_torch as af
+from afgraph_torch.images import tiles as layout
 from afgraph_torch.metrics.objects import running_overlaps
-from afgraph_torch.pipeline.tiles import layout
 
 from ..samples import photo, scattered, tensor
 

@@ -7,7 +7,9 @@ import pytest
 import torch
 from PIL import Image
 
+from afgraph_torch.apps.available import missing_weights
 from afgraph_torch.apps.benchmark import files, images
+from afgraph_torch.apps.benchmark.sections import main_presets
 from afgraph_torch.apps.cli import main
 
 from ..samples import photo
@@ -24,6 +26,7 @@ def test_the_default_benchmark_draws_a_plot_a_question(tmp_path, capsys):
     assert main(["benchmark", "-o", str(tmp_path), "--count", "2", "--repeats", "1"]) == 0
     rows = json.loads((tmp_path / "benchmark.json").read_text())["rows"]
     wanted = {"parallel", "deep", "objects", "objects: network", "deep: fusion", "batch_size=2"}
+    wanted |= set() if missing_weights("semantic") else {"semantic: encoder"}
     assert wanted <= {row["name"] for row in rows}
     assert sorted(path.stem for path in tmp_path.glob("*.png")) == [
         "batches",
@@ -33,7 +36,7 @@ def test_the_default_benchmark_draws_a_plot_a_question(tmp_path, capsys):
     ]
     output = capsys.readouterr()
     assert "100%" in output.err
-    assert output.out.count("on cpu does") == 4
+    assert output.out.count("on cpu does") == len(main_presets()) >= 4
     assert ("No working GPU" in output.out) == ({row["device"] for row in rows} == {"cpu"})
 
 
@@ -70,9 +73,16 @@ def test_the_long_suite_by_sections(tmp_path):
 def test_demo_draws_boundaries(tmp_path):
     assert main(["demo", "-o", str(tmp_path)]) == 0
     pixels = np.array(Image.open(tmp_path / "demo.jpg")).astype(int)
-    photograph, *outlined, _ = np.split(pixels, 5, axis=1)
+    photograph, *outlined, _ = np.split(pixels, pixels.shape[1] // 480, axis=1)
     for each in outlined:
         assert 0.005 < (np.abs(each - photograph).max(2) > 60).mean() < 0.2
+
+
+def test_demo_goes_on_without_weights(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("afgraph_torch.apps.available.missing_weights", lambda _: "no network")
+    assert main(["demo", "-o", str(tmp_path)]) == 0
+    assert "Going on without semantic: no network" in capsys.readouterr().out
+    assert Image.open(tmp_path / "demo.jpg").width == 3 * 480
 
 
 def test_one_image_imports_no_heavy_library(tmp_path):

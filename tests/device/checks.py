@@ -14,6 +14,7 @@ from afgraph_torch.apps.cli import main
 from afgraph_torch.engine.devices import Capabilities, check_device
 from afgraph_torch.engine.transfers import download, move_all
 from afgraph_torch.graphs.fusion import fuse
+from afgraph_torch.images import tiles as layout
 from afgraph_torch.images.canvas import Canvas
 from afgraph_torch.images.checked import load_stack
 from afgraph_torch.linalg.batches import eigh
@@ -22,7 +23,7 @@ from afgraph_torch.models.objects import model as object_model
 from afgraph_torch.partition.solution import Solution
 from afgraph_torch.partition.trees import Agglomeration
 from afgraph_torch.pipeline import algorithm
-from afgraph_torch.pipeline.tiles import assembly, layout
+from afgraph_torch.pipeline.tiles import assembly
 from afgraph_torch.presets import Options
 from afgraph_torch.runs import ranks
 from afgraph_torch.runs.labelling import Segmenter
@@ -366,6 +367,17 @@ def test_half_precision_keeps_the_labels_for_less_traffic_and_spares_gradients(p
     assert min(map(agreement, full, half)) > 0.9
     assert less < 0.8 * most
     assert sharp.equal(expected)
+
+
+def test_an_encoder_in_half_precision_keeps_the_labels(tiny_encoder):
+    image, labels = tensor(photo()).to("sim"), []
+    for precision in ("full", "half"):
+        model = af.AFGraph("semantic", encoder=tiny_encoder, precision=precision)
+        with torch.no_grad():
+            maps = model.encoder([image])[0].cpu()
+        assert maps.equal(maps.half().float()) == (precision == "half")
+        labels.append(model(image, 6))
+    assert agreement(*labels) > 0.9
 
 
 def test_the_benchmark_checks_proposals_the_finder_and_half_precision():

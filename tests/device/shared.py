@@ -9,7 +9,7 @@ GPU = "sim" if os.environ.get("AFGRAPH_STAND_IN") else "cuda"
 NAMES = ("coffee", "astronaut", "chelsea", "rocket")
 # The stand-in is slow, and one of the variants covers `contour` there.
 PRESETS = pytest.mark.parametrize(
-    "preset", ["paper", "parallel", "deep", "objects", *["contour"] * (GPU == "cuda")]
+    "preset", ["paper", "parallel", "deep", "objects", "semantic", *["contour"] * (GPU == "cuda")]
 )
 VARIANTS = pytest.mark.parametrize(
     "options",

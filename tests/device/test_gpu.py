@@ -92,7 +92,7 @@ def test_backward_is_guarded_and_the_users_own_layers_are_not(preset):
         loss.backward()
     *ours, users = watch.seen
     assert {precision for _, precision in ours} == {"ieee"}
-    assert (("convolution_backward", "ieee") in ours) == (preset in LEARNED)
+    assert (("convolution_backward", "ieee") in ours) == (preset in (*LEARNED, "semantic"))
     assert users == ("mm", "tf32")
 
 

@@ -17,7 +17,7 @@ def test_the_backbone_matches_an_independent_forward_pass():
     theirs = pytest.importorskip("efficientnet_lite_pytorch").EfficientNet.from_name(
         "efficientnet-lite0", image_size=None
     )
-    theirs.load_state_dict(pretrained.pretrained_state(), strict=False)
+    theirs.load_state_dict(pretrained.pretrained_state(pretrained.find_weights()), strict=False)
     expected = []
     for number in efficientnet._TAPS:
         theirs._blocks[number].register_forward_hook(lambda _, __, maps: expected.append(maps))
@@ -67,11 +67,22 @@ def test_a_run_goes_on_whichever_folder_the_backbone_is_in(timm_folder, tmp_path
     assert "0 segmented, 2 already done" in capsys.readouterr().out
 
 
+def test_weights_that_differ_by_rounding_give_the_same_labels(timm_folder, tmp_path, generator):
+    state = load_file(timm_folder / "model.safetensors")
+    noisy = {
+        name: x * (1 + 1e-6 * torch.randn(x.shape, generator=generator))
+        for name, x in state.items()
+    }
+    save_file(noisy, tmp_path / "model.safetensors")
+    found = af.segment(photo(), preset="deep", backbone=tmp_path)
+    assert agreement(found, af.segment(photo(), preset="deep")) > 0.999
+
+
 def test_other_weights_are_refused(timm_folder, tmp_path):
     with pytest.raises(ValueError, match="has no weights"):
         af.AFGraph("deep", backbone=tmp_path)
     state = load_file(timm_folder / "model.safetensors")
-    state["blocks.3.1.bn2.running_var"][0] *= 1.001
+    state["blocks.3.1.bn2.running_var"] *= 1.02
     torch.save(state, tmp_path / "pytorch_model.bin")
     with pytest.raises(ValueError, match="other weights"):
         af.AFGraph("deep", backbone=str(tmp_path))

@@ -5,8 +5,9 @@ import pytest
 from scipy.spatial import KDTree
 from skimage.measure import label
 
+from afgraph_torch.images import tiles as layout
 from afgraph_torch.partition.cell_statistics import CellStatistics
-from afgraph_torch.pipeline.tiles import layout, solving
+from afgraph_torch.pipeline.tiles import solving
 from afgraph_torch.pipeline.tiles.stitching import Mosaic
 
 SIZE = (37, 50)

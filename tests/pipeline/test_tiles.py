@@ -15,12 +15,13 @@ from PIL import Image
 
 import afgraph_torch as af
 from afgraph_torch.apps.cli import main
+from afgraph_torch.images import tiles as layout
 from afgraph_torch.io import raster
 from afgraph_torch.io.label_maps import read_label_maps
 from afgraph_torch.io.labels import write_labels, write_labels_by_windows
 from afgraph_torch.io.pyramids import open_level
 from afgraph_torch.partition import tcut
-from afgraph_torch.pipeline.tiles import assembly, layout
+from afgraph_torch.pipeline.tiles import assembly
 
 from ..io.test_gdal import PLACE, write
 from ..samples import agreement, discs, photo

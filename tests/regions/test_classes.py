@@ -6,7 +6,7 @@ from skimage import data
 from skimage.filters import threshold_sauvola
 
 import afgraph_torch as af
-from afgraph_torch.pipeline.tiles import layout
+from afgraph_torch.images import tiles as layout
 from afgraph_torch.regions.classes import clustering
 from afgraph_torch.regions.classes.descriptions import Description
 

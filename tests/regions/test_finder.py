@@ -8,7 +8,7 @@ from PIL import Image
 from sklearn.linear_model import LogisticRegression
 
 import afgraph_torch as af
-from afgraph_torch.pipeline.tiles import layout
+from afgraph_torch.images import tiles as layout
 from afgraph_torch.regions.finder.logistic import fit_logistic
 
 from ..samples import finds_exactly, matched, scattered

@@ -18,9 +18,9 @@ import afgraph_torch as af
 from afgraph_torch.apps.cli import main
 from afgraph_torch.datasets import drawn as drawn_examples
 from afgraph_torch.datasets.opening import open_dataset
+from afgraph_torch.images import tiles as layout
 from afgraph_torch.images.checked import load_image
 from afgraph_torch.io.label_maps import read_label_maps
-from afgraph_torch.pipeline.tiles import layout
 from afgraph_torch.presets import PRESETS
 
 from ..samples import finds_exactly, matched, scattered

@@ -4,6 +4,7 @@ import torch
 from skimage.segmentation import slic
 
 import afgraph_torch as af
+from afgraph_torch.features.pooling import node_means
 from afgraph_torch.superpixels.batch import CellBatch
 
 from ..samples import agreement, blocks, photo, shapes
@@ -64,4 +65,4 @@ def test_many_channels_are_pooled_as_few_are(generator, device):
     cells = CellBatch(af.Superpixels.from_labels(labels)._cells, device, torch.float32)
     maps = [torch.randn(12, *size, generator=generator).to(device) for size in ((4, 5), (3, 3))]
     maps[0][:, 0, 0] = torch.nan
-    torch.testing.assert_close(cells.pool_into_nodes(maps), cells.mean_into_nodes(cells.pool(maps)))
+    torch.testing.assert_close(node_means(maps, cells), cells.mean_into_nodes(cells.pool(maps)))

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from ...io.writing import atomic
-from ...models.backbones.pretrained import is_installed
 from .plots import plot_section
 
 
@@ -49,8 +48,7 @@ def _table(results: dict[str, Any]) -> str:
     notes = notes or ["No working GPU was found, so there is no GPU comparison."]
     notes += results["limits"]
     notes += ["{what} failed on {device}: {error}".format(**each) for each in results["failures"]]
-    if not is_installed():
-        notes.append("deep and objects were left out; they need the deep extra.")
+    notes += [f"{preset} was left out: {why}" for preset, why in results["left_out"].items()]
     return "\n".join([*lines, "", *(f"- {note}" for note in notes), ""])
 
 

@@ -13,12 +13,12 @@ from ...api.inputs import Inputs
 from ...api.model import AFGraph, engine_for, pipeline_of
 from ...engine.jobs import Job, Plan
 from ...images.checked import load_image
-from ...models.backbones.pretrained import is_installed
 from ...partition.solution import Solution
 from ...pipeline.algorithm import solve
 from ...pipeline.samples import Sample
 from ...presets import WITH_BACKBONE
 from ...superpixels.single import felzenszwalb
+from ..available import missing_weights
 from ..evaluation.protocols import Cuts, cut_at_every_k, sweep_cuts
 from .files import time_files
 from .images import Images, from_a_camera, mosaic, resized, stacked
@@ -27,6 +27,8 @@ from .stopwatch import Case
 
 K = 10
 SINGLES = 8
+# Those that work on a GPU from the pixels on, and the default.
+MAIN_PRESETS = ("parallel", "deep", "objects", "semantic", "paper")
 
 _ON_A_CPU = 16  # images, beyond which its rate hardly grows
 
@@ -34,8 +36,8 @@ Section = Callable[[Images, torch.device], Iterator[Case]]
 
 
 def main_presets() -> list[str]:
-    """Those that work on a GPU from the pixels on, if they are installed; and the default."""
-    return ["parallel", *(["deep", "objects"] if is_installed() else []), "paper"]
+    """List the `MAIN_PRESETS` whose weights can be had."""
+    return [preset for preset in MAIN_PRESETS if missing_weights(preset) is None]
 
 
 def all_presets() -> list[str]:
@@ -55,7 +57,7 @@ def _presets(images: Images, device: torch.device) -> Iterator[Case]:
         model = AFGraph(preset, device=device)
         warm_up = partial(model, images[: 2 if device.type == "cpu" else len(images)], K)
         yield Case(preset, [partial(model, images, K)], len(images), warm_up=warm_up)
-        if preset in WITH_BACKBONE and device.type != "cpu":
+        if (preset in WITH_BACKBONE or model.encoder is not None) and device.type != "cpu":
             half = AFGraph(preset, device=device, precision="half")
             yield Case(f"{preset}, half precision", [partial(half, images, K)], len(images))
 

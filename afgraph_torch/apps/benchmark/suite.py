@@ -10,12 +10,13 @@ from tqdm import tqdm
 
 from ...engine.devices import check_device
 from ...version import __version__
+from ..available import missing_weights
 from .checking import check, named
 from .files import limits
 from .images import load_images
 from .machine import devices, hardware, software
 from .object_checks import check_objects
-from .sections import SECTIONS, main_presets
+from .sections import MAIN_PRESETS, SECTIONS, main_presets
 from .stopwatch import Stopwatch
 
 FORMAT_VERSION = 1
@@ -67,4 +68,5 @@ def run_suite(
         "limits": list(limits(watch.rows)),
         "agreement": checks,
         "failures": failures,
+        "left_out": {x: why for x in MAIN_PRESETS if (why := missing_weights(x))},
     }

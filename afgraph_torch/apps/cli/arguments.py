@@ -62,6 +62,11 @@ def add_model_arguments(
     )
     method.add_argument("--detail", type=float, help="without -k: above 1 gives more segments")
     method.add_argument("--seed", type=int, help="default: 0")
+    method.add_argument(
+        "--encoder",
+        metavar="NAME",
+        help="a pretrained network for features: dinov2, a model's name on the hub, or a folder",
+    )
     method.add_argument("--weights", metavar="FILE", help="a file from `afgraph fit`")
     method.add_argument(
         "--backbone", metavar="DIR", help="for deep and objects: a folder with its ImageNet weights"
@@ -94,7 +99,7 @@ def add_model_arguments(
 def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keyword arguments for `AFGraph`, checked."""
     names: tuple[str, ...] = ("detail", "seed", "weights", "backbone", "batch_size", "workers")
-    names += ("value_range", "bands", "transparency")
+    names += ("value_range", "bands", "transparency", "encoder")
     options = {name: value for name in names if (value := getattr(arguments, name)) is not None}
     for setting in arguments.set:
         name, equals, text = setting.partition("=")

@@ -19,9 +19,14 @@ def run(arguments: argparse.Namespace) -> int:
     from ...api.model import AFGraph
     from ...images.overlays import boundaries, mean_colour
     from ...io.writing import write_image
-    from ...models.backbones.pretrained import is_installed
+    from ..available import missing_weights
 
-    presets = ["paper", "contour", "deep"] if is_installed() else ["paper", "contour"]
+    presets = ["paper"]
+    for preset in ("deep", "semantic"):
+        if why := missing_weights(preset):
+            print(f"Going on without {preset}: {why}")
+        else:
+            presets.append(preset)
     models, rows = [AFGraph(preset) for preset in presets], []
     for name in ("coffee", "rocket", "astronaut"):
         photo = Image.fromarray(getattr(data, name)())

@@ -116,7 +116,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--threshold", type=float, metavar="SCORE", help="an object's least score; default: 0.4"
     )
     add_ground_truth_arguments(parser)
-    add_model_arguments(parser, None, "paper; or objects, with --examples").add_argument(
+    add_model_arguments(
+        parser, None, "paper; objects with --examples; semantic with both --classes and --encoder"
+    ).add_argument(
         "--processes",
         type=lambda text: text if text == "auto" else count(text),
         default=1,

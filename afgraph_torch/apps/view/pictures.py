@@ -9,9 +9,9 @@ from PIL import Image
 
 from ...images.checked import CheckedImage
 from ...images.overlays import to_pixels
+from ...images.tiles import tiles_of
 from ...intensity.ranges import Box
 from ...io.pyramids import open_level
-from ...pipeline.tiles.layout import tiles_of
 from ...pipeline.tiles.sources import WindowedImage
 from ...presets import Options
 from ...runs.tasks import Task

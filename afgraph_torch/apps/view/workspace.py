@@ -32,6 +32,7 @@ _FINDER_OPTIONS = (
     "value_range",
     "bands",
     "transparency",
+    "encoder",
     "precision",
     "seed",
     "batch_size",
@@ -143,6 +144,6 @@ class Workspace:
         """The labels, scores and classes of `ObjectFinder.predict`."""
         if self.fitted is None:
             raise ValueError("there is no finder yet")
-        kept = {name: self.fitted.options[name] for name in ("working_pixels", "weights")}
+        kept = {x: self.fitted.options.get(x) for x in ("working_pixels", "weights", "encoder")}
         finder, image = with_fitted(self._finder(**kept | _AS_SHOWN), self.fitted), self.image(view)
         return download(*finder.predict(image.rgb, LOWEST_THRESHOLD, mask=image.mask))

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from ...images.canvas import Canvas
 from ...presets import Options
 from .efficientnet import EfficientNetLite0
-from .pretrained import pretrained_state
+from .pretrained import check_outputs, find_weights, pretrained_state
 
 N_LEVELS = 5  # of a pyramid, at strides 2 to 32
 
@@ -86,5 +86,8 @@ def make_backbone(options: Options) -> Backbone:
 
 @cache
 def _built_in(folder: str | None) -> Backbone:
+    path = find_weights(folder)
     with torch.inference_mode(False):
-        return Backbone(EfficientNetLite0(pretrained_state(folder)), takes_canvas=True)
+        backbone = Backbone(EfficientNetLite0(pretrained_state(path)), takes_canvas=True)
+    check_outputs(backbone, path)
+    return backbone

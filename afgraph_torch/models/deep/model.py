@@ -6,6 +6,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ...features.backbone import LastBackboneMap
+from ...features.stage import FeatureStage
 from ...partition.tcut import QUICK_MERGING
 from ...presets import Options
 from ..backbones.backbone import make_backbone
@@ -18,7 +20,6 @@ class DeepModel(ContourModel):
 
     shipped_weights = Path(__file__).with_name("weights.npz")
     eigenvectors = QUICK_MERGING
-    class_features = "backbone"
 
     edges: DeepNet
     threshold: Tensor
@@ -26,6 +27,9 @@ class DeepModel(ContourModel):
     def __init__(self, edges: DeepNet) -> None:
         super().__init__(edges)
         self.register_buffer("threshold", torch.tensor(THRESHOLD))
+
+    def feature_stages(self) -> list[FeatureStage]:
+        return [LastBackboneMap(self.edges)]
 
     @classmethod
     def untrained(cls, options: Options) -> Self:

@@ -1,11 +1,13 @@
-"""The boundary model of `objects`, with the backbone's own maps pooled over the cells as well."""
+"""The boundary model of `objects`, whose cells also keep the backbone's and an encoder's means."""
 
 from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from ...engine.transfers import upload
 from ...graphs.stage import AdjacencyGraph, ImageBatch
 from ...images.canvas import Canvas
 from ..base import BoundaryModel
@@ -14,6 +16,7 @@ from .ranking import RegionRanking
 
 # Strides 4, 8 and 16. The map at stride 32 mostly shows the distance to the frame.
 _LEVELS = (1, 2, 3)
+_N_PROJECTIONS = 128  # of an encoder's channels. All 384 of DINOv2 fit slower, and no better.
 
 
 class WithBackboneFeatures(BoundaryModel):
@@ -38,6 +41,8 @@ class WithBackboneFeatures(BoundaryModel):
     def forward(self, batch: ImageBatch) -> AdjacencyGraph:
         statistics = self.statistics(batch)
         usual, pooled = statistics.cells.tensor_split([1 + N_APPEARANCE], -1)
+        if batch.encoded is not None:
+            pooled = torch.cat([pooled, _projected(batch.encoded)], -1)
         graph: AdjacencyGraph = self.model(
             batch._replace(statistics=statistics._replace(cells=usual))
         )
@@ -60,6 +65,14 @@ class _Network:
             if level in _LEVELS:
                 parts.append(_at_stride_4(maps, level, canvas)[..., :height, :width])
         return edges, torch.cat(parts, 1).contiguous()
+
+
+def _projected(tokens: Tensor) -> Tensor:
+    if tokens.shape[-1] <= _N_PROJECTIONS:
+        return tokens
+    # Stored finders depend on these numbers, which no release of NumPy will change.
+    directions = np.random.RandomState(0).standard_normal((tokens.shape[-1], _N_PROJECTIONS))
+    return tokens @ upload(directions, tokens.device, tokens.dtype)
 
 
 def _at_stride_4(maps: Tensor, level: int, canvas: Canvas) -> Tensor:

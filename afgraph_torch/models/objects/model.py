@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from ...compat.hook import Restorable, upgraded
+from ...features.backbone import LastBackboneMap, LocalAppearance
+from ...features.stage import FeatureStage
 from ...graphs.features import by_id, edge_lengths, ends
 from ...graphs.stage import LOGIT_SCALE, AdjacencyGraph, ImageBatch
 from ...presets import Options
@@ -42,7 +44,6 @@ class ObjectModel(Restorable, FittedModel):
     shipped_weights = Path(__file__).with_name("weights.npz")
     works_in_tiles = ranks_regions = True
     is_small_island = staticmethod(_too_small_for_an_object)
-    class_features = "local appearance"
 
     edges: ObjectNet
 
@@ -69,6 +70,10 @@ class ObjectModel(Restorable, FittedModel):
 
     def cache_key(self) -> tuple[object, ...]:
         return *super().cache_key(), type(self.edges.backbone.module).__name__
+
+    def feature_stages(self) -> list[FeatureStage]:
+        """The second is for classes that releases up to 1.2.0 have fitted."""
+        return [LocalAppearance(self.edges), LastBackboneMap(self.edges)]
 
     def with_backbone_features(self) -> WithBackboneFeatures:
         return WithBackboneFeatures(self)

@@ -16,6 +16,7 @@ from ...engine.threads import Map, lazy
 from ...engine.transfers import move_all
 from ...graphs.stage import BoundaryStatistics
 from ...images.checked import CheckedImage
+from ...images.tiles import Tile, tiles_of
 from ...images.working import find_crop
 from ...partition.cell_geometry import CellMap
 from ...partition.cell_statistics import CellStatistics
@@ -24,7 +25,6 @@ from ...superpixels.cells import Cells, move_cells
 from ...superpixels.islands import without_small_islands
 from ..stages import Pipeline
 from .islands import join_small_islands
-from .layout import Tile, tiles_of
 from .solving import SolvedTile, TileWork, solve_tiles
 from .sources import TileSource
 from .stitching import Mosaic
@@ -56,6 +56,7 @@ class TiledImage:
         self._solve = partial(solve_tiles, pipeline)
         # The tiles in their order, each with its flat colour, and whether it is being solved.
         self._waiting: deque[tuple[Tile, Hashable, bool]] = deque()
+        self._n_encoded = 0
         self._flat_tiles: dict[Hashable, SolvedTile] = {}
 
     @property
@@ -99,21 +100,30 @@ class TiledImage:
         if colour is not None:
             self._flat_tiles[colour] = result
         self.mosaic.add(tile, result)
+        self._n_encoded = result.n_encoded
 
     def _add_repeated_tiles(self) -> None:
         while self._waiting and not self._waiting[0][2]:
             tile, colour, _ = self._waiting.popleft()
             self.mosaic.add(tile, self._flat_tiles[colour])
 
-    def stitched(self, device: torch.device) -> tuple[CellBatch, Tensor, BoundaryStatistics]:
-        """The whole image's cells, their `(1, C, 3)` colours, and their pooled maps."""
+    def stitched(
+        self, device: torch.device
+    ) -> tuple[CellBatch, Tensor, BoundaryStatistics, Tensor | None]:
+        """Return the whole image's cells, `(1, C, 3)` colours, pooled maps, and any mean tokens."""
         cells, statistics = self._on_host
         tables = move_all(
             [torch.from_numpy(x) for x in (statistics.means, statistics.cues)], device
         )
         means, cues = (table.float() for table in tables)
-        pooled = BoundaryStatistics(cues, means[None, :, 3:])
-        return CellBatch([cells], device, torch.float32), means[None, :, :3], pooled
+        colours, pooled, encoded = means[None].tensor_split(
+            [3, means.shape[1] - self._n_encoded], 2
+        )
+        batch, tokens = (
+            CellBatch([cells], device, torch.float32),
+            encoded if self._n_encoded else None,
+        )
+        return batch, colours, BoundaryStatistics(cues, pooled), tokens
 
     @lazy
     def _on_host(self) -> tuple[Cells, CellStatistics]:

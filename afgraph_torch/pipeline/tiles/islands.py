@@ -5,11 +5,11 @@ import math
 import numpy as np
 import torch
 
+from ...images import tiles as layout
 from ...images.holes import nearest_kept
 from ...partition.agglomeration import apply_merges
 from ...partition.cell_statistics import CellStatistics
 from ...superpixels.islands import IslandRule
-from . import layout
 from .stitching import Mosaic
 
 _SEARCH_MARGINS = (64, 1024)  # pixels around a tile in which the nearest cell is looked for

@@ -12,13 +12,13 @@ from ...engine.transfers import download
 from ...graphs.features import cell_colours
 from ...graphs.stage import BoundaryMaps
 from ...images.checked import CheckedImage, move_images
+from ...images.tiles import Tile, size_of
 from ...images.working import Crop
 from ...models.borders import pool_maps
 from ...partition.cell_statistics import CellStatistics, statistics_on_host
 from ...superpixels.batch import CellBatch
 from ...superpixels.cells import Cells, intersect
 from ..stages import Pipeline
-from .layout import Tile, size_of
 
 Array = TypeVar("Array", Tensor, np.ndarray)
 
@@ -59,11 +59,15 @@ class TileEdge(NamedTuple):
 
 
 class SolvedTile(NamedTuple):
-    """A core's `(h, w)` map of cells, their tables, and its top, bottom, left and right edges."""
+    """A core's `(h, w)` map of cells, their tables, and its top, bottom, left and right edges.
+
+    The last `n_encoded` of the cells' means are an encoder's.
+    """
 
     pixels: np.ndarray
     statistics: CellStatistics
     edges: list[TileEdge]
+    n_encoded: int = 0
 
 
 @torch.no_grad()
@@ -87,14 +91,18 @@ def solve_tiles(
         for image, tile in zip(images, tiles, strict=True)
     ]
     pooled = pool_maps(maps, [Crop(x.box, x.size) for x in core_images], cells)
-    features = torch.cat([cell_colours(core_images, cells), pooled.cells], -1)
+    encoded = pooled.cells[..., :0]
+    if pipeline.encoder is not None:
+        encoded = pipeline.encoder.cell_means(images, crops, cells, [x.inner for x in tiles])
+    features = torch.cat([cell_colours(core_images, cells), pooled.cells, encoded], -1)
     tables = statistics_on_host(features, pooled.borders, cells)
     along_sides = download(*(side.T.half() for each in maps for side in _sides(each.edges)))
 
     solved = []
     for n, (core, table, labels) in enumerate(zip(cores, tables, with_margins, strict=True)):
         pixels, own_sides = core.pixels.numpy(), along_sides[4 * n : 4 * n + 4]
-        solved.append(SolvedTile(pixels, table, _tile_edges(pixels, labels, tiles[n], own_sides)))
+        edges = _tile_edges(pixels, labels, tiles[n], own_sides)
+        solved.append(SolvedTile(pixels, table, edges, encoded.shape[-1]))
     return solved
 
 

@@ -11,6 +11,7 @@ import torch
 from ...engine.threads import stop_if_cancelled
 from ...images.band_stack import bands_of_raster
 from ...images.checked import CheckedImage, on_host, stack_of
+from ...images.tiles import Tile, size_of, tiles_of
 from ...intensity.mapping import MaskedStack, as_pairs, finished
 from ...intensity.ranges import SURVEY_PIXELS, Box, as_real
 from ...intensity.shared import IntensityMap, scaling_of_one_image
@@ -18,7 +19,6 @@ from ...intensity.statistics import solid_extremes
 from ...io.pyramids import Level, open_level
 from ...io.raster import Raster
 from ...presets import Options
-from .layout import Tile, size_of, tiles_of
 
 
 class TileSource(Protocol):

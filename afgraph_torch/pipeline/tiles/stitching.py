@@ -11,14 +11,14 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
+from ...images import tiles as layout
+from ...images.tiles import Tile, overlap, shifted, size_of
 from ...intensity.ranges import Box
 from ...io.label_format import LabelWindow
 from ...kernels.jit import kernel
 from ...kernels.regions import sums
 from ...partition.agglomeration import apply_merges
 from ...partition.cell_statistics import CellStatistics
-from . import layout
-from .layout import Tile, overlap, shifted, size_of
 from .solving import SolvedTile, TileEdge
 
 _MAX_BYTES_IN_MEMORY = 64_000_000  # of compressed maps, beyond which they go to a nameless file
@@ -82,7 +82,7 @@ class Mosaic:
         self._joins = [np.zeros((0, 2), np.int32)]
 
     def add(self, tile: Tile, solved: SolvedTile) -> None:
-        (rows, columns), first, (pixels, table, edges) = tile.core, self._count, solved
+        (rows, columns), first, (pixels, table, edges, _) = tile.core, self._count, solved
         corner, self._count = (rows.start, columns.start), first + len(table.areas)
         read = self._store.add(pixels) if self._store else lambda: pixels
         self._maps[corner] = _StoredMap(tile.core, slice(first, self._count), read)

@@ -19,27 +19,23 @@ from ...engine.jobs import Plan
 from ...engine.precision import full_precision
 from ...engine.threads import Map
 from ...engine.transfers import move_all
+from ...features.backbone import LocalAppearance
+from ...features.encoder import same_features
+from ...features.stage import FeatureStage
 from ...images.checked import Also, CheckedImage
 from ...images.label_maps import as_label_map
 from ...images.working import find_crop
 from ...intensity.shared import SharedScaling, measure_intensities
 from ...io.npz import read_archive, write_archive
 from ...linalg.batches import unit_rows
-from ...models.decoder import Decoder
 from ...pipeline.algorithm import solve
 from ...pipeline.samples import Sample
 from ...presets import PRESETS, check_count
 from .clustering import find_centres, nearest, sample_segments
-from .descriptions import (
-    APPEARANCE,
-    BACKBONE,
-    OWN,
-    Description,
-    Segmented,
-    describe_segments,
-)
+from .descriptions import OWN, Description, Segmented, describe_segments
 
-FORMAT_VERSION = 3  # 2 adds the intensity scaling, and 3 the kind of features that `objects` uses
+# Version 2 adds the intensity scaling, 3 the features that `objects` uses, and 4 encoders.
+FORMAT_VERSION = 4
 
 _FEW_FEATURES = 8  # more are compared by direction alone
 
@@ -47,14 +43,15 @@ _FEW_FEATURES = 8  # more are compared by direction alone
 class SegmentClasses(Restorable, nn.Module):
     """Classes that mean the same in every image, found by clustering segments.
 
-    A segment is described by your own `features`; else by the backbone, with "deep" and "objects";
-    else by its colour and texture. Classes are numbered by falling area. All images are
-    described in one range and one blend of bands, which `fit` finds.
+    A segment is described by your own `features`; else by the `encoder`, if there is one; else by
+    the backbone, with "deep" and "objects"; else by its colour and texture. Classes are numbered by
+    falling area. All images are described in one range and one blend of bands, which `fit` finds.
 
     Args:
         n_classes: how many. Fewer are found only if there are fewer distinct segments.
         n_segments: k for each image, where no `labels` are passed; by default it is chosen.
-        preset: as for `AFGraph`, as are `device` and `options`.
+        preset: as for `AFGraph`, as are `device` and `options`. By default it is "paper", or
+            "semantic" if an `encoder` is given.
 
     Example:
         >>> import torch
@@ -76,13 +73,14 @@ class SegmentClasses(Restorable, nn.Module):
         n_classes: int,
         n_segments: int | None = None,
         *,
-        preset: Preset = "paper",
+        preset: Preset | None = None,
         device: Device = None,
         **options: Unpack[Overrides],
     ) -> None:
         super().__init__()
         self.n_classes = check_count("n_classes", n_classes)
         self.n_segments, _ = checked_cut(n_segments)
+        preset = preset or default_preset(options.get("encoder"))
         self.segmenter = AFGraph(preset, device=device, **options)
         for name in ("origin", "centres"):
             self.register_buffer(name, torch.zeros(0))
@@ -176,10 +174,13 @@ class SegmentClasses(Restorable, nn.Module):
             storable = not callable(value) and name not in ("workers", "batch_size")
             if storable and value != getattr(PRESETS[preset], name):
                 settings[name] = value
+        if "encoder" in settings and self.segmenter.encoder is not None:
+            settings["encoder"] = self.segmenter.encoder.name  # a folder by its absolute path
         arrays = {name: each.cpu().numpy() for name, each in self.named_buffers(recurse=False)}
         text = json.dumps(settings, default=os.fspath)
-        # Earlier releases can still read a file that needs nothing of version 3.
-        version = FORMAT_VERSION if _as_text(self.kind) == APPEARANCE else 2
+        # Earlier releases can still read a file that needs nothing of the later versions.
+        version = 3 if _as_text(self.kind) == LocalAppearance.kind else 2
+        version = version if self.segmenter.encoder is None else FORMAT_VERSION
         write_archive(path, version, {"settings": text, **arrays})
 
     @classmethod
@@ -220,12 +221,13 @@ class SegmentClasses(Restorable, nn.Module):
         self, inputs: Inputs, labels: Any, kind: str
     ) -> Iterator[tuple[Tensor, Description]]:
         """Each image's segments, and what they look like."""
-        model, net = self.segmenter, net_of(self.segmenter)
+        model, stage = self.segmenter, stage_of(self.segmenter, kind)
+        holes = stage is not None and stage.has_network
         given = inputs.layout.spread("labels", labels, len(inputs), 2)
 
         def prepare(entry: Entry, _each: Map) -> Segmented:
             image, host_copy, features = inputs.read(entry)
-            crop = find_crop(host_copy, model.options.working_pixels, net is not None)
+            crop = find_crop(host_copy, model.options.working_pixels, holes)
             return Segmented(image, crop, given[entry.place], features)
 
         def check(batch: Sequence[Segmented], _device: torch.device) -> list[Segmented]:
@@ -238,7 +240,7 @@ class SegmentClasses(Restorable, nn.Module):
             return [Segmented(x.image, x.crop, found, x.features) for x, found in maps]
 
         def collect(batch: Sequence[Segmented]) -> list[tuple[Tensor, Description]]:
-            descriptions = describe_segments(batch, inputs.device, kind, net)
+            descriptions = describe_segments(batch, inputs.device, stage)
             return list(zip((each.labels for each in batch), descriptions, strict=True))
 
         engine = engine_for(model, inputs.device)
@@ -250,15 +252,25 @@ class SegmentClasses(Restorable, nn.Module):
         return f"n_classes={self.n_classes}"
 
 
-def net_of(model: AFGraph) -> Decoder | None:
-    """Its edge network, if that has a backbone."""
-    net = getattr(model.adjacency, "edges", None)
-    return net if hasattr(net, "backbone") else None
+def default_preset(encoder: object) -> str:
+    """Choose the preset whose segments get classes, where the user names none."""
+    return "paper" if encoder is None else "semantic"
+
+
+def _feature_stages(model: AFGraph) -> list[FeatureStage]:
+    own = pipeline_of(model).affinity.adjacency.feature_stages()
+    return own if model.encoder is None else [model.encoder, *own]
 
 
 def kind_of(model: AFGraph) -> str:
-    """The features that a new fit describes its segments by, where the user gives none."""
-    return pipeline_of(model).affinity.adjacency.class_features
+    """Name the features that a new fit describes its segments by, where the user gives none."""
+    return _feature_stages(model)[0].kind
+
+
+def stage_of(model: AFGraph, kind: str) -> FeatureStage | None:
+    """Find the model's stage for that kind of features; None for the user's, or if it has none."""
+    stages = _feature_stages(model) if kind != OWN else []
+    return next((stage for stage in stages if same_features(stage.kind, kind)), None)
 
 
 @torch.no_grad()
@@ -271,7 +283,9 @@ def fit_classes(
         origin = segments.areas @ segments.features / segments.areas.sum()
         by_direction = _is_by_direction(kind, origin)
         weights = segments.weights if by_direction else segments.areas
-        if kind == APPEARANCE:  # area to the power 3/4, so that small objects get classes too
+        if (
+            kind == LocalAppearance.kind
+        ):  # area to the power 3/4, so that small objects get classes too
             weights = (segments.weights * segments.areas).sqrt()
         segments = segments._replace(features=_points(segments.features, origin, kind))
         centres = find_centres(segments, weights, classes.n_classes, seed, by_direction)
@@ -308,17 +322,17 @@ def fitted_kind(classes: SegmentClasses, has_features: bool = False) -> str:
     fitted, kind = _as_text(classes.kind), OWN if has_features else kind_of(classes.segmenter)
     if not fitted:
         raise ValueError("the classes are not fitted yet; call fit() or SegmentClasses.load()")
-    if fitted != kind and (fitted, kind) != (BACKBONE, APPEARANCE):  # `objects` up to 1.2.0
+    if fitted != kind and (has_features or stage_of(classes.segmenter, fitted) is None):
         raise ValueError(
             f"the classes were fitted on {fitted} features, not {kind} ones; "
-            "use the preset or the features that they were fitted with"
+            "use the preset, the encoder or the features that they were fitted with"
         )
     return fitted
 
 
 def _is_by_direction(kind: str, origin: Tensor) -> bool:
     """In local appearance, a faint object and a bright one differ only in their distance."""
-    return len(origin) > _FEW_FEATURES and kind != APPEARANCE
+    return len(origin) > _FEW_FEATURES and kind != LocalAppearance.kind
 
 
 def _points(features: Tensor, origin: Tensor, kind: str) -> Tensor:

@@ -13,7 +13,7 @@ from ...compat.hook import Restorable
 from ...io.npz import read_archive, write_archive
 from .scorer import ObjectScorer
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which adds the encoder. A finder without one is stored as version 1.
 
 # The options that shape what a finder sees. It keeps them, as the defaults for its later use.
 KEPT_OPTIONS = ("value_range", "bands", "transparency", "working_pixels", "weights")
@@ -42,8 +42,9 @@ class Fitted(Restorable):
     """It lives on the host, and holds only arrays and plain values.
 
     Attributes:
-        options: the values of `KEPT_OPTIONS`.
+        options: the values of `KEPT_OPTIONS`, and the name of a pretrained `encoder` if it has one.
         network: a digest of the edge network that it was fitted with.
+        encoder: the `kind` of the encoder that it was fitted with, or empty.
         examples: a digest of its examples and options, if a run fitted it.
         category_ids: those of its COCO examples' categories, by their names.
     """
@@ -55,6 +56,7 @@ class Fitted(Restorable):
     network: str
     examples: str = ""
     category_ids: dict[str, int] = field(default_factory=dict)
+    encoder: str = ""
 
     @property
     def identity(self) -> str:
@@ -66,8 +68,9 @@ class Fitted(Restorable):
 
     def arrays(self) -> dict[str, np.ndarray]:
         about = {name: value for name, value in vars(self).items() if name != "scorer"}
-        if not about.get("category_ids"):  # so that the identity of an earlier finder stays
-            about.pop("category_ids", None)
+        for name in ("category_ids", "encoder"):
+            if not about.get(name):  # so that the identity of an earlier finder stays
+                about.pop(name, None)
         text = json.dumps(about, default=os.path.abspath).encode()
         return self.scorer.arrays() | {"about": np.frombuffer(text, np.uint8)}
 
@@ -78,14 +81,15 @@ class Fitted(Restorable):
             ObjectScorer.from_arrays(arrays),
             tuple(about["class_names"]),
             HeldOutScore(*about["held_out"]),
-            {name: about["options"][name] for name in KEPT_OPTIONS},
+            {x: y for x, y in about["options"].items() if x in (*KEPT_OPTIONS, "encoder")},
             about["network"],
             about["examples"],
             about.get("category_ids", {}),
+            about.get("encoder", ""),
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        write_archive(path, FORMAT_VERSION, self.arrays())
+        write_archive(path, FORMAT_VERSION if self.encoder else 1, self.arrays())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Fitted":

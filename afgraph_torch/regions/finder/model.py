@@ -18,6 +18,7 @@ from ...engine.compiling import eager
 from ...engine.jobs import HostTask, Plan
 from ...engine.threads import lazy
 from ...engine.transfers import download, move_all
+from ...features.encoder import same_features
 from ...images.arrays import as_tensor
 from ...images.layout import Layout
 from ...models.layers import HostPerceptron
@@ -53,7 +54,8 @@ class ObjectFinder(nn.Module):
 
     Args:
         device: where to work. Without one, and until moved, the module follows its input.
-        options: changes to the preset "objects", such as `bands` or `working_pixels`.
+        options: changes to the preset "objects", such as `bands` or `working_pixels`. With
+            `encoder="dinov2"` it also sees that network's features, which tell what things are.
 
     Example:
         >>> import torch
@@ -304,7 +306,9 @@ def fit_examples(model: AFGraph, examples: Sequence[Example]) -> Fitted:
     scorer, held_out = fit_scorer(views, len(names), ranker, options.seed)
     kept = {name: getattr(options, name) for name in KEPT_OPTIONS}
     kept["weights"] = options.weights and os.path.abspath(options.weights)
-    return Fitted(scorer, names, held_out, kept, _network_of(model))
+    if model.encoder is not None and model.encoder.module is None:
+        kept["encoder"] = model.encoder.name
+    return Fitted(scorer, names, held_out, kept, _network_of(model), encoder=_encoder_of(model))
 
 
 def check_network(model: AFGraph, fitted: Fitted) -> None:
@@ -313,6 +317,15 @@ def check_network(model: AFGraph, fitted: Fitted) -> None:
             "the finder was fitted with another edge network; "
             "pass the same weights and backbone, or fit it again"
         )
+    if not same_features(fitted.encoder, encoder := _encoder_of(model)):
+        raise ValueError(
+            f"the finder was fitted with {fitted.encoder or 'no encoder'}, but has "
+            f"{encoder or 'none'} now; pass the same encoder, or fit it again"
+        )
+
+
+def _encoder_of(model: AFGraph) -> str:
+    return "" if model.encoder is None else model.encoder.kind
 
 
 def _network_of(model: AFGraph) -> str:

@@ -29,8 +29,8 @@ from ...regions.classes.model import (
     fit_classes,
     fitted_kind,
     kind_of,
-    net_of,
     scaling_of,
+    stage_of,
 )
 from ..context import Item, RunContext
 from ..ledger import hashed
@@ -102,20 +102,21 @@ class Descriptions(_ClassStep):
         return run.runner.resuming(items, partial(self._describe, run))
 
     def _describe(self, run: RunContext, model: AFGraph, items: Sequence[Item]) -> Iterator[object]:
-        net, scaling = net_of(model), self.shared_scaling(run)
+        stage, scaling = stage_of(model, self.kind), self.shared_scaling(run)
+        assert stage is not None
 
         def prepare(item: Item, _each: Map) -> Segmented:
             image, labels = item.task.read(model.options, scaling.show), item.label_file.read()
             if labels.shape != image.size:
                 raise ValueError("it has changed since it was segmented; name it as an input again")
-            crop = find_crop(image, model.options.working_pixels, net is not None)
+            crop = find_crop(image, model.options.working_pixels, stage.has_network)
             return Segmented(image, crop, torch.from_numpy(_segments(item, labels)))
 
         def finish(job: Job[Segmented, Description]) -> object:
             return job.result if job.error is None else job.error
 
         plan: Plan[Segmented, list[Description], Description] = Plan(
-            prepare, partial(describe_segments, kind=self.kind, net=net), list, keep_going=True
+            prepare, partial(describe_segments, stage=stage), list, keep_going=True
         )
         return run.runner.engine(model).run(items, plan, finish)
 

@@ -1,10 +1,10 @@
 """Where the tiles of an image lie."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from ...intensity.ranges import Box
-from ..stages import Pipeline
+from ..intensity.ranges import Box
 
 # Both are multiples of the backbone's stride, so a tile's maps line up with the whole image's.
 CORE, MARGIN = 896, 64
@@ -22,14 +22,9 @@ class Tile(NamedTuple):
         return shifted(self.core, self.seen)
 
 
-def uses_tiles(pipeline: Pipeline, size: tuple[int, int]) -> bool:
-    """Whether an image of that size is worked in tiles, at its own resolution.
-
-    Up to about two tiles, the margins would cost more than they save.
-    """
-    is_reduced = math.prod(size) > (pipeline.options.working_pixels or math.inf)
-    is_large = math.prod(size) > 2 * (CORE + 2 * MARGIN) ** 2
-    return pipeline.works_in_tiles and is_large and not is_reduced
+def is_worth_tiling(size: tuple[int, int]) -> bool:
+    """Up to about two tiles, the margins would cost more than they save."""
+    return math.prod(size) > 2 * (CORE + 2 * MARGIN) ** 2
 
 
 def tiles_of(size: tuple[int, int]) -> list[Tile]:
@@ -51,6 +46,19 @@ def shifted(box: Box, frame: Box) -> Box:
         for own, other in zip(box, frame, strict=True)
     )
     return y, x
+
+
+def scaled(box: Box, size: Sequence[int], new_size: Sequence[int]) -> Box:
+    """Find the place of a box after its image is resized."""
+    y, x = (
+        slice(span.start * new // old, span.stop * new // old)
+        for span, old, new in zip(box, size, new_size, strict=True)
+    )
+    return y, x
+
+
+def whole(size: tuple[int, int]) -> Box:
+    return slice(0, size[0]), slice(0, size[1])
 
 
 def overlap(one: Box, other: Box) -> Box:
