@@ -23,7 +23,7 @@ _AREA_POWER = 0.75
 _ADJACENCY_WEIGHT = 0.2
 _FLOOR = 1e-4  # keeps every scale connected
 _UNIT_AREA = 20_000  # pixels. Weights grow with the image's area, as those of Tcut's pixels do.
-_MAX_GAP = 0.1  # 1 - eigenvalue, under which an eigenvector stands for a segment
+_MAX_GAP = 0.08  # 1 - eigenvalue, under which an eigenvector stands for a segment
 
 
 class CosineKernel(nn.Module):
@@ -46,7 +46,13 @@ class CosineGraph(nn.Module):
 
     That factor grows with the node's area, and with how much of the image looks like it. The
     second part holds a large, even region together, which a normalized cut would rather halve.
+
+    Attributes:
+        self_loop_share: of each node's edges. In an even region all nodes keep their edges to the
+            same few, and without loops Tcut would part those few from the rest.
     """
+
+    self_loop_share = 0.3
 
     def __init__(self, scale: float) -> None:
         super().__init__()

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.batches import real_rows
+from ..linalg.grouping import group_sums
 from ..linalg.sparse import SparseMatrix
 from ..superpixels.batch import CellBatch
 from .features import ends
@@ -43,6 +44,8 @@ def affinity_edges(graph: Graph, nodes: Nodes, chosen: Tensor, neighbours: int) 
         found.append(strongest_edges(_checked("graph", graph(bucket), shape), bucket, neighbours))
     if not all(edges.weights.isfinite().all() for edges in found):
         raise ValueError("the graph returned NaN or infinite weights; they must be finite")
+    if share := getattr(graph, "self_loop_share", 0):
+        found += [self_loops(edges, share, len(chosen)) for edges in found]
     return found
 
 
@@ -67,6 +70,13 @@ def strongest_edges(weights: Tensor, nodes: Nodes, count: int) -> Edges:
     return Edges(
         pairs.index_select(1, real).flatten(1), kept.flatten(0, 1).index_select(0, real).flatten()
     )
+
+
+def self_loops(edges: Edges, share: float, size: int) -> Edges:
+    """Make a loop at each node, which weighs that share of all the node's edges."""
+    degrees = group_sums(edges.weights[:, None], edges.nodes.T, size)[:, 0]
+    own = torch.arange(size, device=degrees.device)
+    return Edges(own.expand(2, -1), degrees * (share / 2))  # a loop too counts both ways
 
 
 def prune(edges: Edges, size: int) -> Edges:

@@ -5,6 +5,7 @@ import re
 import tarfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import afgraph_torch as af
@@ -45,10 +46,14 @@ def run(request, tmp_path, monkeypatch):
 def contents(folder):
     """Without the opaque stamp in polygons and class maps, and a PNG's checksum of it.
 
-    Label PNGs are compressed in another way now, so their values count.
+    Label PNGs are compressed in another way now, so their values count. So do those of the
+    classes' centres, whose last bits depend on the CPU.
     """
     stamp = re.compile(rb"made.from.{1,4}[0-9a-f]{16}.{4}", re.DOTALL)
     found = {name: stamp.sub(b"", content) for name, content in files_of(folder).items()}
+    if "classes.npz" in found:
+        with np.load(Path(folder, "classes.npz")) as stored:
+            found["classes.npz"] = stored["centres"].round(3).tolist()
     pngs = [name for name in found if name.startswith("labels/") and name.endswith(".png")]
     return found | {name: af.read_labels(Path(folder, name)).tolist() for name in pngs}
 

@@ -28,9 +28,9 @@ def test_the_affinity_graph_joins_distant_regions_that_look_alike(generator):
 @pytest.mark.parametrize("kinds", [[0, 1], [0, 1, 2, 0], [0, 1, 2, 3]], ids=str)
 def test_the_automatic_k_follows_the_image(kinds, generator):
     features, _, truth = stripes(kinds, generator)
-    features = features.repeat_interleave(4, 1).repeat_interleave(4, 2)
     superpixels = af.Superpixels.from_labels(blocks(48, 96, 4, 8))
     labels = af.AFGraph("semantic")(torch.zeros(48, 96), features=features, superpixels=superpixels)
+    assert labels.max() == max(kinds)
     assert agreement(labels, truth) > 0.99
 
 

@@ -26,8 +26,10 @@ def right(scores):
 
 @pytest.mark.parametrize("preset", PRESETS)
 def test_noisy_scores_stop_at_the_boundaries_with_no_eigenproblem(preset, device, monkeypatch):
-    monkeypatch.setattr(algorithm, "select_affinity_nodes", None)
-    monkeypatch.setattr(algorithm, "TransferCut", None)
+    monkeypatch.setattr("afgraph_torch.partition.tcut.top_eigenpairs", None)
+    if preset != "semantic":  # whose affinity graph has a parameter, and so is built at once
+        monkeypatch.setattr(algorithm, "select_affinity_nodes", None)
+        monkeypatch.setattr(algorithm, "TransferCut", None)
     embedding = af.AFGraph(preset, device=device).embed(PIXELS)
     refined = embedding.refine(SCORES)
     assert right(refined) > 0.97 > 0.93 > right(bilinear(SCORES))

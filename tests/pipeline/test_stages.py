@@ -71,7 +71,7 @@ def test_every_name_that_an_option_takes_is_a_registered_stage():
         "adjacency": [*registry.ADJACENCIES, None],
         "partition": registry.PARTITIONERS,
         "selector": SELECTORS,
-        "graph": [*GRAPHS, "ksc", None],
+        "graph": [*GRAPHS, "ksc", "cosine", None],
     }
     assert {x: set(CHOICES[x]) for x in registered} == {x: set(y) for x, y in registered.items()}
     assert set(LEARNED) == set(MODELS)

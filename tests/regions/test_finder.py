@@ -86,7 +86,7 @@ def test_it_is_stored_without_pickle_and_with_its_options(tmp_path):
     for other in (af.ObjectFinder.load(tmp_path / "finder.npz"), empty, copy.deepcopy(finder)):
         assert other.predict(IMAGES[3]).scores.equal(finder.predict(IMAGES[3]).scores)
     assert finds_exactly(finder(IMAGES[3]), DISCS[3])
-    np.savez(tmp_path / "later.npz", **arrays | {"version": 2})
+    np.savez(tmp_path / "later.npz", **arrays | {"version": 3})
     with pytest.raises(ValueError, match="upgrade"):
         af.ObjectFinder.load(tmp_path / "later.npz")
     with pytest.raises(ValueError, match="another edge network"):
