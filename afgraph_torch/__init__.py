@@ -11,6 +11,7 @@ _answer_to_old_names()
 if _TYPE_CHECKING:
     from . import datasets, graphs, metrics, transforms
     from .api.embedding import Embedding, Hierarchy
+    from .api.fusion_graph import FusionGraph
     from .api.model import AFGraph, segment
     from .api.proposals import Proposals
     from .io.raster import Georeference
@@ -45,6 +46,7 @@ __all__ = [
     "ConvergenceWarning",
     "Embedding",
     "Export",
+    "FusionGraph",
     "Georeference",
     "Hierarchy",
     "Item",
@@ -89,6 +91,7 @@ _HOMES = {
     "ConvergenceWarning": ".linalg.batches",
     "Embedding": ".api.embedding",
     "Export": ".runs.exports.protocol",
+    "FusionGraph": ".api.fusion_graph",
     "Georeference": ".io.raster",
     "Hierarchy": ".api.embedding",
     "Item": ".runs.context",

@@ -68,7 +68,7 @@ class Options(Restorable):
     adjacency: AdjacencyName | Callable[..., Any] = "gaussian"
     affinity_scale: float = 20.0
     prune_adjacency: bool = False
-    weights: str | os.PathLike[str] | None = None
+    weights: str | os.PathLike[str] | Mapping[str, Any] | None = None
     backbone: Any = None
     precision: str = "full"
     selector: str | Callable[..., Any] = "ssc-sp"

@@ -1,73 +1,44 @@
 """Solve once, cut many times."""
 
-from collections.abc import Callable, Iterable, Sequence
+import os
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, Generic, cast, overload
+from typing import Any, cast, overload
 
 import torch
 from torch import Tensor
 
-from ..compat.hook import Restorable
 from ..engine.compiling import eager
 from ..engine.devices import CPU
 from ..engine.precision import full_precision
-from ..engine.threads import thread_pool
+from ..engine.threads import lazy, thread_pool
 from ..engine.transfers import move_all
-from ..images.arrays import as_tensor, check_channels_first
+from ..images.arrays import as_tensor
 from ..images.layout import Layout
+from ..partition.cut_loss import normalized_cuts
+from ..partition.graph_files import read_graphs, write_graphs
+from ..partition.image_graph import ImageGraph, move_graphs, split_graph
 from ..partition.labelling import paint
 from ..partition.markers import MarkedCut
-from ..partition.refinement import refined
+from ..partition.refinement import Refinement
 from ..partition.solution import Solution
 from ..partition.tcut import N_VECTORS
-from ..presets import check_count, check_number
+from ..presets import check_choice, check_count, check_number
+from .checks import check_maps, check_probabilities, checked_cut, checked_weights, marker_values
+from .fusion_graph import FusionGraph, batch_graph, joined
+from .hierarchy import Hierarchy
 from .hints import Maps, Result
 from .proposals import Proposals
-
-
-class _Solved(Restorable, Generic[Result]):
-    """The solved batches of one call. Results go to `device`, though a batch may be elsewhere."""
-
-    def __init__(self, parts: Iterable[Solution], layout: Layout, device: torch.device) -> None:
-        self._parts, self._layout, self._device = tuple(parts), layout, device
-
-    @eager
-    def _each(self, function: Callable[[Solution], Iterable[Tensor]], cuts: bool = True) -> Result:
-        """`function`'s result for every image, in the form that the images came in.
-
-        Args:
-            cuts: whether it needs the fused graph.
-        """
-        if cuts:
-            self._solve_eigenvectors()
-        results: list[Tensor] = []
-        for part in self._parts:
-            with full_precision(part.cells.device) as guard_backward:
-                found = list(function(part))
-                guard_backward(*found)
-            results += (each.to(self._device) for each in found)
-        return cast(Result, self._layout.arrange(results))
-
-    def _solve_eigenvectors(self) -> None:
-        """A CPU solves its batches side by side, as a call of the model does."""
-        waiting = [
-            part for part in self._parts if not part.has_eigenvectors and _fits_a_worker(part)
-        ]
-        if len(waiting) > 1:
-            with thread_pool(waiting[0].graph.workers) as pool, full_precision(CPU):
-                list(pool.map(Solution.solve_eigenvectors, waiting))
-
-
-def _fits_a_worker(part: Solution) -> bool:
-    """A device's streams and autograd's modes belong to the calling thread."""
-    probability = part.graph.adjacency.boundary_probability
-    return probability.is_cpu and not probability.requires_grad
+from .refining import refined_in_blocks
+from .solved import _Solved
+from .stacking import batched, check_alike, chosen_places
 
 
 class Embedding(_Solved[Result]):
     """The graph that `AFGraph.embed` returns. Its eigenvectors are solved for at first use.
 
-    Shapes are given for one image. A stack adds a leading B, and a list gives a list.
+    Shapes are given for one image. A stack adds a leading B, and a list gives a list. It has a
+    length and can be indexed, so graphs can be computed once, and then stacked in any order.
 
     Example:
         >>> import torch
@@ -81,6 +52,119 @@ class Embedding(_Solved[Result]):
         >>> image.grad.shape
         torch.Size([3, 48, 64])
     """
+
+    # An embedding starts with its batches or with its images' graphs, and derives the other.
+    _starts_with_graphs = False
+
+    @lazy
+    def _parts(self) -> tuple[Solution, ...]:
+        return batched(self._graphs, self._device)
+
+    @lazy
+    def _graphs(self) -> list[ImageGraph]:
+        self._solve_eigenvectors(for_trees_only=True)
+        graphs = []
+        for part in self._parts:
+            with full_precision(part.cells.device), torch.inference_mode(False):
+                graphs += split_graph(part.graph, part.partitioner.options)
+        return graphs
+
+    @staticmethod
+    def _of(graphs: list[ImageGraph], layout: Layout, device: torch.device) -> "Embedding[Any]":
+        embedding = Embedding.__new__(Embedding)
+        embedding._graphs, embedding._starts_with_graphs = graphs, True
+        embedding._layout, embedding._device = layout, device
+        return embedding
+
+    def __getstate__(self) -> dict[str, Any]:
+        derived = "_parts" if self._starts_with_graphs else "_graphs"
+        return {name: value for name, value in super().__getstate__().items() if name != derived}
+
+    def __len__(self) -> int:
+        if self._starts_with_graphs:
+            return len(self._graphs)
+        return sum(len(part.places) for part in self._parts)
+
+    @overload
+    def __getitem__(self, index: int) -> "Embedding[Tensor]": ...
+    @overload
+    def __getitem__(self, index: slice | Sequence[int] | Tensor) -> "Embedding[Result]": ...
+    @eager
+    def __getitem__(self, index: Any) -> "Embedding[Any]":
+        """Take one image's graph; or those of a slice, of a list of places or of a mask."""
+        places = chosen_places(index, len(self))
+        if isinstance(places, int):
+            return self._of([self._graphs[places]], Layout.SINGLE, self._device)
+        layout = Layout.STACKED if places and self._layout is not Layout.LIST else Layout.LIST
+        return self._of([self._graphs[place] for place in places], layout, self._device)
+
+    def __iter__(self) -> "Iterator[Embedding[Tensor]]":
+        return (self[place] for place in range(len(self)))
+
+    def __repr__(self) -> str:
+        return f"Embedding({len(self)} image{'s' * (len(self) != 1)}, on {self._device})"
+
+    @property
+    def device(self) -> torch.device:
+        """The device on which results are returned."""
+        return self._device
+
+    @staticmethod
+    def stack(items: Iterable["Embedding[Any]"]) -> "Embedding[Any]":
+        """Join the graphs of several images into one batch, which is solved as one.
+
+        Args:
+            items: embeddings by one model, each of one image or of several.
+
+        Returns:
+            An `Embedding` of all the images, in order, on the first one's device. It gives stacks
+            if they have one size, and else lists.
+
+        Example:
+            >>> import torch
+            >>> import afgraph_torch as af
+            >>> cached = list(af.AFGraph("parallel").embed(torch.rand(4, 3, 24, 32)))
+            >>> af.Embedding.stack([cached[3], cached[0]]).cut(3).shape
+            torch.Size([2, 24, 32])
+        """
+        return _stacked(list(items))
+
+    @eager
+    def to(
+        self, device: torch.device | str | int, non_blocking: bool = False
+    ) -> "Embedding[Result]":
+        """Move the graphs. Gradients still reach whatever they were computed from.
+
+        Args:
+            device: any that torch knows.
+            non_blocking: accepted as by a tensor. Uploads never block.
+
+        Returns:
+            An `Embedding` that is kept and solved there.
+        """
+        place = torch.empty(0, device=device).device
+        return self._of(move_graphs(self._graphs, place), self._layout, place)
+
+    @eager
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a versioned `.npz` archive, without pickle. It holds all but the proposals.
+
+        Args:
+            path: the file's exact name; no suffix is added.
+        """
+        write_graphs(path, self._graphs, self._layout)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "Embedding[Any]":
+        """Read what `save` wrote. It needs neither the images nor the model.
+
+        Args:
+            path: the file.
+
+        Returns:
+            An `Embedding` on the CPU.
+        """
+        return _loaded(path)
 
     @property
     def eigenvalues(self) -> Result:
@@ -104,6 +188,7 @@ class Embedding(_Solved[Result]):
             )
         )
 
+    @eager
     def cut(
         self,
         n_segments: int | None = None,
@@ -118,15 +203,15 @@ class Embedding(_Solved[Result]):
             detail: overrides the model's option of that name, which moves that choice.
             markers: `(H, W)` integers an image, in place of k. As in scikit-image, 0 is unmarked,
                 and the labels are the markers' own values. A marked pixel keeps its value,
-                and a negative one is masked.
+                and a negative one is masked. In a batch, an image without markers gets zeros.
 
         Returns:
             `(H, W)` int64 labels, numbered by falling area; -1 at a masked pixel.
         """
         n_segments, detail = checked_cut(n_segments, detail, markers)
         if markers is not None:
-            marks = self._spread(markers)
-            return self._each(torch.no_grad()(lambda part: MarkedCut(part, marks).labels()))
+            marks = self._spread("markers", markers, 2), self._layout is Layout.SINGLE
+            return self._each(torch.no_grad()(lambda part: MarkedCut(part, *marks).labels()))
         return self._each(lambda part: part.labels(part.counts(n_segments, detail)))
 
     @eager
@@ -137,6 +222,7 @@ class Embedding(_Solved[Result]):
         *,
         detail: float | None = None,
         markers: Maps | None = None,
+        n_classes: int | None = None,
     ) -> Result:
         """Differentiable memberships, whose argmax is `cut`.
 
@@ -146,6 +232,8 @@ class Embedding(_Solved[Result]):
             detail: as for `cut`.
             markers: as for `cut`. There is then a channel for each value that any image's
                 markers hold, in rising order.
+            n_classes: with markers, the number of channels. Channel c is then that of the marker
+                c + 1, whichever markers occur, as a network's channels are.
 
         Returns:
             `(k, H, W)`, which sums to 1 at each pixel. A segment that an image lacks has
@@ -154,13 +242,13 @@ class Embedding(_Solved[Result]):
         n_segments, detail = checked_cut(n_segments, detail, markers)
         temperature = check_number("temperature", temperature)
         if markers is not None:
-            marks = self._spread(markers)
-            held = [as_tensor(each).long().unique().cpu() for each in marks]
-            values = torch.cat(held or [torch.zeros(0)]).unique()
-            values = values[values > 0] if (values > 0).any() else torch.ones(1, dtype=torch.int64)
+            marks = self._spread("markers", markers, 2), self._layout is Layout.SINGLE
+            values = marker_values(marks[0], n_classes)
             for part in self._parts:
                 part.check_room_for_memberships(len(values))
-            return self._each(lambda part: MarkedCut(part, marks, True).soft(values, temperature))
+            return self._each(lambda part: MarkedCut(part, *marks, True).soft(values, temperature))
+        if n_classes is not None:
+            raise ValueError("n_classes goes with markers; without them, pass n_segments")
         self._solve_eigenvectors()
         counts = {}
         for part in self._parts:
@@ -176,7 +264,15 @@ class Embedding(_Solved[Result]):
 
         return self._each(soft)
 
-    def refine(self, scores: Maps, strength: float = 1.0, *, weight: Maps | None = None) -> Result:
+    @eager
+    def refine(
+        self,
+        scores: Maps,
+        strength: float = 1.0,
+        *,
+        weight: Maps | None = None,
+        snap: bool | None = None,
+    ) -> Result:
         """Sharpen a network's coarse scores along the image's boundaries, differentiably.
 
         The result is a weighted mean of the scores. So probabilities stay probabilities, and are
@@ -186,7 +282,11 @@ class Embedding(_Solved[Result]):
             scores: `(C, h, w)` an image, of any resolution.
             strength: how far they spread. 0 is bilinear enlargement.
             weight: `(h, w)` an image, of any resolution and not negative: the confidence in each
-                place against the others. Sparse clicks or scribbles then spread.
+                place against the others. Sparse clicks or scribbles then spread. In a batch, an
+                image whose weights are all 0 is refined with even ones.
+            snap: True always moves the scores to the image's boundaries, and False leaves them
+                nearly as they are. By default they snap unless they are fine and mostly constant,
+                as a hard mask is; noise of 0.001 on such a mask makes it snap.
 
         Returns:
             `(C, H, W)`; zero at a masked pixel.
@@ -200,32 +300,81 @@ class Embedding(_Solved[Result]):
             >>> af.AFGraph("parallel").embed(image).refine(coarse).argmax(0)[0, 38:42].tolist()
             [0, 0, 1, 1]
         """
-        strength, count = check_number("strength", strength, zero=True), self._count()
-        maps = [as_tensor(each) for each in self._layout.spread("scores", scores, count, 3)]
-        weights = [
-            each if each is None else as_tensor(each)
-            for each in self._layout.spread("weight", weight, count, 2)
-        ]
-        _check_scores(maps, weights, [shape for part in self._parts for shape in part.cells.shapes])
+        strength = check_number("strength", strength, zero=True)
+        check_choice("snap", snap, (None, True, False))
+        maps, weights = self._maps("scores", scores), None
+        if weight is not None:
+            given = self._spread("weight", weight, 2)
+            weights = checked_weights(given, self._layout is Layout.SINGLE)
 
-        def refine(part: Solution) -> Iterable[Tensor]:
-            given = [maps[n] for n in part.places], [weights[n] for n in part.places]
-            own, device = move_all(given[0], part.cells.device), part.cells.device
-            dtype = torch.promote_types(own[0].dtype, torch.float32)
-            confidence = given[1]
-            if weight is not None:
-                confidence = [
-                    x.to(dtype) for x in move_all([x for x in confidence if x is not None], device)
-                ]
-            return refined(
-                [each.to(dtype) for each in own],
-                confidence,
-                part.cells,
-                part.graph.adjacency.boundary_probability,
-                strength,
-            )
+        def refinement(part: Solution) -> Refinement:
+            own = _for_batch(maps, part)
+            confidence = weights and [x.to(own[0].dtype) for x in _for_batch(weights, part)]
+            probability = part.graph.adjacency.boundary_probability
+            return Refinement(own, confidence, part.cells, probability, strength, snap)
 
-        return self._each(refine, cuts=False)
+        if maps and Refinement.has_blocks(len(maps[0])):
+            found = refined_in_blocks(self._parts, refinement, self._layout, self._device)
+            return cast(Result, found)
+        return self._each(lambda part: refinement(part).whole(), cuts=False)
+
+    @eager
+    def cut_loss(self, probabilities: Maps) -> Tensor:
+        """Compute the relaxed normalized cut of a network's classes on the graph, as a loss.
+
+        It is the sum over the classes of 1 - p'Wp / d'p, where W is the weights of `graph`, d its
+        degrees, and p the class's mean probability in each superpixel. A class that ends at weak
+        edges adds nearly 0, and an absent one adds 1. No eigenvectors are solved for.
+
+        Args:
+            probabilities: `(C, h, w)` an image, of any resolution, such as a softmax gives.
+
+        Returns:
+            A differentiable value in [0, C] for each image: `(B,)` for a stack or a list.
+
+        Example:
+            >>> import torch
+            >>> import afgraph_torch as af
+            >>> embedding = af.AFGraph("parallel").embed(torch.rand(2, 3, 48, 64))
+            >>> embedding.cut_loss(torch.full((2, 4, 6, 8), 0.25)).round().tolist()
+            [3.0, 3.0]
+        """
+        maps, losses = self._maps("probabilities", probabilities), []
+        check_probabilities(maps)
+        for part in self._parts:
+            with full_precision(part.cells.device) as guard_backward:
+                losses.append(normalized_cuts(_for_batch(maps, part), part.graph).to(self._device))
+                guard_backward(losses[-1])
+        found = torch.cat(losses) if losses else torch.zeros(0, device=self._device)
+        return found[0] if self._layout is Layout.SINGLE else found
+
+    @eager
+    def graph(self, features: Maps | None = None) -> FusionGraph:
+        """Give the fused graph of all scales as tensors, as PyTorch Geometric takes it.
+
+        Args:
+            features: `(C, h, w)` an image, of any resolution, whose means become the nodes' `x`.
+
+        Returns:
+            One `FusionGraph` for all the images.
+
+        Example:
+            >>> import torch
+            >>> import afgraph_torch as af
+            >>> image = torch.rand(3, 48, 64)
+            >>> graph = af.AFGraph("parallel").embed(image).graph(image)
+            >>> graph.x[graph.pixel_nodes[0]].shape  # the first scale's mean colours, by pixel
+            torch.Size([48, 64, 3])
+        """
+        if not self._parts:
+            raise ValueError("the embedding has no images, and so no graph")
+        maps = None if features is None else self._maps("features", features)
+        parts: list[FusionGraph] = []
+        for part in self._parts:
+            first = sum(each.num_nodes for each in parts), part.places[0]
+            with full_precision(part.cells.device):
+                parts.append(batch_graph(part.graph, maps and _for_batch(maps, part), *first))
+        return joined(parts, self._layout, self._device)
 
     @overload
     def proposals(self: "Embedding[Tensor]", count: int = 100) -> Proposals: ...
@@ -264,12 +413,15 @@ class Embedding(_Solved[Result]):
             found = [Proposals(*each, self._device) for each in zip(ranked, maps, strict=True)]
         return found[0] if self._layout is Layout.SINGLE else found
 
-    def _count(self) -> int:
-        return sum(len(part.places) for part in self._parts)
+    def _spread(self, name: str, values: Maps, ndim: int) -> Sequence[Any]:
+        return self._layout.spread(name, values, len(self), ndim)
 
-    def _spread(self, markers: Maps) -> Sequence[Any]:
-        return self._layout.spread("markers", markers, self._count(), 2)
+    def _maps(self, name: str, values: Maps) -> list[Tensor]:
+        maps = [as_tensor(each) for each in self._spread(name, values, 3)]
+        check_maps(name, maps, [shape for part in self._parts for shape in part.cells.shapes])
+        return maps
 
+    @eager
     def hierarchy(self) -> "Hierarchy[Result]":
         """Nested cuts, whichever partition the model uses.
 
@@ -279,77 +431,24 @@ class Embedding(_Solved[Result]):
         return Hierarchy(self._parts, self._layout, self._device)
 
 
-class Hierarchy(_Solved[Result]):
-    """Nested segmentations into connected regions, from `Embedding.hierarchy`.
-
-    Shapes are given for one image, as in `Embedding`.
-
-    Example:
-        >>> import torch
-        >>> import afgraph_torch as af
-        >>> hierarchy = af.AFGraph("contour").embed(torch.rand(3, 48, 64)).hierarchy()
-        >>> coarse, fine = hierarchy.cut(2), hierarchy.cut(5)
-        >>> [len(coarse[fine == label].unique()) for label in range(5)]  # each lies in one
-        [1, 1, 1, 1, 1]
-    """
-
-    def cut(self, n_segments: int | None = None, *, threshold: float | None = None) -> Result:
-        """One level of the hierarchy. With neither argument, k is chosen for each image.
-
-        Args:
-            n_segments: exactly this many regions, up to the number of cells.
-            threshold: in [0, 1]; keeps the borders that `boundaries` shows as stronger.
-
-        Returns:
-            `(H, W)` int64 labels, numbered by falling area; -1 at a masked pixel.
-        """
-        n_segments, _ = checked_cut(n_segments)
-        if threshold is None:
-            return self._each(lambda part: part.labels(part.counts(n_segments), nested=True))
-        if n_segments is not None:
-            raise ValueError("pass n_segments or threshold, not both")
-        level = check_number("threshold", threshold, zero=True)
-        return self._each(
-            lambda part: part.labels(
-                [tree.count_above(level) for tree in part.graph.trees], nested=True
-            )
-        )
-
-    def boundaries(self) -> Result:
-        """The ultrametric contour map (UCM).
-
-        Returns:
-            `(H, W)` in [0, 1]: the threshold at which each border goes, and 0 off the borders.
-        """
-        return self._each(lambda part: part.graph.boundaries())
+def _for_batch(maps: Sequence[Tensor], part: Solution) -> list[Tensor]:
+    """Pick a batch's own maps, and move them to its device, as floats of at least 32 bits."""
+    own = move_all([maps[place] for place in part.places], part.cells.device)
+    return [each.to(torch.promote_types(own[0].dtype, torch.float32)) for each in own]
 
 
-def _check_scores(
-    scores: Sequence[Tensor], weights: Sequence[Any], sizes: Sequence[tuple[int, int]]
-) -> None:
-    for maps, size in zip(scores, sizes, strict=True):
-        if maps.ndim != 3 or not maps.numel() or maps.is_complex():
-            raise ValueError(
-                f"scores must be real and (C, h, w) an image, got shape {tuple(maps.shape)}"
-            )
-        check_channels_first("scores", maps, size)
-    if len({len(each) for each in scores}) > 1:
-        raise ValueError("every image needs scores with the same number of channels")
-    if not (given := [each for each in weights if each is not None]):
-        return
-    if len(given) < len(weights) or any(each.ndim != 2 or not each.numel() for each in given):
-        raise ValueError("weight must be (h, w) for every image")
-    ends = torch.stack(move_all([torch.stack(x.detach().float().aminmax()) for x in given], CPU))
-    if not (ends.isfinite().all() and (ends[:, 0] >= 0).all() and (ends[:, 1] > 0).all()):
-        raise ValueError("weight must be finite, not negative, and above 0 somewhere in each image")
+@eager
+def _stacked(items: list[Embedding[Any]]) -> Embedding[Any]:
+    if wrong := [type(each).__name__ for each in items if not isinstance(each, Embedding)]:
+        raise TypeError(f"Embedding.stack takes what embed() returns, got {wrong[0]}")
+    graphs = [graph for item in items for graph in item._graphs]
+    check_alike(graphs)
+    has_one_size = len({graph.cells.pixels.shape for graph in graphs}) == 1
+    layout = Layout.STACKED if has_one_size else Layout.LIST
+    return Embedding._of(graphs, layout, items[0].device if items else CPU)
 
 
-def checked_cut(
-    n_segments: Any, detail: Any = None, markers: Any = None
-) -> tuple[int | None, float | None]:
-    if markers is not None and (n_segments is not None or detail is not None):
-        raise ValueError("markers decide the segments; pass no n_segments or detail with them")
-    return (
-        None if n_segments is None else check_count("n_segments", n_segments),
-        None if detail is None else check_number("detail", detail),
-    )
+@eager
+def _loaded(path: str | os.PathLike[str]) -> Embedding[Any]:
+    with torch.inference_mode(False):
+        return Embedding._of(*read_graphs(path), CPU)

@@ -1,7 +1,7 @@
 """The types in public signatures, for editors and type checkers."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal, Protocol, TypedDict, TypeVar
 
 import numpy as np
@@ -57,7 +57,7 @@ class Overrides(TypedDict, total=False):
     adjacency: presets.AdjacencyName | EdgeDetector
     affinity_scale: float
     prune_adjacency: bool
-    weights: str | os.PathLike[str] | None
+    weights: str | os.PathLike[str] | Mapping[str, Tensor] | None
     backbone: nn.Module | str | os.PathLike[str] | None
     precision: presets.Precision
     selector: presets.SelectorName | Selector

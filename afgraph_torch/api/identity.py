@@ -1,6 +1,7 @@
 """Telling one model from another, so that stored results are not continued by a different one."""
 
 import os
+from collections.abc import Mapping
 from typing import Any
 
 from ..engine.digests import digest_of, name_of
@@ -14,6 +15,8 @@ def plain_options(options: Options) -> dict[str, Any]:
     def plain(value: Any) -> Any:
         if callable(value):
             return f"{name_of(value)} {digest_of(value)}"
+        if isinstance(value, Mapping):
+            return f"state_dict {digest_of(list(value.values()))}"
         return os.fspath(value) if isinstance(value, os.PathLike) else value
 
     return {name: plain(value) for name, value in vars(options).items()}

@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Unpack, cast, overload
@@ -16,6 +16,7 @@ from ..engine.devices import CPU, check_device
 from ..engine.jobs import Plan
 from ..engine.stream import Engine
 from ..graphs.registry import make_graph, make_selector
+from ..images.layout import Layout
 from ..io.identity import fingerprint
 from ..models.registry import MODELS
 from ..partition.markers import MarkedCut
@@ -28,7 +29,8 @@ from ..pipeline.stages import Pipeline
 from ..presets import Options, check_choice, resolve
 from ..superpixels.cells import Cells
 from ..superpixels.container import Superpixels
-from .embedding import Embedding, checked_cut
+from .checks import checked_cut
+from .embedding import Embedding
 from .hints import Device, Images, Items, Many, Maps, OneOrStack, Overrides, Preset
 from .inputs import Inputs
 from .streams import Source, streamed
@@ -126,6 +128,7 @@ def segment(
 def _may_be_kept(options: Options) -> bool:
     """Tell whether a model has fitted weights, and no part of the user's that could change."""
     has_own_part = options.has_own_backbone or any(map(callable, vars(options).values()))
+    has_own_part |= isinstance(options.weights, Mapping)
     return not has_own_part and options.adjacency in MODELS
 
 
@@ -136,9 +139,8 @@ def _kept_model(preset: str, device: Device, overrides: Overrides) -> "AFGraph":
     if not _may_be_kept(options):
         return AFGraph(preset, device=device, **overrides)
     place = None if device is None else check_device(device)
-    files = [
-        x and (os.path.abspath(x), fingerprint(str(x))) for x in (options.weights, options.backbone)
-    ]
+    paths = [str(each) for each in (options.weights, options.backbone) if each]
+    files = [(os.path.abspath(path), fingerprint(path)) for path in paths]
     key = repr(
         (preset, options, place, files, torch.get_default_dtype(), torch.get_default_device())
     )
@@ -172,7 +174,7 @@ def _segment(
     def collect(solved: Solution) -> Sequence[Tensor]:
         if markers is None:
             return solved.labels(solved.counts(k))
-        return MarkedCut(solved, inputs.markers).labels()
+        return MarkedCut(solved, inputs.markers, inputs.layout is Layout.SINGLE).labels()
 
     plan = Plan(inputs.prepare, partial(solve, pipeline), collect, Solution.host_tasks)
     with torch.no_grad():

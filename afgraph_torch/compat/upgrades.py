@@ -73,7 +73,7 @@ def _object_model(state: State) -> State:
 
 
 def _solved(state: State) -> State:
-    parts, first = state["_parts"], 0
+    parts, first = state.get("_parts", ()), 0
     for part in parts:
         count = len(part.cells.images)
         vars(part).setdefault("places", range(first, first + count))

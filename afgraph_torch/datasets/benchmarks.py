@@ -3,10 +3,24 @@
 from collections.abc import Iterable
 from pathlib import Path
 
+import numpy as np
+from PIL import Image
+
 from ..io.names import is_image_name
+from .annotations import GroundTruth
 from .folder import Root, SegmentationDataset, Transform
 
 _BERKELEY = "https://www2.eecs.berkeley.edu/Research/Projects/CS/vision"
+
+# The 21 classes of MSRC, and their colours. As is usual, its few horses and mountains are void.
+_MSRC_COLOURS = {
+    "building": (128, 0, 0), "grass": (0, 128, 0), "tree": (128, 128, 0), "cow": (0, 0, 128),
+    "sheep": (0, 128, 128), "sky": (128, 128, 128), "aeroplane": (192, 0, 0),
+    "water": (64, 128, 0), "face": (192, 128, 0), "car": (64, 0, 128), "bicycle": (192, 0, 128),
+    "flower": (64, 128, 128), "sign": (192, 128, 128), "bird": (0, 64, 0), "book": (128, 64, 0),
+    "chair": (0, 192, 0), "road": (128, 64, 128), "cat": (0, 192, 128), "dog": (128, 192, 128),
+    "body": (64, 64, 0), "boat": (192, 64, 0),
+}  # fmt: skip
 
 
 def _locate(root: Path, marker: str, *inside: str) -> Path:
@@ -91,10 +105,16 @@ class MSRC(SegmentationDataset):
 
     Args:
         root: the unpacked archive.
-        masks: "clean", the maps that the AF-graph paper scores against, or "colour", the
-            original class masks with black as void. By default the clean ones, if present.
+        masks: "clean", the maps that the AF-graph paper scores against; "colour", the
+            original class masks with black as void; or "classes", those as numbers from 0 to 20.
+            By default the clean ones, if present.
         transforms: `transform`, `target_transform` or `transforms`, as in torchvision.
+
+    Attributes:
+        classes: the names of the 21 classes, in the order of their numbers.
     """
+
+    classes = tuple(_MSRC_COLOURS)
 
     _expected = (
         "Expected Images/NAME.bmp with GroundTruth/NAME_GT.bmp (or GT/), from "
@@ -103,16 +123,26 @@ class MSRC(SegmentationDataset):
     )
 
     def __init__(self, root: Root, masks: str | None = None, **transforms: Transform) -> None:
-        if masks not in (None, "clean", "colour"):
-            raise ValueError(f"unknown masks {masks!r}; use 'clean' or 'colour'")
+        if masks not in (None, "clean", "colour", "classes"):
+            raise ValueError(f"unknown masks {masks!r}; use 'clean', 'colour' or 'classes'")
         self._masks = masks
         super().__init__(root, **transforms)
 
     def _find(self, root: Path) -> Iterable[tuple[str, Path, list[Path]]]:
         top = _locate(root, "", "MSRC_ObjCategImageDatabase_v2")
         clean, colour = top / "clear_groundTruth", _locate(top, "", "GroundTruth", "GT")
-        self._black_is_void = self._masks == "colour" or not (self._masks or clean.is_dir())
+        self._black_is_void = self._masks != "clean" if self._masks else not clean.is_dir()
         for image in _images(_locate(top, "", "Images", "images")):
             name = image.stem
             truth = colour / f"{name}_GT.bmp" if self._black_is_void else clean / f"{name}_GT.mat"
             yield name, image, [truth]
+
+    def _read_ground_truth(self, index: int) -> GroundTruth:
+        if self._masks != "classes":
+            return super()._read_ground_truth(index)
+        with Image.open(self._truths[index][0]) as file:
+            colours = np.asarray(file.convert("RGB"))
+        numbers = np.full(colours.shape[:2], -1, np.int64)
+        for number, colour in enumerate(_MSRC_COLOURS.values()):
+            numbers[(colours == colour).all(2)] = number
+        return GroundTruth([numbers])

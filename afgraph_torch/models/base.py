@@ -2,9 +2,9 @@
 
 import hashlib
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import ClassVar, Protocol, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import torch
 from torch import Tensor, nn
@@ -79,7 +79,23 @@ class FittedModel(BoundaryModel):
     def fitted(cls, options: Options) -> Self:
         if options.weights is None and options.has_own_backbone:
             raise ValueError("a backbone of your own needs its own weights, from `afgraph fit`")
+        if isinstance(options.weights, Mapping):
+            return cls.untrained(options).take(options.weights)
         return cls.untrained(options).load(options.weights or cls.shipped_weights)
+
+    def take(self, state: Mapping[str, Any]) -> Self:
+        """Copy the weights from the `state_dict` of an `AFGraph`, or of a model that holds one."""
+        last = next(name for name in reversed(self.state_dict()) if name.startswith("merges."))
+        starts = [name.removesuffix(last) for name in state if name.endswith(last)]
+        expected = "weights must be the state_dict of one model with this preset and backbone"
+        if len(starts) != 1:
+            raise ValueError(f"{expected}, but it holds {len(starts)} boundary models")
+        own = {x.removeprefix(starts[0]): y for x, y in state.items() if x.startswith(starts[0])}
+        try:
+            self.load_state_dict({name: torch.as_tensor(each) for name, each in own.items()})
+        except RuntimeError as error:
+            raise ValueError(f"{expected}: {' '.join(str(error).split())[:300]}") from None
+        return self
 
     @property
     def classifiers(self) -> list[Perceptron]:

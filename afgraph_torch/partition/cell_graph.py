@@ -42,6 +42,22 @@ class CellGraph:
     def criterion(self) -> MergeCriterion:
         return self.adjacency.criterion or SpectralMerging(self.adjacency.dissimilarity)
 
+    @property
+    def merges_spectrally(self) -> bool:
+        """Whether the hierarchy is, or was, built from eigenvectors."""
+        return getattr(self.criterion, "is_spectral", self.criterion.eigenvectors is not None)
+
+    @lazy
+    def fused(self) -> TransferCut:
+        """`tcut` with its graph and edges, which an earlier release's pickle may have to remake."""
+        if getattr(self.tcut, "edges", ()):
+            return self.tcut
+        if self.fuse is None or not (tcut := self.fuse()).edges:
+            raise ValueError(
+                "this Embedding was pickled by a release that kept no edges; embed the image again"
+            )
+        return tcut
+
     @lazy
     def agglomerations(self) -> list[Agglomeration]:
         embedding = None
@@ -64,7 +80,8 @@ class CellGraph:
         """Describe each image's regions as `Candidates`. Only tables leave the device."""
         if self.adjacency.region_model is None:
             raise ValueError(
-                "proposals need the ranker of the preset 'objects', and this model has none"
+                "proposals need the ranker of the preset 'objects', and this model has none; "
+                "nor does an Embedding that was loaded from a file"
             )
         return self.adjacency.region_model.candidates(self)
 
@@ -81,7 +98,7 @@ class CellGraph:
         cells, pairs = self.cells, self._pairs()
         (probabilities,) = download(cells.border_means(self.adjacency.boundary_probability))
         keys = [[each] for each in cells.split_borders(probabilities)]
-        if self.criterion.eigenvectors is None:
+        if not self.merges_spectrally:
             for own, tree, touching in zip(keys, self.trees, pairs, strict=True):
                 own.append(tree.border_strengths(touching))
         return [touching[np.lexsort(own)] for touching, own in zip(pairs, keys, strict=True)]

@@ -62,14 +62,17 @@ class _Seeds(NamedTuple):
 
 
 class MarkedCut:
-    """One set of markers on a solved batch.
+    """One set of markers on a solved batch. An image without a marker gets the label 0.
 
     Args:
         markers: for every image of the call; the batch picks its own.
+        is_alone: whether the call has one image, and no batch. It then needs a marker.
         for_soft: whether `soft` is to be called, which needs the table at any size.
     """
 
-    def __init__(self, solution: Solution, markers: Sequence[Any], for_soft: bool = False) -> None:
+    def __init__(
+        self, solution: Solution, markers: Sequence[Any], is_alone: bool, for_soft: bool = False
+    ) -> None:
         self._solution, cells = solution, solution.cells
         own = list(map(_checked, (markers[place] for place in solution.places), cells.shapes))
         self._marks = [
@@ -79,7 +82,11 @@ class MarkedCut:
             )
         ]
         marked, kinds, counts = self._rank_markers(self._marks)
-        self._check_counts(counts)
+        if is_alone and not (counts[0] or cells.images[0].is_fully_masked):
+            raise ValueError(
+                "the image needs a marker on a pixel that is not masked; "
+                "0 is an unmarked pixel, and a negative one is masked"
+            )
         is_solvable = max(cells.n_nodes) <= MAX_NODES
         flooded = [
             place
@@ -105,7 +112,7 @@ class MarkedCut:
         cells, flat = self._solution.cells, concat_flat(marks)
         marked = (flat > 0).nonzero()[:, 0]
         if not len(marked):
-            self._values = flat.new_ones(len(marks), 1)
+            self._values = flat.new_zeros(len(marks), 1)
             return marked, marked, [0] * len(marks)
         values, kinds = gather(flat, marked).unique(return_inverse=True)
         images = cells.slots_at(marked).long() // (cells.areas.shape[1] + 1)
@@ -141,6 +148,7 @@ class MarkedCut:
         # This offset keeps the hard label's share the largest, through ties and rounding.
         shares = (logits + _MARGIN * own).masked_fill(costs >= _FAR, -torch.inf).softmax(1)
         table = shares.new_zeros(len(shares), len(values), shares.shape[2])
+        shares = shares * (self._values > 0)[..., None]
         rows = torch.searchsorted(values, self._values).clamp(max=len(values) - 1)
         maps = list(
             paint(table.scatter_add(1, rows[..., None].expand_as(shares), shares), cells, 0)
@@ -159,14 +167,6 @@ class MarkedCut:
             soft.where((marks == 0) | (marks == winner), marks == channels)
             for soft, winner, marks in zip(maps, winners, self._marks, strict=True)
         ]
-
-    def _check_counts(self, counts: Sequence[int]) -> None:
-        images = self._solution.cells.images
-        if any(not (count or x.is_fully_masked) for count, x in zip(counts, images, strict=True)):
-            raise ValueError(
-                "each image needs a marker on a pixel that is not masked; "
-                "0 is an unmarked pixel, and a negative one is masked"
-            )
 
     def _split(self, rivals: Tensor) -> dict[int, Tensor]:
         """The `(H, W)` labels of each image in which markers share cells. It is done on the host.

@@ -6,7 +6,8 @@ what is finer than a cell. Every step takes weighted means, so probabilities sta
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -28,42 +29,78 @@ _SPREAD, _CRISP_SPREAD = 1.2, 0.005  # lambda at strength 1
 _OWN_SHARE, _CRISP_OWN_SHARE = 0.15, 0.85
 _FINE, _COARSE = 17, 32  # pixels to one score
 _MIN_CONFIDENCE = 1e-6  # so that an island without weight keeps its own scores
+_MAX_UNSPLIT, _BLOCK = 48, 16  # channels; more are refined in blocks, to save memory
 _MAX_OUTPUTS = 2**31 - 1  # of one channels-last `interpolate` on CUDA, in older torch
 
 
-def refined(
-    scores: Sequence[Tensor],
-    weights: Sequence[Tensor | None],
-    cells: CellBatch,
-    apart: Tensor,
-    strength: float,
-) -> list[Tensor]:
-    """One `(C, H, W)` map an image, with zeros where it is masked.
+@dataclass(frozen=True)
+class Refinement:
+    """One call of `refine` on one batch.
 
-    Args:
+    Attributes:
         scores: `(C, h, w)` an image, on the cells' device.
-        weights: `(h', w')` for every image, or None for every one.
+        weights: `(h', w')` an image, if there are any.
         apart: `(M,)` probabilities of a boundary between touching superpixels.
+        snap: whether the scores are to move to the boundaries; None lets them decide.
     """
-    values, confidence = _enlarged(scores, weights, cells)
-    if not concat_flat(scores).isfinite().all() and not values.isfinite().all():
-        raise ValueError(
-            "scores hold NaN or infinite values; replace them, or leave them out with mask="
-        )
-    sizes = [math.prod(shape) for shape in cells.shapes]
-    if strength:
-        crisp = values.new_zeros(len(sizes))
-        if confidence is None:
-            crisp = _sharpness(scores, sizes, cells).to(values.dtype) / max(strength, 1)
+
+    scores: Sequence[Tensor]
+    weights: Sequence[Tensor] | None
+    cells: CellBatch
+    apart: Tensor
+    strength: float
+    snap: bool | None
+
+    @staticmethod
+    def has_blocks(channels: int) -> bool:
+        return channels > _MAX_UNSPLIT
+
+    def whole(self) -> list[Tensor]:
+        """Return one `(C, H, W)` map an image, with zeros where it is masked."""
+        ((_, maps),) = self._refined([slice(None)])
+        return maps
+
+    def blocks(self) -> Iterator[tuple[slice, list[Tensor]]]:
+        """Yield the same maps a few channels at a time. Each block is enlarged twice."""
+        starts = range(0, len(self.scores[0]), _BLOCK)
+        return self._refined([slice(start, start + _BLOCK) for start in starts])
+
+    def _refined(self, blocks: Sequence[slice]) -> Iterator[tuple[slice, list[Tensor]]]:
+        cells, sizes = self.cells, [math.prod(shape) for shape in self.cells.shapes]
+        is_finite = bool(concat_flat(self.scores).isfinite().all())
+        kept = self._enlarged(blocks[0], is_finite) if len(blocks) == 1 else None
+        if self.strength:
+            spreads, own_shares = self._settings(sizes)
+            pooled = [_pooled(*kept or self._enlarged(x, is_finite), cells) for x in blocks]
+            sources = torch.cat([each for each, _ in pooled], 2)
+            table = _diffused(sources, pooled[0][1], cells, self.apart, spreads)
+        for block in blocks:
+            values, confidence = kept or self._enlarged(block, is_finite)
+            if self.strength:
+                own = _each_row(own_shares, sizes, cells)[:, None]
+                if confidence is not None:
+                    own = own * confidence.clamp(max=1) / (1 - own + own * confidence.clamp(max=1))
+                values = _Paint.apply(table[:, block].contiguous(), cells.slots).lerp(values, own)
+            parts = zip(values.split(sizes), cells.shapes, strict=True)
+            yield block, [part.unflatten(0, shape).permute(2, 0, 1) for part, shape in parts]
+
+    def _enlarged(self, block: slice, is_finite: bool) -> tuple[Tensor, Tensor | None]:
+        scores = self.scores if block == slice(None) else [each[block] for each in self.scores]
+        values, confidence = _enlarged(scores, self.weights or [None] * len(scores), self.cells)
+        if not (is_finite or values.isfinite().all()):
+            raise ValueError(
+                "scores hold NaN or infinite values; replace them, or leave them out with mask="
+            )
+        return values, confidence
+
+    def _settings(self, sizes: Sequence[int]) -> tuple[Tensor, Tensor]:
+        """Return each image's `(B,)` lambda, and the share that a pixel keeps of its own score."""
+        strength, crisp = self.strength, self.scores[0].new_full((len(sizes),), self.snap is False)
+        if self.snap is None and self.weights is None:
+            crisp = _sharpness(self.scores, sizes, self.cells).to(crisp.dtype) / max(strength, 1)
         spreads = strength * _SPREAD * (_CRISP_SPREAD / _SPREAD) ** crisp
         own = 1 - min(strength, 1) * (1 - _OWN_SHARE - (_CRISP_OWN_SHARE - _OWN_SHARE) * crisp)
-        own = _each_row(own, sizes, cells)[:, None]
-        if confidence is not None:
-            own = own * confidence.clamp(max=1) / (1 - own + own * confidence.clamp(max=1))
-        spread = _on_cells(values, confidence, cells, apart, spreads)
-        values = _Paint.apply(spread, cells.slots).lerp(values, own)
-    parts = zip(values.split(sizes), cells.shapes, strict=True)
-    return [part.unflatten(0, shape).permute(2, 0, 1) for part, shape in parts]
+        return spreads, own
 
 
 @torch.no_grad()
@@ -156,23 +193,25 @@ def _interpolated(maps: Tensor, size: tuple[int, int]) -> Tensor:
     return torch.cat([_interpolated(half, size) for half in maps.chunk(2, axis)], axis)
 
 
-def _on_cells(
-    values: Tensor, confidence: Tensor | None, cells: CellBatch, apart: Tensor, spreads: Tensor
-) -> Tensor:
-    """The solution, with a row for each of `cells.slots`."""
-    n_slots, areas = cells.areas.numel() + len(cells.areas), cells.areas.to(values.dtype)
+def _pooled(values: Tensor, confidence: Tensor | None, cells: CellBatch) -> tuple[Tensor, Tensor]:
+    """Sum the pixels' values over the cells, to `(B, C, D)`; and their weights, to `(B, C)`."""
+    n_slots = cells.areas.numel() + len(cells.areas)
     if confidence is None:
-        sources, masses = cells.by_cell(_Pool.apply(values, cells.slots, n_slots)), areas
-    else:
-        weighted = pad(values, (0, 1), value=1) * (confidence + _MIN_CONFIDENCE)
-        sources, masses = cells.by_cell(_Pool.apply(weighted, cells.slots, n_slots)).tensor_split(
-            [-1], 2
-        )
-        masses = masses[..., 0]
+        sums = cells.by_cell(_Pool.apply(values, cells.slots, n_slots))
+        return sums, cells.areas.to(values.dtype)
+    weighted = pad(values, (0, 1), value=1) * (confidence + _MIN_CONFIDENCE)
+    sums = cells.by_cell(_Pool.apply(weighted, cells.slots, n_slots))
+    return sums[..., :-1], sums[..., -1]
+
+
+def _diffused(
+    sources: Tensor, masses: Tensor, cells: CellBatch, apart: Tensor, spreads: Tensor
+) -> Tensor:
+    """Solve for y, with a row for each of `cells.slots`."""
     tables = [image.borders for image in cells.images]
-    first = cells.repeated(np.arange(len(tables)) * areas.shape[1], tables)
+    first = cells.repeated(np.arange(len(tables)) * masses.shape[1], tables)
     # A scale that lacks a border is not counted as evidence against it.
-    strengths = gather(pad(apart.to(values.dtype), (0, 1)), cells.border_edges).amax(1)
+    strengths = gather(pad(apart.to(sources.dtype), (0, 1)), cells.border_edges).amax(1)
     odds = (1 - strengths) / (strengths + (1 - strengths) / _MAX_ODDS)
     edge_weights = (
         odds**_ODDS_POWER * cells.borders[:, 2] * _each_row(spreads, list(map(len, tables)), cells)

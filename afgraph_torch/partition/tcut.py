@@ -1,5 +1,6 @@
 """Transfer cuts (Li, Wu and Chang 2012): the pixels' eigenvectors from the superpixels'."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..compat.hook import old_names
+from ..graphs.fusion import Edges
 from ..linalg.batches import warn_unless
 from ..linalg.eigen import Eigenpairs, Search, joined, top_eigenpairs, with_gradients
 from ..linalg.sparse import SparseMatrix, diagonal_block, product_plus
@@ -60,13 +62,25 @@ class TransferCut:
 
     Each size and accuracy is always solved in the same way, and kept. So an answer never depends
     on what was asked before.
+
+    Attributes:
+        edges: those that `graph` was fused from: the adjacency graph's, and then any others.
     """
 
     _rough: dict[EigenRequest, tuple[Spectrum, Search | None]] | None = (
         None  # as in 1.1.0's pickles
     )
 
-    def __init__(self, graph: SparseMatrix, cells: CellBatch, pixel_weight: float) -> None:
+    edges: Sequence[Edges] = ()  # pickles up to release 1.3.0 lack them, and `graph`
+
+    def __init__(
+        self,
+        graph: SparseMatrix,
+        cells: CellBatch,
+        pixel_weight: float,
+        edges: Sequence[Edges] = (),
+    ) -> None:
+        self.graph, self.edges = graph, edges
         weight = pixel_weight / (cells.zoom * cells.upload(cells.n_scales))
         weight = weight[:, None].expand(-1, cells.width).flatten()
         overlaps = SparseMatrix.from_entries(*cells.overlaps, cells.size, ordered=True)

@@ -44,6 +44,13 @@ class Agglomeration:
         self.start, self._rounds = start, rounds
         self._tree: Tree | None = None
 
+    @classmethod
+    def finished(cls, tree: Tree) -> "Agglomeration":
+        """Wrap a tree that is built already."""
+        done = cls(_no_regions, ())
+        done._tree = tree
+        return done
+
     @property
     def is_done(self) -> bool:
         return self._tree is not None
@@ -59,6 +66,10 @@ class Agglomeration:
                 merge(regions)
             self._tree = Tree(*regions.tree())
         return self._tree
+
+
+def _no_regions() -> Regions:
+    raise ValueError("only the tree of this image was kept")
 
 
 def contour_maps(strengths: Tensor, cells: CellBatch) -> list[Tensor]:

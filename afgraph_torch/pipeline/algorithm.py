@@ -131,7 +131,8 @@ def fuse_graphs(
             on_stage("affinity graph", [edges.weights for edges in similar])
 
         # Fuse all scales (Eq. 8), and connect the pixels to their superpixels.
-        tcut = TransferCut(fuse([touching, *similar], cells), cells, options.pixel_weight)
+        edges = [touching, *similar]
+        tcut = TransferCut(fuse(edges, cells), cells, options.pixel_weight, edges)
         guard_backward(*tcut.tensors)
         on_stage("fusion", tcut.tensors[:1])
     return tcut

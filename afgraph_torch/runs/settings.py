@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
@@ -79,7 +80,7 @@ def settings_of(options: Options, custom: str | None, labelling: LabelSettings) 
     """List all that shapes the labels, as JSON has it. For `custom`, see `custom_parts`."""
     settings = _settings(options, labelling) | {"model": custom}
     settings["encoder"] = options.encoder and Encoder(options.encoder).kind
-    if options.weights is not None:  # they count by their content
+    if isinstance(options.weights, str | os.PathLike):  # they count by their content
         settings["weights"] = hashlib.sha256(Path(options.weights).read_bytes()).hexdigest()
     return dict(json.loads(json.dumps(settings)))
 

@@ -139,7 +139,7 @@ class Superpixels:
         with read_archive(path, FORMAT_VERSION, "a readable file of superpixels") as archive:
             cells = [
                 replace(
-                    _checked(archive[f"cells_{index}"], archive[f"labels_{index}"]),
+                    stored_cells(archive[f"cells_{index}"], archive[f"labels_{index}"]),
                     upright=f"unturned_{index}" not in archive,
                 )
                 for index in range(int(archive["count"]))
@@ -147,8 +147,8 @@ class Superpixels:
             return cls(cells, Layout(str(archive["layout"])))
 
 
-def _checked(pixels: np.ndarray, labels: np.ndarray) -> Cells:
-    """The kernels do not check bounds, so a file's indices are checked here."""
+def stored_cells(pixels: np.ndarray, labels: np.ndarray) -> Cells:
+    """Rebuild cells from a file's arrays. Kernels do not check bounds, so they are checked here."""
     shaped = pixels.ndim == labels.ndim == 2 and labels.size and pixels.dtype == np.int32
     if shaped and (pixels == -1).all():
         return Cells.fully_masked(pixels.shape)

@@ -8,7 +8,7 @@ from PIL import ExifTags, Image
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from ..api.embedding import checked_cut
+from ..api.checks import checked_cut
 from ..api.hints import Device, Overrides, Preset
 from ..api.model import AFGraph
 from ..compat.hook import Restorable

@@ -1,4 +1,4 @@
-"""Batching samples that hold superpixels, or images of mixed sizes."""
+"""Batching samples that hold superpixels or graphs, or images of mixed sizes."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,11 +9,12 @@ from torch import Tensor
 from torch.utils.data import default_collate, get_worker_info
 from torchvision import tv_tensors
 
+from ..api.embedding import Embedding
 from ..superpixels.container import Superpixels
 
 
 def collate(samples: Sequence[Any]) -> Any:
-    """As torch's default, but it batches `Superpixels`, and lists images of mixed sizes.
+    """Batch samples as torch does, and also `Superpixels`, `Embedding`s and images of mixed sizes.
 
     Args:
         samples: what a `DataLoader` passes to its `collate_fn`.
@@ -22,8 +23,8 @@ def collate(samples: Sequence[Any]) -> Any:
         One batch, with the structure of a sample.
     """
     first = samples[0]
-    if isinstance(first, Superpixels):
-        return Superpixels.stack(samples)
+    if isinstance(first, Superpixels | Embedding):
+        return type(first).stack(samples)
     if isinstance(first, Mapping):
         return {key: collate([sample[key] for sample in samples]) for key in first}
     if isinstance(first, tuple | list):

@@ -17,6 +17,7 @@ MADE_BY_THE_LIBRARY = (
     af.Superpixels,
     af.ConvergenceWarning,
     af.CocoAnnotation,
+    af.FusionGraph,
     af.Georeference,
     af.Item,
     af.ItemSequence,

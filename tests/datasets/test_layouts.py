@@ -82,6 +82,19 @@ def test_a_wrong_folder_says_what_is_expected_and_where_to_get_it(name, folder, 
         getattr(af.datasets, name)(tmp_path / folder)
 
 
+def test_msrc_as_class_numbers(tmp_path):
+    for folder in ("Images", "GroundTruth"):
+        (tmp_path / folder).mkdir()
+    sky, cow, horse = (128, 128, 128), (0, 0, 128), (128, 0, 128)
+    colours = Image.fromarray(np.uint8([[sky, cow, horse, (0, 0, 0)]]))
+    colours.save(tmp_path / "Images/1_1_s.bmp")
+    colours.save(tmp_path / "GroundTruth/1_1_s_GT.bmp")
+    data = af.datasets.MSRC(tmp_path, "classes")
+    numbers = data[0][1].flatten().tolist()
+    assert [data.classes[n] if n >= 0 else None for n in numbers] == ["sky", "cow", None, None]
+    assert len(data.classes) == 21
+
+
 def test_coco_json_as_ground_truth(tmp_path, capsys):
     save(tmp_path / "images/1.png", PIXELS)
     corner = [[0, 0, 35, 0, 35, 34, 0, 34]]

@@ -118,6 +118,23 @@ def test_gradients_masks_and_pooling_in_deterministic_mode(preset):
     assert torch.cosine_similarity(*gradients, dim=0) > 0.99
 
 
+@pytest.mark.parametrize("preset", ["parallel", "deep"])
+def test_cached_graphs_move_between_devices(preset, tmp_path):
+    images, scores = sixteen((90, 60))[::6], torch.rand(3, 60, 6, 9).softmax(1)
+    on_host, made_there = (af.AFGraph(preset, device=x).embed(images) for x in ("cpu", GPU))
+    made_there.save(tmp_path / "graphs.npz")
+    for embedding in (on_host.to(GPU), af.Embedding.load(tmp_path / "graphs.npz").to(GPU)):
+        batch, given = af.Embedding.stack(embedding), scores.to(GPU).requires_grad_()
+        assert agreement(batch.cut(4), on_host.cut(4)) > 0.99
+        loss, refined = batch.cut_loss(given), batch.refine(given)
+        (loss.sum() + refined.square().sum()).backward()
+        assert given.grad.device.type == batch.graph().edge_index.device.type == GPU
+        torch.testing.assert_close(loss.cpu(), on_host.cut_loss(scores), atol=1e-3, rtol=0)
+        torch.testing.assert_close(refined.cpu(), on_host.refine(scores), atol=1e-3, rtol=0)
+    found = torch.func.grad(lambda x: batch.cut_loss(x).sum())(given.detach())
+    assert found.isfinite().all()
+
+
 def test_sums_have_the_cpus_bits(generator):
     values, groups = torch.randn(5000, 3, generator=generator), torch.arange(5000) ** 2 % 11
     found = group_sums(values.to(GPU), groups.to(GPU), 10)

@@ -169,3 +169,46 @@ def test_no_enlargement_passes_cudas_limit(generator, monkeypatch):
     monkeypatch.setattr(refinement, "interpolate", counted)
     torch.testing.assert_close(embedding.refine(scores), expected)
     assert 0 < max(sizes) < 2000
+
+
+def test_snap_decides_whatever_the_scores_are(generator):
+    embedding = af.AFGraph("parallel").embed(PIXELS)
+    hard = torch.eye(4)[TRUTH].permute(2, 0, 1).roll(3, 2)
+    noisy = hard + 1e-3 * torch.rand(hard.shape, generator=generator)
+    for snap, default in ((False, hard), (True, noisy)):
+        for scores in (hard, noisy):
+            found = embedding.refine(scores, snap=snap)
+            torch.testing.assert_close(found, embedding.refine(default), atol=2e-3, rtol=0)
+    assert right(embedding.refine(hard, snap=True)) > 0.99 > right(embedding.refine(hard))
+
+
+def test_an_image_without_clicks_fails_no_batch():
+    embedding, scores = af.AFGraph("parallel").embed([PIXELS] * 2), torch.stack([SCORES] * 2)
+    weight = torch.zeros(2, *SCORES.shape[1:])
+    weight[0, 1, 1] = 1
+    clicked, other = embedding.refine(scores, weight=weight)
+    torch.testing.assert_close(clicked, embedding[0].refine(SCORES, weight=weight[0]))
+    torch.testing.assert_close(other, embedding[1].refine(SCORES, snap=True), atol=1e-4, rtol=0)
+
+    markers = torch.zeros(2, *TRUTH.shape, dtype=torch.int64)
+    markers[0, 2, 2], markers[0, 2, -2] = 2, 4
+    soft, labels = embedding.soft(markers=markers, n_classes=5), embedding.cut(markers=markers)
+    assert (soft[0].argmax(0) + 1).equal(labels[0])
+    assert (len(soft[1]), soft[1].any(), labels[1].any()) == (5, False, False)
+    assert not embedding.soft(markers=0 * markers, n_classes=5)[0].any()
+    with pytest.raises(ValueError, match="a marker is 4, but n_classes is 3"):
+        embedding.soft(markers=markers, n_classes=3)
+
+
+@pytest.mark.parametrize("form", [torch.stack, list, lambda x: x[0]], ids=["stack", "list", "one"])
+@pytest.mark.parametrize("has_weight", [False, True])
+def test_many_channels_go_in_blocks_with_the_same_result(form, has_weight, generator, monkeypatch):
+    images = [torch.tensor(PIXELS).permute(2, 0, 1).flip(axis) for axis in (1, 2)]
+    embedding = af.AFGraph("parallel", batch_size=1).embed(form(images))
+    scores = torch.rand(2, 50, 6, 8, generator=generator, requires_grad=True)
+    weight, found = form(list(scores[:, 0].detach())) if has_weight else None, []
+    for limit in (48, 50):
+        monkeypatch.setattr(refinement, "_MAX_UNSPLIT", limit)
+        maps = embedding.refine(form(list(scores)), weight=weight)
+        found.append([maps, torch.autograd.grad(sum(x.square().sum() for x in maps), scores)])
+    torch.testing.assert_close(*found, atol=1e-4, rtol=1e-4)

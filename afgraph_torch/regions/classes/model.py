@@ -2,14 +2,14 @@
 
 import json
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Unpack, overload
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ...api.embedding import checked_cut
+from ...api.checks import checked_cut
 from ...api.hints import Device, Images, Many, Maps, OneOrStack, Overrides, Preset
 from ...api.inputs import Entry, Inputs
 from ...api.model import AFGraph, device_of, engine_for, pipeline_of
@@ -171,7 +171,8 @@ class SegmentClasses(Restorable, nn.Module):
         preset = self.segmenter.preset
         settings = {"n_classes": self.n_classes, "n_segments": self.n_segments, "preset": preset}
         for name, value in vars(self.segmenter.options).items():
-            storable = not callable(value) and name not in ("workers", "batch_size")
+            is_own = callable(value) or isinstance(value, Mapping)
+            storable = not is_own and name not in ("workers", "batch_size")
             if storable and value != getattr(PRESETS[preset], name):
                 settings[name] = value
         if "encoder" in settings and self.segmenter.encoder is not None:
@@ -189,8 +190,8 @@ class SegmentClasses(Restorable, nn.Module):
 
         Args:
             path: the file.
-            options: arguments of the constructor, to change. A function, a module or a backbone
-                of your own is never taken from a file, so pass it again.
+            options: arguments of the constructor, to change. A function, a module, a backbone
+                or a `state_dict` of your own is never taken from a file, so pass it again.
 
         Returns:
             The fitted module.

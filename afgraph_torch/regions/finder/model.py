@@ -305,7 +305,8 @@ def fit_examples(model: AFGraph, examples: Sequence[Example]) -> Fitted:
     ranker = cast(HostPerceptron, views[0].candidates.ranker)
     scorer, held_out = fit_scorer(views, len(names), ranker, options.seed)
     kept = {name: getattr(options, name) for name in KEPT_OPTIONS}
-    kept["weights"] = options.weights and os.path.abspath(options.weights)
+    is_file = isinstance(options.weights, str | os.PathLike)
+    kept["weights"] = os.path.abspath(cast(str, options.weights)) if is_file else None
     if model.encoder is not None and model.encoder.module is None:
         kept["encoder"] = model.encoder.name
     return Fitted(scorer, names, held_out, kept, _network_of(model), encoder=_encoder_of(model))
