@@ -47,6 +47,12 @@ def large_empty(shape: Sequence[int], like: torch.Tensor) -> torch.Tensor:
     return torch.from_numpy(flat).view(like.dtype).view(*shape)
 
 
+def trim_heap() -> None:
+    """Give the heap's free pages back to the system, if the C library can."""
+    if (trim := _heap_trimmer()) is not None:
+        trim(0)
+
+
 def with_trimmed_heap(items: Iterable[Item]) -> Iterator[Item]:
     """The items of a run, during which glibc reuses large blocks, and does not hoard the gaps.
 

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
+from ..engine.memory import trim_heap
 from ..images.working import reduce_by_means
 from ..kernels.regions import sums
 from ..linalg.diffusion import diffuse
@@ -29,7 +30,7 @@ _SPREAD, _CRISP_SPREAD = 1.2, 0.005  # lambda at strength 1
 _OWN_SHARE, _CRISP_OWN_SHARE = 0.15, 0.85
 _FINE, _COARSE = 17, 32  # pixels to one score
 _MIN_CONFIDENCE = 1e-6  # so that an island without weight keeps its own scores
-_MAX_UNSPLIT, _BLOCK = 48, 16  # channels; more are refined in blocks, to save memory
+_MAX_UNSPLIT, _BLOCK = 48, 12  # channels; more are refined in blocks, to save memory
 _MAX_OUTPUTS = 2**31 - 1  # of one channels-last `interpolate` on CUDA, in older torch
 
 
@@ -85,7 +86,11 @@ class Refinement:
             yield block, [part.unflatten(0, shape).permute(2, 0, 1) for part, shape in parts]
 
     def _enlarged(self, block: slice, is_finite: bool) -> tuple[Tensor, Tensor | None]:
-        scores = self.scores if block == slice(None) else [each[block] for each in self.scores]
+        scores = self.scores
+        if block != slice(None):
+            scores = [each[block] for each in scores]
+            if scores[0].is_cpu:
+                trim_heap()  # glibc would keep the earlier blocks' memory, in gaps that none fits
         values, confidence = _enlarged(scores, self.weights or [None] * len(scores), self.cells)
         if not (is_finite or values.isfinite().all()):
             raise ValueError(
@@ -164,6 +169,7 @@ def _enlarged_one(
     else:
         both = torch.cat([scores.where(counts > 0, 0) * counts, counts[None]])
         totals, mass = _bilinear(both[None], size).tensor_split([-1], 1)
+        mass = mass if counts.requires_grad else mass.detach()  # or autograd would keep `totals`
         values = totals / mass.clamp(min=torch.finfo(mass.dtype).tiny) * kept
     if weight is None:
         return values, None
