@@ -32,6 +32,7 @@ if _TYPE_CHECKING:
     from .regions.outlines.coco import CocoAnnotation, coco_annotations
     from .regions.outlines.polygons import region_polygons
     from .regions.pooling import paint_regions, pool_regions
+    from .regions.scribbles.model import PixelClassifier
     from .runs.api import segment_files
     from .runs.context import Item, ItemSequence, RunContext
     from .runs.exports.protocol import Export
@@ -54,6 +55,7 @@ __all__ = [
     "LinkedLabels",
     "ObjectFinder",
     "Objects",
+    "PixelClassifier",
     "Proposals",
     "Record",
     "RegionGraph",
@@ -99,6 +101,7 @@ _HOMES = {
     "LinkedLabels": ".regions.linking.sequence",
     "ObjectFinder": ".regions.finder.model",
     "Objects": ".regions.finder.model",
+    "PixelClassifier": ".regions.scribbles.model",
     "Proposals": ".api.proposals",
     "Record": ".runs.records",
     "RegionGraph": ".regions.graphs",

@@ -94,6 +94,8 @@ class Options(Restorable):
     batch_size: int | None = None
     workers: int | None = None
 
+    shared_scaling = ""  # no option; see `ScaledOptions`
+
     def __post_init__(self) -> None:
         for name, known in CHOICES.items():
             if not (name in ("adjacency", "selector", "graph") and callable(getattr(self, name))):
@@ -159,6 +161,13 @@ class Options(Restorable):
             raise ValueError("mean_shift and felzenszwalb are both empty; keep at least one scale")
         object.__setattr__(self, "mean_shift", radii)
         object.__setattr__(self, "felzenszwalb", settings)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScaledOptions(Options):
+    """Options that read all images in one `SharedScaling`, as a fitted classifier must."""
+
+    shared_scaling: str = ""
 
 
 def _checked_range(given: Any) -> str | tuple[float, float]:

@@ -63,6 +63,24 @@ def scattered(seed=0, size=(96, 128), count=6):
     return (image + random.normal(0, 3, size)).clip(0, 255).astype(np.uint8), discs, squares
 
 
+def terrain(seed=0, size=(96, 128)):
+    """A colour image with wavy bands of the classes 1, 2 and 5, and its class map."""
+    random, (rows, columns) = np.random.default_rng(seed), np.indices(size)
+    place = columns + 8 * np.sin(rows / 15 + seed)
+    kinds = random.permutation(3)[(place // 45 % 3).astype(int)]
+    colours = np.array([[40, 70, 160], [70, 150, 60], [190, 170, 120]])
+    image = colours[kinds] + random.normal(0, 6, (*size, 3))
+    return image.clip(0, 255).astype(np.uint8), np.array([1, 2, 5], np.uint8)[kinds]
+
+
+def strokes(truth):
+    """Two short strokes in each of the first three bands of `terrain`."""
+    marks = np.zeros_like(truth)
+    for rows in (np.s_[10:35], np.s_[55:80]):
+        marks[rows, 22:128:45] = truth[rows, 22:128:45]
+    return marks
+
+
 def matched(labels, truth):
     """For each true object, the label that has an IoU of over 0.7 with it, or 0."""
     labels, found = np.asarray(torch.as_tensor(labels).cpu()), []

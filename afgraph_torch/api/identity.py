@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import fields
 from typing import Any
 
 from ..engine.digests import digest_of, name_of
@@ -19,13 +20,18 @@ def plain_options(options: Options) -> dict[str, Any]:
             return f"state_dict {digest_of(list(value.values()))}"
         return os.fspath(value) if isinstance(value, os.PathLike) else value
 
-    return {name: plain(value) for name, value in vars(options).items()}
+    return {name: plain(value) for name, value in _chosen(options).items()}
+
+
+def _chosen(options: Options) -> dict[str, Any]:
+    """List the options that a user can give."""
+    return {each.name: getattr(options, each.name) for each in fields(Options)}
 
 
 def custom_parts(model: AFGraph) -> str | None:
     """Hash the model's stages and weights, if they are not those that its options would give."""
     own, usual = (
         digest_of([getattr(x.adjacency, "model", x.adjacency), x.selector, x.graph])
-        for x in (model, AFGraph(model.preset, **vars(model.options)))
+        for x in (model, AFGraph(model.preset, **_chosen(model.options)))
     )
     return None if own == usual else own

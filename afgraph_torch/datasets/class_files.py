@@ -18,11 +18,16 @@ def class_map_of(root: Path, name: str) -> Path | None:
     return path
 
 
-def name_classes(root: Path, labels: np.ndarray, values: np.ndarray) -> dict[int, str]:
-    """Give each object the class that most of its pixels have in the map `values`."""
+def read_class_names(root: Path) -> dict[int, str]:
+    """Read `classes.txt`, whose first line names the value 0. Empty if there is none."""
     listing = root / "classes.txt"
     lines = read_text(str(listing)).splitlines() if listing.is_file() else []
-    names = {number: line.strip() for number, line in enumerate(lines) if line.strip()}
+    return {number: line.strip() for number, line in enumerate(lines) if line.strip()}
+
+
+def name_classes(root: Path, labels: np.ndarray, values: np.ndarray) -> dict[int, str]:
+    """Give each object the class that most of its pixels have in the map `values`."""
+    names = read_class_names(root)
     keys = labels[labels > 0] << 32 | values[labels > 0].clip(0)
     keys, counts = np.unique(keys, return_counts=True)
     pairs = (divmod(key, 2**32) for key in keys[np.argsort(counts, kind="stable")].tolist())

@@ -4,7 +4,6 @@ import math
 import threading
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from itertools import pairwise, product
 from pathlib import Path
 from typing import NamedTuple
@@ -14,7 +13,7 @@ import shapely
 from rasterio.features import rasterize
 from rasterio.transform import Affine
 
-from ..images.checked import CheckedImage, load_image
+from ..images.checked import CheckedImage, cropped, load_image
 from ..images.frames import Frames
 from ..images.tiles import MARGIN, size_of, tiles_of
 from ..intensity.ranges import Box
@@ -29,25 +28,25 @@ from .annotations import HIDDEN, Conventions, GroundTruth
 from .folder import SegmentationDataset
 from .geojson_features import AREA_CLASS, Features, Plane, read_features
 
-_REGION_CLASS = "region*"  # QuPath's class for an area to work in
+REGION_CLASS = "region*"  # QuPath's class for an area to work in
 
 _MAX_SIDE = 2048  # of a window's core
 _MAX_LABELLED_PIXELS = 100_000_000
 _MAX_PIXELS_READ_WHOLE = 16_000_000
 
 
-class _Drawing(NamedTuple):
+class Drawing(NamedTuple):
     """One raster's polygons, in its pixels: the objects, and where all of them are marked."""
 
     objects: np.ndarray
     classes: list[str]
-    complete: shapely.Geometry
+    complete: shapely.Geometry | None
 
 
 class _Window(NamedTuple):
     """Only its `core` is labelled. The rest of its `box` is context. `frame` is a stack's."""
 
-    drawing: _Drawing
+    drawing: Drawing
     core: Box
     box: Box
     frame: int | None
@@ -62,6 +61,7 @@ class DrawnExamples(SegmentationDataset):
     """
 
     _names_images_apart = True
+    _takes_strokes = False  # whether lines and points count too
 
     def __init__(
         self, pairs: Sequence[tuple[Path, Path]], level: int, conventions: Conventions
@@ -86,20 +86,32 @@ class DrawnExamples(SegmentationDataset):
                         level.whole() if level and self._level else read_raster(raster, axes=axes)
                     )
                     size, origin = (whole.pixels.shape[0], whole.pixels.shape[1]), whole.origin
-            read = read_rois if path.suffix.lower() in ROI_SUFFIXES else read_features
-            features = read(path, size, origin)
-            if not _are_objects(features.classes).any():
-                raise ValueError(
-                    f"{path} holds no example, but only polygons of the class "
-                    f"'{features.classes[0]}'"
-                )
+            if path.suffix.lower() in ROI_SUFFIXES:
+                features = read_rois(path, size, origin)
+            else:
+                features = read_features(path, size, origin, self._takes_strokes)
+            if not self._are_examples(features.classes).any():
+                raise self._without_examples(path, features)
             for frame, own in self._by_frame(raster, path, features):
                 drawing = self._drawing(path, own, size)
                 stem = raster.stem if frame is None else f"{raster.stem}_{frame}"
-                for core, box in _windows(drawing, size):
+                for core, box in self._windows_of(drawing, size):
                     self._windows.append(_Window(drawing, core, box, frame))
                     yield f"{stem}_x{core[1].start}_y{core[0].start}", raster, [path]
             self._skipped = Counter(self._skipped) + features.skipped
+
+    def _are_examples(self, classes: list[str]) -> np.ndarray:
+        """In QuPath, no class whose name ends in a star is one of objects."""
+        return np.array([not (x.lower() == AREA_CLASS or x.endswith("*")) for x in classes])
+
+    def _without_examples(self, path: Path, features: Features) -> ValueError:
+        return ValueError(
+            f"{path} holds no example, but only polygons of the class '{features.classes[0]}'"
+        )
+
+    def _windows_of(self, drawing: Drawing, size: tuple[int, int]) -> Iterator[tuple[Box, Box]]:
+        """List the core and the box of each window."""
+        return _windows(drawing.complete, drawing.objects, size)
 
     def _by_frame(
         self, raster: Path, path: Path, features: Features
@@ -110,17 +122,17 @@ class DrawnExamples(SegmentationDataset):
             return
         stack = Stack(str(raster), self._level, axes=self._conventions.axes)
         frames = np.array([_frame_of(stack, plane, path) for plane in features.planes])
-        for frame in np.unique(frames[_are_objects(features.classes)]).tolist():
+        for frame in np.unique(frames[self._are_examples(features.classes)]).tolist():
             rows = np.flatnonzero(frames == frame)
             classes = [features.classes[n] for n in rows]
             own = features._replace(polygons=features.polygons[rows], classes=classes)
             yield frame if stack.header.count > 1 else None, own
 
-    def _drawing(self, path: Path, features: Features, size: tuple[int, int]) -> _Drawing:
+    def _drawing(self, path: Path, features: Features, size: tuple[int, int]) -> Drawing:
         polygons, classes, _, skipped = features
-        roles, is_object = np.char.lower(classes), _are_objects(classes)
+        roles, is_object = np.char.lower(classes), self._are_examples(classes)
         areas = polygons[roles == AREA_CLASS]
-        if not len(areas) and len(areas := polygons[roles == _REGION_CLASS]):
+        if not len(areas) and len(areas := polygons[roles == REGION_CLASS]):
             self._notes.add("the polygons of the class 'Region*' are taken as fully labelled")
         if not len(areas):
             areas = np.array([shapely.box(*shapely.total_bounds(polygons[is_object]))])
@@ -130,7 +142,7 @@ class DrawnExamples(SegmentationDataset):
             )
         complete = shapely.union_all(areas) & shapely.box(0, 0, size[1], size[0])
         complete -= shapely.union_all(
-            polygons[~is_object & ~np.isin(roles, [AREA_CLASS, _REGION_CLASS])]
+            polygons[~is_object & ~np.isin(roles, [AREA_CLASS, REGION_CLASS])]
         )
         if complete.area > _MAX_LABELLED_PIXELS:
             raise ValueError(
@@ -143,14 +155,15 @@ class DrawnExamples(SegmentationDataset):
         )
         if not len(kept := np.flatnonzero(is_object & is_inside)):
             raise ValueError(f"no example of {path} lies in a polygon of the class '{AREA_CLASS}'")
-        return _Drawing(polygons[kept], [classes[n] for n in kept], complete)
+        return Drawing(polygons[kept], [classes[n] for n in kept], complete)
 
     def _read_ground_truth(self, index: int) -> GroundTruth:
         (objects, classes, complete), core, box, _ = self._windows[index]
         frame = shapely.box(core[1].start, core[0].start, core[1].stop, core[0].stop)
         own = np.flatnonzero(shapely.intersects(objects, frame))
         own = own[np.argsort(-shapely.area(objects[own]), kind="stable")]  # the smaller on top
-        shapes = [(complete, 0), *zip(objects[own], range(1, len(own) + 1), strict=True)]
+        shapes = [] if complete is None else [(complete, 0)]
+        shapes += zip(objects[own], range(1, len(own) + 1), strict=True)
         corner = Affine.translation(core[1].start, core[0].start)
         with quietly():
             labels = rasterize(shapes, size_of(core), -1, transform=corner, dtype="int32")
@@ -168,12 +181,13 @@ class DrawnExamples(SegmentationDataset):
             if self._opened is None or self._opened[0] != key:
                 self._opened = key, self._open(self.images[index], frame, options)
             source = self._opened[1]
-        if math.prod(source.size) > (options.working_pixels or math.inf):
+        if size_of(box) != source.size and math.prod(source.size) > (
+            options.working_pixels or math.inf
+        ):
             raise ValueError("drawn examples cannot follow working_pixels; use --level instead")
         if isinstance(source, WindowedImage):
             return source.window(box)
-        mask = None if source.mask is None else source.mask[box]
-        return replace(source, values=source.values[:, *box].clone(), mask=mask, kept=None)
+        return cropped(source, box)
 
     def _open(
         self, path: Path, frame: int | None, options: Options
@@ -189,11 +203,6 @@ class DrawnExamples(SegmentationDataset):
                     raise ValueError(f"{path} has no pixel with data")
                 return image
             return load_image(level.whole() if level and self._level else path, None, options)
-
-
-def _are_objects(classes: list[str]) -> np.ndarray:
-    """In QuPath, no class whose name ends in a star is one of objects."""
-    return np.array([not (x.lower() == AREA_CLASS or x.endswith("*")) for x in classes])
 
 
 def _frame_of(stack: Stack, plane: Plane, path: Path) -> int:
@@ -213,16 +222,18 @@ def _frame_of(stack: Stack, plane: Plane, path: Path) -> int:
     )
 
 
-def _windows(drawing: _Drawing, size: tuple[int, int]) -> Iterator[tuple[Box, Box]]:
+def _windows(
+    complete: shapely.Geometry, objects: np.ndarray, size: tuple[int, int]
+) -> Iterator[tuple[Box, Box]]:
     """Cores that do not overlap, and hold the labelled areas with the objects on their edges."""
-    boxes = shapely.envelope(np.append(shapely.get_parts(drawing.complete), drawing.objects))
+    boxes = shapely.envelope(np.append(shapely.get_parts(complete), objects))
     while len(joined := shapely.get_parts(shapely.union_all(boxes))) < len(boxes):
         boxes = shapely.envelope(joined)
     for left, top, right, bottom in shapely.bounds(boxes):
         rows, columns = _spans(top, bottom, size[0]), _spans(left, right, size[1])
         for y, x in product(rows, columns):
             frame = shapely.box(x[0].start, y[0].start, x[0].stop, y[0].stop)
-            if drawing.complete.intersects(frame):
+            if complete.intersects(frame):
                 yield (y[0], x[0]), (y[1], x[1])
 
 

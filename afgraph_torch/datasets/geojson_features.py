@@ -40,8 +40,14 @@ class Features(NamedTuple):
     skipped: Counter[str]
 
 
-def read_features(path: Path, size: tuple[int, int], origin: Origin) -> Features:
-    """For a raster, or a level of its pyramid, of that `size`."""
+def read_features(
+    path: Path, size: tuple[int, int], origin: Origin, with_strokes: bool = False
+) -> Features:
+    """Read the polygons on a raster, or on a level of its pyramid, of that `size`.
+
+    Args:
+        with_strokes: whether lines and points are kept too.
+    """
     try:
         content = json.loads(path.read_bytes())
         listed = content if isinstance(content, list) else content.get("features", [content])
@@ -53,7 +59,8 @@ def read_features(path: Path, size: tuple[int, int], origin: Origin) -> Features
         crs = stated["properties"]["name"] if stated else None
     except (ValueError, KeyError, TypeError, AttributeError, shapely.errors.ShapelyError) as error:
         raise ValueError(f"{path} is not GeoJSON: {type(error).__name__} {error}") from None
-    kept = [n for n, x in enumerate(shapes) if x and x.geom_type in ("Polygon", "MultiPolygon")]
+    kinds = ("Polygon", "MultiPolygon")
+    kept = [n for n, x in enumerate(shapes) if x and (with_strokes or x.geom_type in kinds)]
     if not kept:
         raise ValueError(f"{path} holds no polygon; draw the outline of each example")
     polygons, frame = np.array([shapes[n] for n in kept]), shapely.box(0, 0, size[1], size[0])
@@ -62,7 +69,7 @@ def read_features(path: Path, size: tuple[int, int], origin: Origin) -> Features
         in_pixels = _projected(polygons, projection)
         if in_pixels is not None and (inside := shapely.intersects(in_pixels, frame)).any():
             skipped = {
-                "not a polygon": len(listed) - len(kept),
+                "without a geometry" if with_strokes else "not a polygon": len(listed) - len(kept),
                 "outside the image": int((~inside).sum()),
             }
             rows = np.array(kept)[inside]
@@ -70,7 +77,7 @@ def read_features(path: Path, size: tuple[int, int], origin: Origin) -> Features
             return Features(
                 in_pixels[inside], classes, [planes[n] for n in rows], +Counter(skipped)
             )
-    raise ValueError(f"no polygon of {path} lies on the image; check that they belong together")
+    raise ValueError(f"no feature of {path} lies on the image; check that they belong together")
 
 
 def _interpretations(origin: Origin, crs: str | None, is_from_qupath: bool) -> Iterator[Projection]:
@@ -102,7 +109,7 @@ def _to_pixels(georeference: Georeference, points: np.ndarray) -> np.ndarray:
 
 
 def _projected(polygons: np.ndarray, projection: Projection) -> np.ndarray | None:
-    """None if it cannot be right: if it fails, or leaves all polygons smaller than a pixel."""
+    """None if it cannot be right: if it fails, or leaves everything smaller than a pixel."""
     try:
         with quietly():
             found = shapely.transform(polygons, projection)
@@ -111,7 +118,11 @@ def _projected(polygons: np.ndarray, projection: Projection) -> np.ndarray | Non
             found = shapely.make_valid(found, method="structure", keep_collapsed=False)
     except Exception:  # PROJ's errors have no public base class
         return None
-    return np.asarray(found) if shapely.area(found).max() >= 1 else None
+    left, top, right, bottom = shapely.total_bounds(found)
+    has_strokes = (shapely.get_dimensions(polygons) < 2).any()
+    extent = max(right - left, bottom - top) if has_strokes else shapely.area(found).max()
+    is_one_point = not np.ptp(shapely.get_coordinates(polygons), axis=0).any()
+    return np.asarray(found) if extent >= 1 or is_one_point else None
 
 
 def _class_of(properties: dict[str, Any]) -> str:

@@ -12,8 +12,8 @@ from ..io.label_maps import read_label_maps
 from ..kernels.regions import connected_pieces
 from .annotations import HIDDEN, Conventions, GroundTruth, paint_objects
 
-_GREY = 0x010101  # a grey level times this is the label of that colour
-_WHITES = (255, 65535, 255 * _GREY)
+GREY = 0x010101  # a grey level times this is the label of that colour
+_WHITES = (255, 65535, 255 * GREY)
 _VOC_VOID_COLOUR = [224, 224, 192]
 _MIN_DISJOINT_SHARE = 0.75  # objects' masks hardly overlap, and annotators' mostly do
 _MIN_GROUND_SHARE = 0.75
@@ -50,6 +50,25 @@ def read_masks(
             "(--mask-files objects if each shows one object)"
         )
     return truth
+
+
+def read_class_values(
+    path: Path, conventions: Conventions, given: np.ndarray | None = None
+) -> GroundTruth:
+    """Read a label image whose values are classes. Its map has -1 for an unmarked pixel.
+
+    Args:
+        given: its values, if they have been read, as those of one frame are.
+    """
+    labels = read_label_maps(path, transparent_is_zero=True)[0] if given is None else given
+    notes = set[str]()
+    void = conventions.void or _usual_void(path, labels, notes, "a class")
+    is_unmarked = _holding(labels, void) | _holding(labels, conventions.background or [0])
+    if conventions.background is None and not (is_unmarked | (labels < 0)).any():
+        notes.add(
+            "some label images have no unmarked pixel (--background VALUE if one is unmarked)"
+        )
+    return GroundTruth([np.where(is_unmarked, -1, labels).clip(-1).astype(np.int32)], notes=notes)
 
 
 def is_binary(labels: np.ndarray) -> bool:
@@ -123,11 +142,13 @@ def _holding(labels: np.ndarray, value: Sequence[int] | None) -> np.ndarray:
         return np.asarray(labels == np.dot(value, (65536, 256, 1)))
     if value[0] == 255 and (pale := _holding(labels, _VOC_VOID_COLOUR)).any():
         return pale  # which is how 255 looks once a VOC mask is saved as RGB
-    is_grey_in_colour = labels.max() > 65535 and not (labels % _GREY).any()
-    return np.asarray(labels == value[0] * (_GREY if is_grey_in_colour else 1))
+    is_grey_in_colour = labels.max() > 65535 and not (labels % GREY).any()
+    return np.asarray(labels == value[0] * (GREY if is_grey_in_colour else 1))
 
 
-def _usual_void(path: Path, labels: np.ndarray, notes: set[str]) -> Sequence[int] | None:
+def _usual_void(
+    path: Path, labels: np.ndarray, notes: set[str], role: str = "an object"
+) -> Sequence[int] | None:
     """PASCAL VOC's, if the mask has its colour. Any other lone 255 is pointed out."""
     if _holding(labels, _VOC_VOID_COLOUR).any():
         notes.add("PASCAL VOC's pale colour is read as void")
@@ -139,13 +160,13 @@ def _usual_void(path: Path, labels: np.ndarray, notes: set[str]) -> Sequence[int
             notes.add("255 is read as void, since the masks have PASCAL VOC's palette")
             return [255]
     if _holding(labels, [white := 65535 if labels.max() == 65535 else 255]).any():
-        notes.add(f"{white} is read as an object (--void {white} if it is not to be scored)")
+        notes.add(f"{white} is read as {role} (--void {white} if it is not labelled)")
     return None
 
 
 def _is_smoothed_binary(labels: np.ndarray) -> bool:
     """Whether it is black and white, with many greys that each lie only along the edges."""
-    if labels.max() not in (255, 255 * _GREY) or labels.min() != 0:
+    if labels.max() not in (255, 255 * GREY) or labels.min() != 0:
         return False
     grey, middle = (labels > 0) & (labels < labels.max()), labels[1:-1, 1:-1]
     neighbours = labels[:-2, 1:-1], labels[2:, 1:-1], labels[1:-1, :-2], labels[1:-1, 2:]

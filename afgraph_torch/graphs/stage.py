@@ -96,6 +96,19 @@ class RegionModel(Protocol):
         """From the batch's `CellGraph`, each image's `Candidates` on the host."""
 
 
+class FeatureGroup(NamedTuple):
+    """Some columns of the features that a classifier reads.
+
+    Attributes:
+        weight: the group's standard deviation after scaling.
+        is_measured: whether they are the image's own values, which no context changes.
+    """
+
+    width: int
+    weight: float
+    is_measured: bool = False
+
+
 class AdjacencyGraph(NamedTuple):
     """`(M,)` values for the pairs of touching superpixels, in the order of `cells.edges`.
 
@@ -106,6 +119,7 @@ class AdjacencyGraph(NamedTuple):
         criterion: the boundary model's own way to merge, if it has one.
         region_model: likewise, its way to rank regions.
         max_gap: if set, the automatic k counts the eigenvalues that are within it of 1.
+        cell_features: for a classifier, each group of columns with its `(B, C, D)` values.
     """
 
     weights: Tensor
@@ -114,6 +128,7 @@ class AdjacencyGraph(NamedTuple):
     criterion: MergeCriterion | None = None
     region_model: RegionModel | None = None
     max_gap: float | None = None
+    cell_features: Sequence[tuple[FeatureGroup, Tensor]] = ()
 
     @classmethod
     def from_weights(cls, weights: Tensor) -> "AdjacencyGraph":
@@ -159,6 +174,10 @@ class AdjacencyStage(nn.Module):
         raise ValueError(
             "finding objects by example needs the boundary model of the preset 'objects'"
         )
+
+    def with_pixel_features(self) -> "AdjacencyStage":
+        """Return a stage whose graphs have `cell_features`."""
+        raise ValueError("classes from scribbles need the boundary model of the preset 'objects'")
 
     def set_learnable(self, learnable: bool) -> None:
         self.requires_grad_(learnable)

@@ -13,9 +13,17 @@ from torch import Tensor
 
 from ..engine.devices import CPU
 from ..engine.transfers import download, move_all
-from ..intensity.mapping import BandStack, MaskedStack, as_float, opacity, scale_intensities
+from ..intensity.mapping import (
+    BandStack,
+    MaskedStack,
+    as_float,
+    as_pairs,
+    opacity,
+    scale_intensities,
+)
 from ..intensity.planes import contiguous
 from ..intensity.ranges import WHITE, Box, Range, is_ordinary_photograph
+from ..intensity.shared import IntensityMap, SharedScaling
 from ..io.decoding import read_raster
 from ..io.pillow import from_pil
 from ..io.quiet import quietly
@@ -45,6 +53,7 @@ class CheckedImage:
         ranges: the image's own values of black and white: one pair, or one a band.
         empty: whether every pixel is masked. `kept` is then the first pixel.
         extra: what the reader's `Also` made of it.
+        bands: `(C, H, W)` in [0, 1], if it has over three and was read in a shared scaling.
     """
 
     values: Tensor
@@ -54,6 +63,7 @@ class CheckedImage:
     empty: bool = False
     extra: Any = None
     origin: Origin = field(default_factory=Origin)
+    bands: Tensor | None = None
 
     @property
     def size(self) -> tuple[int, int]:
@@ -141,13 +151,38 @@ def _from_raster(raster: Raster, mask: Any, options: Options, also: Also | None)
 def _images(
     band_stack: BandStack, masks: Sequence[Any], options: Options, also: Also | None
 ) -> list[CheckedImage]:
-    if not also and (photograph := _as_it_is(band_stack, masks, options)):
+    if not (also or options.shared_scaling) and (
+        photograph := _as_it_is(band_stack, masks, options)
+    ):
         return [photograph]
     stack, empty = stack_of(band_stack, masks, options)
-    values, ranges = scale_intensities(stack, options.value_range)
     extras = also(stack) if also else [None] * len(masks)
+    if (scaling := shared_map(stack, options)) is not None:
+        return scaled_images(stack, empty, extras, scaling, options)
+    values, ranges = scale_intensities(stack, options.value_range)
     kept = [None] * len(masks) if stack.kept is None else stack.kept[:, 0]
     return list(map(CheckedImage, values, kept, stack.boxes, ranges, empty, extras))
+
+
+def shared_map(stack: MaskedStack, options: Options) -> IntensityMap | None:
+    """Find the map that `ScaledOptions` prescribe for images of this form, if they do."""
+    return SharedScaling.decoded(options.shared_scaling).map_for(stack)
+
+
+def scaled_images(
+    stack: MaskedStack,
+    empty: Sequence[bool],
+    extras: Sequence[Any],
+    scaling: IntensityMap,
+    options: Options,
+) -> list[CheckedImage]:
+    """Make images in a given scaling. With `ScaledOptions`, those of many bands keep them."""
+    nothing, ranges = [None] * len(empty), [as_pairs(scaling.curves[:, ::3])] * len(empty)
+    kept = nothing if stack.kept is None else stack.kept[:, 0]
+    has_bands = options.shared_scaling and scaling.mix is not None
+    bands = scaling.bands(stack).float() if has_bands else nothing
+    values, origins = scaling.show(stack).float(), [Origin()] * len(empty)
+    return list(map(CheckedImage, values, kept, stack.boxes, ranges, empty, extras, origins, bands))
 
 
 def _as_it_is(band_stack: BandStack, masks: Sequence[Any], options: Options) -> CheckedImage | None:
@@ -193,6 +228,13 @@ def _joined(masks: Sequence[Any], own: Tensor | None, stack: Tensor) -> Tensor |
 def _box(rows: np.ndarray, columns: np.ndarray) -> Box:
     y, x = (np.flatnonzero(each).tolist() or [0] for each in (rows, columns))
     return slice(y[0], y[-1] + 1), slice(x[0], x[-1] + 1)
+
+
+def cropped(image: CheckedImage, box: Box) -> CheckedImage:
+    """Copy some rows and columns of an image."""
+    mask = None if image.mask is None else image.mask[box]
+    bands = None if image.bands is None else image.bands[:, *box]
+    return replace(image, values=image.values[:, *box].clone(), mask=mask, kept=None, bands=bands)
 
 
 def move_images(images: Sequence[CheckedImage], device: torch.device) -> list[CheckedImage]:

@@ -4,9 +4,10 @@ import math
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
-from ..intensity.mapping import MaskedStack, as_pairs
+from ..intensity.mapping import MaskedStack
 from ..intensity.shared import (
     IntensityMap,
     IntensityStatistics,
@@ -17,7 +18,7 @@ from ..intensity.shared import (
 from ..io.stacks import Stack
 from ..presets import Options
 from .band_stack import bands_of_raster
-from .checked import Also, CheckedImage, load_image, stack_of
+from .checked import Also, CheckedImage, load_image, scaled_images, stack_of
 
 _MAX_SURVEYED = 200  # frames, evenly spaced, from which the range is found
 
@@ -43,6 +44,8 @@ class Frames(Stack):
         self, frame: int, options: Options, masks: MaskOf = _no_mask, also: Also | None = None
     ) -> CheckedImage:
         """Read and check one frame, as `load_image` does an image."""
+        if options.shared_scaling:
+            return load_image(self.read(frame), masks(frame), options, also=also)
         with self._surveying:
             if (key := repr(options)) not in self._scalings:
                 self._scalings[key] = self._scaling(masks, options)
@@ -50,9 +53,8 @@ class Frames(Stack):
         (stack, empty), scaling = self._masked(frame, mask, options), self._scalings[key]
         if scaling is None:
             return load_image(self.read(frame), mask, options, also=also)
-        kept, extra = None if stack.kept is None else stack.kept[0, 0], also and also(stack)[0]
-        values, ranges = scaling.show(stack)[0].float(), as_pairs(scaling.curves[:, ::3])
-        return CheckedImage(values, kept, stack.boxes[0], ranges, empty, extra, self.origin)
+        (image,) = scaled_images(stack, [empty], also(stack) if also else [None], scaling, options)
+        return replace(image, origin=self.origin)
 
     def _masked(self, frame: int, mask: Any, options: Options) -> tuple[MaskedStack, bool]:
         stack, (empty,) = stack_of(bands_of_raster(self.read(frame), options), [mask], options)

@@ -58,13 +58,16 @@ class IntensityMap(NamedTuple):
     curves: np.ndarray
     mix: np.ndarray | None
 
+    def bands(self, stack: MaskedStack) -> Tensor:
+        """Scale every band to [0, 1], as `(B, C, H, W)` floats."""
+        values, kept = stack.band_stack.values, stack.kept
+        if kept is not None and values.is_floating_point():
+            values = values.where(kept, 0)
+        return along_curves(values.detach(), self.curves[None])
+
     def show(self, stack: MaskedStack) -> Tensor:
         """`(B, 1 or 3, H, W)` floats in [0, 1]."""
-        values, kept = stack.band_stack.values, stack.kept
-        values = (
-            values.where(kept, 0) if kept is not None and values.is_floating_point() else values
-        )
-        shown = along_curves(values.detach(), self.curves[None])
+        shown = self.bands(stack)
         if self.mix is not None:
             mix = upload(self.mix, shown.device, shown.dtype)
             with full_precision(shown.device):
@@ -84,16 +87,21 @@ class SharedScaling(dict[str, IntensityMap]):
 
     def show(self, stack: MaskedStack) -> Sequence[Tensor | None]:
         """Each image's values. None if their form has no map, so that they keep their own."""
+        scaling = self.map_for(stack)
+        return [None] * len(stack.boxes) if scaling is None else scaling.show(stack).unbind()
+
+    def map_for(self, stack: MaskedStack) -> IntensityMap | None:
+        """Find the map for the images' form, if there is one."""
         depth, bands = (form := _form(stack.band_stack)).split(" ", 1)
         # Wide integers and floats tend to be the same measurements, unless they are photographs.
         twins = (self.get(f"{each} {bands}") for each in ("integer", "float") if depth != "8-bit")
         measured = (x for x in twins if x and tuple(x.curves[0, 1:3]) not in ((0, 1), (0, 65535)))
         if scaling := self.get(form) or next(measured, None):
-            return scaling.show(stack).unbind()
+            return scaling
         if self and not any(each.endswith(f" {bands}") for each in self):
             known = " or ".join(sorted({each.split(" ", 1)[1] for each in self}))
             raise ValueError(f"the classes were fitted on {known}, not {bands}; choose with bands=")
-        return [None] * len(stack.boxes)
+        return None
 
     def encoded(self) -> str:
         lists = {

@@ -77,10 +77,12 @@ def write_png(file: BinaryIO, labels: np.ndarray, texts: dict[str, str]) -> None
     file.write(encode_grey_png(stored, texts, masked))
 
 
-def write_classes(path: Path, classes: np.ndarray, stamp: str) -> None:
-    """`(H, W)` classes as a PNG that stores them as indices into `PALETTE`."""
+def write_classes(
+    path: Path, classes: np.ndarray, stamp: str, palette: np.ndarray = PALETTE
+) -> None:
+    """Write `(H, W)` classes as a PNG that stores them as indices into a palette."""
     image, notes = Image.fromarray(classes.astype(np.uint8)), PngImagePlugin.PngInfo()
-    image.putpalette(PALETTE.tobytes())
+    image.putpalette(palette.tobytes())
     texts = {VERSION_KEY: MASKED_VERSION, MASKED_KEY: MAX_CLASSES, STAMP_KEY: stamp}
     for key, value in texts.items():
         notes.add_text(key, str(value))

@@ -9,7 +9,7 @@ from pathlib import Path, PurePath
 # The first that an image has is used. Cellpose's `_seg.npy` is a pickle, so it comes last.
 _WORDS = (
     "masks", "mask", "labels", "label", "instances", "cp_masks", "gt", "segmentation", "rois",
-    "roiset", "roi", "seg",
+    "roiset", "roi", "scribbles", "seg",
 )  # fmt: skip
 _AFFIX = re.compile(
     rf"(?P<stem>.+?)[-_. ](?P<word>{'|'.join(_WORDS)})"

@@ -70,7 +70,11 @@ class Decoder(nn.Module):
         self, rgb: Tensor, canvas: Canvas | None = None
     ) -> list[tuple[int, Tensor]]:
         """Run the backbone, and give each `(B, D, h, w)` map with its level."""
-        parts = zip(self.backbone.taps, self.laterals, self.backbone(rgb, canvas), strict=True)
+        return self.standardised(self.backbone(rgb, canvas))
+
+    def standardised(self, maps: Sequence[Tensor]) -> list[tuple[int, Tensor]]:
+        """Standardise the backbone's maps, and give each with its level."""
+        parts = zip(self.backbone.taps, self.laterals, maps, strict=True)
         return [(tap.level, cast(Lateral, lateral).standardised(x)) for tap, lateral, x in parts]
 
     def levels(

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal, Unpack
+from typing import TYPE_CHECKING, Any, Literal, Unpack, cast
 
 from ..api.hints import Device, Preset
 from ..api.identity import custom_parts
@@ -17,9 +17,12 @@ from ..engine.devices import CPU
 from ..presets import check_choice, check_count, resolve
 from ..regions.classes.model import default_preset
 from ..regions.finder.fitted import Fitted
-from ..regions.finder.model import ObjectFinder, checked_threshold, fitted_of
+from ..regions.finder.model import ObjectFinder, checked_threshold
 from ..regions.finder.scorer import THRESHOLD
-from . import finding
+from ..regions.learners import LearnedState, Learner, fitted_of
+from ..regions.scribbles.model import PixelClassifier
+from ..regions.scribbles.state import ClassifierState
+from . import classifying, finding
 from .context import RunContext
 from .driver import Driver
 from .exports.protocol import Export, scopes_of
@@ -36,6 +39,9 @@ from .settings import LabelSettings, read_settings, settings_of
 from .sources import find_sources
 from .streaming import Runner
 
+if TYPE_CHECKING:
+    from ..datasets.folder import SegmentationDataset
+
 # The options that may change for a model that is given, since they build none of its stages.
 _FREE_OPTIONS = (
     "value_range",
@@ -46,6 +52,10 @@ _FREE_OPTIONS = (
     "batch_size",
     "workers",
 )
+_NOT_WITH_SCRIBBLES = (
+    "k", "detail", "classes", "connected", "min_size", "labels", "examples", "link", "ctc",
+    "proposals", "binary_masks", "mask_files", "mask_values",
+)  # fmt: skip
 
 
 def segment_files(
@@ -53,7 +63,7 @@ def segment_files(
     output: FilePath,
     *,
     preset: Preset | None = None,
-    model: AFGraph | ObjectFinder | None = None,
+    model: AFGraph | ObjectFinder | PixelClassifier | None = None,
     device: Device = None,
     exports: Sequence[Export] = (),
     processes: int | Literal["auto"] = 1,
@@ -68,8 +78,10 @@ def segment_files(
     Args:
         inputs: files, folders, and zip, tar or Parquet archives.
         output: the folder of the results.
-        preset: as for `segment`; by default "paper", or "objects" with `examples`.
-        model: in place of a preset: any `AFGraph`, or a fitted `ObjectFinder`. It is not changed.
+        preset: as for `segment`; by default "paper", or "objects" with `examples` or
+            `scribbles`.
+        model: in place of a preset: any `AFGraph`, or a fitted `ObjectFinder` or `PixelClassifier`.
+            It is not changed.
         device: by default the model's own; or else a GPU if one works, and the CPU if not.
         exports: formats of your own; see `Export`.
         processes: how many share the work, spread over the GPUs unless one is named. "auto" is as
@@ -100,25 +112,26 @@ def segment_files(
         [('a', [3])]
     """
     paths, (folder,) = as_paths(inputs), as_paths([output])
-    options, overrides = _split(flags)
+    options, overrides = _split(flags, isinstance(model, PixelClassifier))
     if not paths and options.list_file is None:
         raise ValueError("nothing to segment; name files or folders, or pass --list")
     if wrong := [x for x in exports if not (isinstance(x, Export) and scopes_of(x))]:
         raise TypeError(
             f"an export must be an instance of af.Export that names files, got {wrong[0]!r}"
         )
-    finder = fitted_of(model) if isinstance(model, ObjectFinder) else finding.stored_finder(options)
+    _check_classifier_flags(options, overrides, model)
     _check_finder_flags(options, overrides, model)
+    learned = _given_state(options, model)
     if (count := _process_count(processes, device, model)) > 1:
         given = {"preset": preset, "model": model, "device": device, "exports": exports}
         call = partial(_without_records, paths, folder, progress=progress, **given, **flags)
         with _without_last_resort():
             return replace(run_on_ranks(call, count), records=RecordList.of(records_in(folder)))
     with _without_last_resort(), Ranks.join() as ranks:
-        runner, custom = _runner(ranks, preset, model, device, options, overrides, finder)
+        runner, custom = _runner(ranks, preset, model, device, options, overrides, learned)
         runner.shows_progress, report = progress and ranks.leads, Report()
         runner.named_device = None if device is None else str(device)
-        datasets = finding.open_examples(options, paths)
+        datasets = [] if learned and options.scribbles else _open_marks(options, paths, folder)
         example_images = {path for each in datasets for path in each.images}
         example_files = {path for each in datasets for path in each._files()}
         found = ranks.on_first(lambda: find_sources(paths, folder, options, example_files))
@@ -127,10 +140,15 @@ def segment_files(
         is_update = found.archives and (folder / RUN_FILE).exists() and not options.overwrite
         if not (found.sources or is_update):
             raise found.nothing_found(named)
-        if finder is not None or datasets:
-            finding.add_finder(runner, finder, datasets, folder, ranks, report)
+        if isinstance(learned, ClassifierState) or options.scribbles:
+            stored = cast(ClassifierState | None, learned)
+            classifying.add_classifier(runner, stored, datasets, options, folder, ranks, report)
+        elif learned or datasets:
+            finding.add_finder(
+                runner, cast(Fitted | None, learned), datasets, folder, ranks, report
+            )
 
-        labelling = ranks.on_first(lambda: _label_settings(options, runner.finder, folder))
+        labelling = ranks.on_first(lambda: _label_settings(options, runner, folder))
         results, records = RunFolder(folder, ranks.rank), records_in(folder, ranks.rank)
         results.protect([*example_images, *example_files, *_other_files(options, runner.model)])
         run = RunContext(results, labelling, records, runner, ranks, report)
@@ -143,9 +161,27 @@ def segment_files(
     return result
 
 
+def _given_state(options: RunOptions, model: object) -> LearnedState | None:
+    """Find the finder or the classifier that is fitted already, if the run has one."""
+    if isinstance(model, Learner):
+        return cast(LearnedState, fitted_of(model))
+    return finding.stored_finder(options) or classifying.stored_classifier(options)
+
+
+def _open_marks(
+    options: RunOptions, inputs: Sequence[Path], folder: Path
+) -> "list[SegmentationDataset]":
+    """Open the data sets of `--examples` or `--scribbles`."""
+    if not options.scribbles:
+        return finding.open_examples(options, inputs)
+    from .scribble_sources import open_scribbles  # the data sets import torchvision
+
+    return open_scribbles(options, inputs, folder)
+
+
 def _process_count(processes: int | str, device: Device, model: object) -> int:
     if processes == "auto":
-        given = model.segmenter if isinstance(model, ObjectFinder) else model
+        given = model.segmenter if isinstance(model, Learner) else model
         place = device_of(given) if device is None and isinstance(given, AFGraph) else device
         name = None if place is None else str(place)
         return 1 if is_one_of_several() else worthwhile_processes(name)
@@ -159,14 +195,28 @@ def _without_records(*arguments: Any, **keywords: Any) -> Run:
     return replace(segment_files(*arguments, **keywords), records=())
 
 
-def _split(flags: Mapping[str, Any]) -> tuple[RunOptions, dict[str, Any]]:
+def _split(flags: Mapping[str, Any], has_classifier: bool) -> tuple[RunOptions, dict[str, Any]]:
     """Part the run's own keywords from the options of the model."""
     given = dict(flags)
     for name in given:
         check_choice("keyword", name, Flags.__annotations__)
     if (count := given.pop("n_segments", None)) is not None:  # as the rest of the library calls it
         given["k"] = count
-    return RunOptions.of({name: given.pop(name) for name in KEYWORDS if name in given}), given
+    own = {name: given.pop(name) for name in KEYWORDS if name in given}
+    return RunOptions.of(own, has_classifier), given
+
+
+def _check_classifier_flags(
+    options: RunOptions, overrides: Mapping[str, Any], model: object
+) -> None:
+    if options.scribbles and isinstance(model, Learner):
+        raise ValueError("a fitted model takes no further scribbles; pass only one of the two")
+    if options.scribbles or isinstance(model, PixelClassifier):
+        given = vars(options) | dict(overrides) | {"classes": options.classes is not None}
+        if name := next((x for x in _NOT_WITH_SCRIBBLES if given.get(x)), None):
+            raise ValueError(
+                f"{flag_of(name)} does not go with --scribbles, whose classes are the labels"
+            )
 
 
 def _check_finder_flags(options: RunOptions, overrides: Mapping[str, Any], model: object) -> None:
@@ -189,25 +239,28 @@ def _check_finder_flags(options: RunOptions, overrides: Mapping[str, Any], model
 def _runner(
     ranks: Ranks,
     preset: str | None,
-    model: AFGraph | ObjectFinder | None,
+    model: AFGraph | Learner[Any] | None,
     device: Device,
     options: RunOptions,
     overrides: dict[str, Any],
-    finder: Fitted | None,
+    learned: LearnedState | None,
 ) -> tuple[Runner, str | None]:
     """Put the model on this rank's device. Also returns its `custom_parts`."""
     name = None if device is None else str(device)
     if model is None:
         of_classes = default_preset(overrides.get("encoder")) if options.classes else "paper"
-        preset = preset or ("objects" if options.examples else of_classes)
-        overrides = overrides if finder is None else finder.options | overrides
+        preset = preset or ("objects" if options.examples or options.scribbles else of_classes)
+        overrides = overrides if learned is None else learned.options | overrides
         resolve(preset, overrides)
         return ranks.runner(preset, name, overrides, options.cache), None
-    if not isinstance(model, AFGraph | ObjectFinder):
-        raise TypeError(f"model must be an AFGraph or an ObjectFinder, got {type(model).__name__}")
+    if not isinstance(model, AFGraph | Learner):
+        raise TypeError(
+            "model must be an AFGraph, an ObjectFinder or a PixelClassifier, "
+            f"got {type(model).__name__}"
+        )
     if fixed := ["preset"] if preset else [x for x in overrides if x not in _FREE_OPTIONS]:
         raise ValueError(f"{fixed[0]} does not go with model=; pass it when you build the model")
-    given = model.segmenter if isinstance(model, ObjectFinder) else model
+    given = model.segmenter if isinstance(model, Learner) else model
     own = with_options(given, **ranks.with_workers(given.options.workers, overrides))
     place = device_of(given)
     chosen = place if name is None and place else choose_device(name)
@@ -216,8 +269,8 @@ def _runner(
     return Runner(placed, spare, options.cache), custom_parts(given)
 
 
-def _label_settings(options: RunOptions, finder: Fitted | None, folder: Path) -> LabelSettings:
-    link = options.link
+def _label_settings(options: RunOptions, runner: Runner, folder: Path) -> LabelSettings:
+    link, finder, classifier = options.link, runner.finder, runner.classifier
     if options.stack and not (link or options.overwrite):  # a linked stack stays so
         link = (read_settings(folder) or {}).get("link")
     reading = {name: getattr(options, name) for name in ("void", "background", "binary_masks")}
@@ -233,6 +286,7 @@ def _label_settings(options: RunOptions, finder: Fitted | None, folder: Path) ->
         pack=bool(options.pack),
         examples=finder.identity if finder else None,
         threshold=threshold if finder else None,
+        scribbles=classifier.identity if classifier else None,
         labels=reading if options.labels else None,
         stack=bool(options.stack),
         link=link,
@@ -241,7 +295,9 @@ def _label_settings(options: RunOptions, finder: Fitted | None, folder: Path) ->
 
 def _other_files(options: RunOptions, model: AFGraph) -> list[Any]:
     """List the files that a run reads besides its images and their examples."""
-    files = [x for x in (*options.examples, options.images) if x and x.is_file()]
+    files = [
+        x for x in (*options.examples, *options.scribbles, options.images) if x and x.is_file()
+    ]
     others = options.list_file, options.classes, model.options.weights, model.options.backbone
     return [*files, *(each for each in others if isinstance(each, str | os.PathLike))]
 

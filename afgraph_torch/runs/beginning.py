@@ -5,10 +5,9 @@ from itertools import chain
 from pathlib import Path, PurePath
 
 from ..io.writing import remove_partial_files
-from ..regions.finder.fitted import Fitted
+from ..regions.learners import LearnedState
 from .context import RunContext
 from .driver import Driver
-from .finding import FINDER_FILE
 from .folder import JOURNAL_FOLDER
 from .legacy import adopt_earlier_run
 from .record_table import RECORDS_FILE
@@ -42,10 +41,10 @@ def begin_run(
     if not folder.has_inventory:
         folder.start_inventory(() if stored is None else adopt_earlier_run(run, stored, found))
     folder.check_free(RECORDS_FILE)
-    finder = run.runner.finder
-    is_there = finder is not None and _holds(folder.path / FINDER_FILE, finder)
-    if finder is not None and not is_there:
-        folder.check_free(FINDER_FILE)
+    learned = run.runner.learned
+    is_there = learned is not None and _holds(folder.path / learned.file_name, learned)
+    if learned is not None and not is_there:
+        folder.check_free(learned.file_name)
     driver.ledger.refresh(labels_too=True)
     if overwrite:
         listed = set() if differs else {source.path for source in found.sources}
@@ -54,18 +53,19 @@ def begin_run(
         products = driver.ledger.products
         products.remove([name for name in products if name.split(":")[1] not in kept])
     if differs:
-        folder.sweep([FINDER_FILE] if is_there else [])
+        folder.sweep([learned.file_name] if learned and is_there else [])
     write_settings(folder.path, settings)
-    if finder is not None and not is_there:
-        folder.write([FINDER_FILE], lambda paths: finder.save(paths[0]))
+    if learned is not None and not is_there:
+        folder.write([learned.file_name], lambda paths: learned.save(paths[0]))
 
 
-def _holds(path: Path, finder: Fitted) -> bool:
+def _holds(path: Path, learned: LearnedState) -> bool:
     try:
-        stored = Fitted.load(path)
+        stored = learned.load(path)
     except (OSError, ValueError):
         return False
-    return (stored.identity, stored.category_ids) == (finder.identity, finder.category_ids)
+    ours, theirs = ((x.identity, getattr(x, "category_ids", {})) for x in (learned, stored))
+    return ours == theirs
 
 
 def _refuse_to_lose_missing_inputs(run: RunContext, found: Found) -> None:

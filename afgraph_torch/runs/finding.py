@@ -1,6 +1,5 @@
 """The finder of a run with `--examples`: read from its file, or fitted on labelled images."""
 
-import hashlib
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -12,8 +11,9 @@ from typing import TYPE_CHECKING
 from ..api.model import AFGraph, engine_for
 from ..io.names import is_image_name
 from ..regions.finder.examples import Example, checked_examples, digest_of
-from ..regions.finder.fitted import KEPT_OPTIONS, Fitted
-from ..regions.finder.model import check_network, fit_examples, with_backbone_features
+from ..regions.finder.fitted import Fitted
+from ..regions.finder.model import fit_examples, with_backbone_features
+from ..regions.learners import options_digest
 from .options import CONVENTIONS, RunOptions
 from .ranks import Ranks
 from .report import Report
@@ -75,7 +75,7 @@ def add_finder(
     runner.model = with_backbone_features(runner.model)
     runner.spare = runner.spare and with_backbone_features(runner.spare)
     runner.finder = stored or ranks.on_first(lambda: _fitted_on(datasets, runner, folder, report))
-    check_network(runner.model, runner.finder)
+    runner.finder.check(runner.model)
     if ranks.leads:
         report.note(held_out_report(runner.finder))
 
@@ -84,17 +84,14 @@ def _fitted_on(
     datasets: "Sequence[SegmentationDataset]", runner: Runner, folder: Path, report: Report
 ) -> Fitted:
     """The finder in the run's `folder` serves, if it is of the same examples and options."""
-    examples, options = read_examples(datasets, runner.model, report.note), runner.model.options
-    kept = [getattr(options, name) for name in (*KEPT_OPTIONS, "seed") if name != "weights"]
-    if runner.model.encoder is not None:
-        kept.append(runner.model.encoder.kind.split()[-1])
-    identity = hashlib.sha256(repr((digest_of(examples), kept)).encode()).hexdigest()[:16]
+    examples = read_examples(datasets, runner.model, report.note)
+    identity = options_digest(runner.model, digest_of(examples))
     ids: dict[str, int] = {}
     for name, number in (pair for each in datasets for pair in each._category_ids.items()):
         if name not in ids and number not in ids.values():
             ids[name] = number
     with suppress(OSError, ValueError):
-        check_network(runner.model, stored := Fitted.load(folder / FINDER_FILE))
+        (stored := Fitted.load(folder / FINDER_FILE)).check(runner.model)
         if stored.examples == identity:
             return replace(stored, category_ids=ids)
     (fitted,) = runner.resuming(

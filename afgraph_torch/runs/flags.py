@@ -29,6 +29,7 @@ class Flags(Overrides, total=False):
     link: bool | Literal["auto", "time", "z"] | None
 
     examples: FilePath | Sequence[FilePath]
+    scribbles: FilePath | Sequence[FilePath]
     threshold: float | None
     images: FilePath | None
     void: int | Sequence[int] | None

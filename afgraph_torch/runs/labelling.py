@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..engine.jobs import Job
 from ..engine.transfers import download
@@ -19,6 +20,7 @@ from ..partition.solution import Solution
 from ..pipeline.samples import Sample
 from ..pipeline.stages import Pipeline
 from ..pipeline.tiles.sources import WindowedImage
+from ..regions.scribbles.model import cell_probabilities
 from .context import RunContext
 from .driver import Driver
 from .folder import stop_if_disk_is_full
@@ -30,9 +32,6 @@ from .side_files import objects_file, save_objects
 from .streaming import failure_message
 from .tasks import Task, with_reading
 
-if TYPE_CHECKING:
-    from ..regions.finder.fitted import Fitted
-
 _MAX_KEPT_LABEL = 1_000_000  # of labels from elsewhere; higher ones are colours or hashes
 
 Outcome = Record | str
@@ -43,18 +42,20 @@ class LabelResult(NamedTuple):
     """One image's `(H, W)` map of cells, and their labels at each k.
 
     Attributes:
-        candidates: the regions of its hierarchy, if a finder chooses among them.
+        evidence: what a finder or a classifier decides by, if the run has one.
         collected: what exports have taken from its solution, by their names.
     """
 
     cells: np.ndarray
     tables: np.ndarray
-    candidates: Any
+    evidence: Any
     collected: dict[str, object]
 
 
 class Segmenter:
-    """Gives tasks the labels of the run's model, or the objects of its finder."""
+    """Gives tasks the labels of the run's model."""
+
+    _needs_hierarchy = False
 
     def __init__(self, run: RunContext, driver: Driver) -> None:
         self._run, self._driver, settings = run, driver, run.settings
@@ -67,7 +68,7 @@ class Segmenter:
 
     def outcomes(self, tasks: Sequence[Task]) -> Iterator[Outcome]:
         runner = self._run.runner
-        nested = bool(runner.finder or self._driver.from_hierarchy)
+        nested = bool(self._needs_hierarchy or self._driver.from_hierarchy)
         return runner.run(tasks, self._read, self.collect, self._finish, nested)
 
     def _read(self, task: Task, pipeline: Pipeline) -> CheckedImage | WindowedImage:
@@ -78,11 +79,7 @@ class Segmenter:
 
     def collect(self, solution: Solution) -> list[LabelResult]:
         """Bring a solved batch to the host. Its pixels are painted later, on worker threads."""
-        counts, images = self._run.settings.counts or [None], solution.cells.images
-        cuts = torch.stack([solution.cell_labels(solution.counts(k)).int() for k in counts], 1)
-        candidates = (
-            solution.graph.candidates() if self._run.runner.finder else [None] * len(images)
-        )
+        images, (cuts, evidence) = solution.cells.images, self._decide(solution)
         collected = {each.name: each.collect(solution) for each in self._driver.from_hierarchy}
         pixels = [each.pixels for each in images]
         if cuts.is_cpu:
@@ -93,11 +90,15 @@ class Segmenter:
             parts = np.split(flat, np.cumsum([each.numel() for each in pixels[:-1]], dtype=int))
             maps = [part.reshape(x.shape) for part, x in zip(parts, pixels, strict=True)]
         return [
-            LabelResult(
-                cells, tables[n], candidates[n], {x: own[n] for x, own in collected.items()}
-            )
+            LabelResult(cells, tables[n], evidence[n], {x: own[n] for x, own in collected.items()})
             for n, cells in enumerate(maps)
         ]
+
+    def _decide(self, solution: Solution) -> tuple[Tensor, Sequence[Any]]:
+        """Return the `(B, cuts, C)` labels of the cells, and each image's `evidence`."""
+        counts = self._run.settings.counts or [None]
+        cuts = torch.stack([solution.cell_labels(solution.counts(k)).int() for k in counts], 1)
+        return cuts, [None] * len(cuts)
 
     def _finish(self, job: Job[Sample, LabelResult]) -> Outcome:
         record, route = self._started.pop(job.item)
@@ -115,17 +116,56 @@ class Segmenter:
     def write(
         self, route: Route, sample: Sample, result: LabelResult, record: Record, paths: list[Path]
     ) -> Record:
-        finder: Fitted | None = self._run.runner.finder
-        if finder is None:
-            return route.write(record, sample, result.cells, result.tables, paths)
-        settings = self._run.settings
-        found = finder.scorer.find(result.candidates, settings.threshold or 0)
+        return route.write(record, sample, result.cells, result.tables, paths)
+
+
+class ObjectLabeller(Segmenter):
+    """Gives tasks the objects of the run's finder, among the regions of their hierarchy."""
+
+    _needs_hierarchy = True
+
+    def _decide(self, solution: Solution) -> tuple[Tensor, Sequence[Any]]:
+        return super()._decide(solution)[0], solution.graph.candidates()
+
+    def write(
+        self, route: Route, sample: Sample, result: LabelResult, record: Record, paths: list[Path]
+    ) -> Record:
+        finder, settings = self._run.runner.finder, self._run.settings
+        assert finder is not None
+        found = finder.scorer.find(result.evidence, settings.threshold or 0)
         found = found.keeping(found.areas * route.pixel_area >= (settings.min_size or 0))
-        save_objects(paths[-1], found, finder.class_names)
+        classes, scores = np.append(0, found.classes), np.append(0, found.scores)
+        save_objects(paths[-1], classes, scores, finder.class_names)
         record = route.write(record, sample, result.cells, found.labels[None], paths[:-1])
-        if not result.candidates.cell_areas.any():
+        if not result.evidence.cell_areas.any():
             return record
         return replace(record, k=[len(found.scores)], has_background=True)
+
+
+class ClassLabeller(Segmenter):
+    """Gives tasks the class values of the run's classifier."""
+
+    def _decide(self, solution: Solution) -> tuple[Tensor, Sequence[Any]]:
+        classifier = self._run.runner.classifier
+        assert classifier is not None
+        probabilities = cell_probabilities(classifier, solution)
+        highest, areas = download(probabilities.amax(2), solution.cells.areas)
+        values = classifier.values_of(probabilities).int()[:, None]
+        return values, list(zip(highest, areas, strict=True))
+
+    def write(
+        self, route: Route, sample: Sample, result: LabelResult, record: Record, paths: list[Path]
+    ) -> Record:
+        classifier, (highest, areas) = self._run.runner.classifier, result.evidence
+        assert classifier is not None
+        labels = np.arange(classifier.values[-1] + 1)
+        pixels, sums = (
+            np.bincount(result.tables[0], x, len(labels)) for x in (areas, areas * highest)
+        )
+        classes = np.searchsorted(classifier.values, labels)
+        save_objects(paths[-1], classes, sums / pixels.clip(1e-9), classifier.class_names)
+        record = route.write(record, sample, result.cells, result.tables, paths[:-1])
+        return replace(record, k=[int(np.count_nonzero(pixels))]) if any(record.k) else record
 
 
 class LabelReader:
@@ -187,13 +227,21 @@ class LabelReader:
         return labels.clip(-1), truth.notes
 
 
+def labeller_of(run: RunContext, driver: Driver) -> Segmenter | LabelReader:
+    if run.settings.labels is not None:
+        return LabelReader(run, driver)
+    if run.runner.finder:
+        return ObjectLabeller(run, driver)
+    return ClassLabeller(run, driver) if run.runner.classifier else Segmenter(run, driver)
+
+
 def _store(
     run: RunContext, record: Record, write: Callable[[Record, list[Path]], Record], seconds: float
 ) -> Outcome:
     """Have `write` fill an image's files, and complete its record."""
     started, written = time.perf_counter(), []
     names = run.settings.label_files(record.name)
-    names += [objects_file(record.name)] if run.runner.finder else []
+    names += [objects_file(record.name)] if run.runner.learned else []
 
     def fill(paths: list[Path]) -> None:
         written.append(write(record, paths))

@@ -17,7 +17,7 @@ LINKS = ("auto", "time", "z")
 
 # An option, and another that it needs or cannot go with.
 _NEEDS = (
-    ("simplify", "polygons"), ("pixel_size", "table"), ("properties", "table"),
+    ("simplify", "polygons"), ("properties", "table"),
 )  # fmt: skip
 _CLASHES = (
     ("pack", "stack"), ("pack", "link"), ("k", "labels"), ("examples", "labels"),
@@ -43,6 +43,7 @@ class RunOptions:
     link: str | None = None
 
     examples: tuple[Path, ...] = ()
+    scribbles: tuple[Path, ...] = ()
     threshold: float | None = None
     images: Path | None = None
     void: Sequence[int] | None = None
@@ -70,7 +71,7 @@ class RunOptions:
     cache: Path | None = None
 
     @classmethod
-    def of(cls, keywords: Mapping[str, Any]) -> "RunOptions":
+    def of(cls, keywords: Mapping[str, Any], has_classifier: bool = False) -> "RunOptions":
         """Check and convert the keywords as users give them. None stands for the default."""
         given = {x: _CONVERTERS.get(x, _same)(y) for x, y in keywords.items() if _is_given(y)}
         for name, known in CHOICES.items():
@@ -79,6 +80,8 @@ class RunOptions:
         for name, other in _NEEDS:
             if name in given and other not in given:
                 raise ValueError(f"{flag_of(name)} goes with {flag_of(other)}")
+        if "pixel_size" in given and not (has_classifier or {"table", "scribbles"} & {*given}):
+            raise ValueError("--pixel-size goes with --table or --scribbles")
         for name, other in _CLASHES:
             if given.get(name) and given.get(other):
                 raise ValueError(f"{flag_of(name)} does not go with {flag_of(other)}")
@@ -173,6 +176,7 @@ _CONVERTERS = {
     "min_size": lambda x: check_count("--min-size", x),
     "link": lambda x: "auto" if x is True else x,
     "examples": as_paths,
+    "scribbles": as_paths,
     "overlay": lambda x: _some_of("overlay", OVERLAYS, x),
     "proposals": lambda x: check_count("--proposals", x),
     "simplify": lambda x: check_number("--simplify", x, zero=True),

@@ -130,7 +130,10 @@ class ByWindows(_LargeRoute):
         if not self._image.is_empty:
             return self._image
         # One masked pixel stands for a file that has no data, so that its job goes the usual way.
-        return CheckedImage(torch.zeros(1, 1, 1), torch.zeros(1, 1, dtype=torch.bool), empty=True)
+        options, mask = self.run.options, torch.zeros(1, 1, dtype=torch.bool)
+        count = len(options.bands or ()) if options.shared_scaling else 0
+        bands = torch.zeros(count, 1, 1) if count > 3 else None
+        return CheckedImage(torch.zeros(1, 1, 1), mask, empty=True, bands=bands)
 
     def write(
         self,

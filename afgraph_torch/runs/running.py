@@ -12,10 +12,9 @@ from ..engine.devices import CPU
 from .beginning import begin_run, refuse_inputs_among_results
 from .context import RunContext
 from .driver import Driver
-from .finding import FINDER_FILE
 from .folder import stop_if_disk_is_full
 from .label_files import Packer, packs_of, write_packs
-from .labelling import LabelReader, Outcome, Segmenter
+from .labelling import Outcome, labeller_of
 from .planning import Pending, plan_run
 from .processes import worthwhile_processes
 from .record_table import RECORDS_FILE, remarks_on, write_record_table
@@ -94,8 +93,7 @@ def _label(
         run.report.note(note, is_warning=True)
     tasks = share_of(pending.tasks, ranks.rank, ranks.size)
     packer = Packer(run.folder, pending.shard_sizes)
-    labeller = Segmenter(run, driver) if run.settings.labels is None else LabelReader(run, driver)
-    outcomes = _with_advice(labeller.outcomes(tasks), len(tasks), run)
+    outcomes = _with_advice(labeller_of(run, driver).outcomes(tasks), len(tasks), run)
     with run.runner.progress(None, len(pending.tasks), leave=True, unit="image") as bar:
         for outcome in outcomes:
             bar.update(min(ranks.size, len(pending.tasks) - bar.n))  # this rank stands for all
@@ -149,8 +147,8 @@ def _clean_up(run: RunContext, driver: Driver, tasks: Sequence[Task]) -> list[st
     ledger.products.fold()
     run.records.fold()
     own = (name for x in run.records.values() for name in (*x.files, *packs_of(x)))
-    finder = [FINDER_FILE] if run.runner.finder else []
-    run.folder.sweep(chain([RECORDS_FILE], finder, own, ledger.files()))
+    learned = [run.runner.learned.file_name] if run.runner.learned else []
+    run.folder.sweep(chain([RECORDS_FILE], learned, own, ledger.files()))
     if run.settings.pack:  # whose loose files have gone into the packs
         below = os.walk(run.folder.path / "labels")
         run.folder.remove_empty_folders(os.path.relpath(x, run.folder.path) for x, _, _ in below)

@@ -29,6 +29,7 @@ class LabelSettings:
 
     Attributes:
         examples: the identity of the finder whose objects are the labels, if there is one.
+        scribbles: likewise, of the classifier whose class values are the labels.
         labels: how the label maps of `--labels` are read, if the run takes such.
         link: "auto", "time" or "z". It may change from run to run.
     """
@@ -43,6 +44,7 @@ class LabelSettings:
     pack: bool = False
     examples: str | None = None
     threshold: float | None = None
+    scribbles: str | None = None
     labels: Mapping[str, Any] | None = None
     stack: bool = False
     link: str | None = None

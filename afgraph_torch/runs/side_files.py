@@ -12,7 +12,6 @@ import numpy as np
 from ..io.identity import fingerprint
 from ..io.npz import read_archive, write_archive
 from ..io.writing import atomic
-from ..regions.finder.scorer import FoundObjects
 
 _VERSION = 1
 
@@ -75,9 +74,9 @@ class LabelAttributes(NamedTuple):
     """What is known of an image's labels, in arrays that a label indexes.
 
     Attributes:
-        classes: numbers, from `--classes` or from a finder.
+        classes: numbers, from `--classes`, a finder or a classifier.
         names: of those classes, if they have any.
-        scores: a finder's.
+        scores: a finder's; or a classifier's mean probability over a class's pixels.
         links: a frame's, with the `parents` of its sequence.
     """
 
@@ -108,9 +107,9 @@ def objects_file(name: str) -> str:
     return f"journal/objects/{name}.npz"
 
 
-def save_objects(path: Path, found: FoundObjects, names: Sequence[str]) -> None:
-    arrays = {"classes": np.append(0, found.classes), "scores": np.append(0, found.scores)}
-    write_archive(path, _VERSION, arrays | {"names": np.array(names)})
+def save_objects(path: Path, classes: np.ndarray, scores: np.ndarray, names: Sequence[str]) -> None:
+    """Store the class number and the score of each label from 0."""
+    write_archive(path, _VERSION, {"classes": classes, "scores": scores, "names": np.array(names)})
 
 
 def load_objects(path: Path) -> LabelAttributes:

@@ -20,6 +20,8 @@ from ..pipeline.samples import Sample, prepare_sample, prepare_windowed
 from ..pipeline.stages import Pipeline
 from ..pipeline.tiles.sources import WindowedImage
 from ..regions.finder.fitted import Fitted
+from ..regions.learners import LearnedState
+from ..regions.scribbles.state import ClassifierState
 from ..superpixels.cells import Cells, move_cells
 from .cache import CacheEntry
 from .report import log
@@ -38,14 +40,21 @@ class Runner:
         spare: a model on the CPU, to go on with if the device fails. Without one the run stops.
         cache: a folder of superpixels.
         finder: whose objects are the labels. Both models are then `with_backbone_features`.
+        classifier: whose classes are the labels. Both models are then `for_classifying`.
     """
 
     model: AFGraph
     spare: AFGraph | None = None
     cache: Path | None = None
     finder: Fitted | None = None
+    classifier: ClassifierState | None = None
     shows_progress: bool = False
     named_device: str | None = None
+
+    @property
+    def learned(self) -> LearnedState | None:
+        """Its finder or its classifier, which the run keeps in its folder."""
+        return self.finder or self.classifier
 
     def progress(
         self, items: Iterable[Any] | None, total: int, title: str | None = None, **style: Any

@@ -37,6 +37,7 @@ MAIN = (
     af.Superpixels,
     af.SegmentClasses,
     af.ObjectFinder,
+    af.PixelClassifier,
     af.segment_files,
     af.Export,
     af.measure_regions,

@@ -29,7 +29,7 @@ from afgraph_torch.runs import ranks
 from afgraph_torch.runs.labelling import Segmenter
 
 from ..runs.helpers import records_of
-from ..samples import agreement, finds_exactly, photo, scattered, shapes, tensor
+from ..samples import agreement, finds_exactly, photo, scattered, shapes, strokes, tensor, terrain
 from . import simulated
 from .shared import VARIANTS, sixteen
 
@@ -346,6 +346,17 @@ def test_proposals_and_the_finder_keep_the_pixels_on_the_device():
     ours, theirs = model.embed(stack[0]).proposals(5), model.embed(images[0]).proposals(5)
     assert {x.device.type for x in (ours.masks, ours.boxes, *finder.predict(stack[0]))} == {"sim"}
     assert sorted(ours.boxes.tolist()) == sorted(theirs.boxes.tolist())
+
+
+def test_the_pixel_classifier_fits_and_predicts_on_the_device():
+    (image, truth), (other, expected) = terrain(0), terrain(1)
+    stack = torch.tensor(np.array([image, other])).permute(0, 3, 1, 2).to("sim")
+    classifier = af.PixelClassifier().fit(stack[0], strokes(truth))
+    count(lambda: classifier(stack))
+    assert simulated.moved["down"] < stack.numel()
+    found = classifier(stack)
+    assert found.device.type == classifier.probabilities(stack).device.type == "sim"
+    assert (found[1].cpu().numpy() == expected).mean() > 0.97
 
 
 @pytest.mark.parametrize("preset", ["deep", "objects"])

@@ -74,7 +74,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--pixel-size",
         type=_pixel_size,
         metavar="SIZE",
-        help="for that table, such as 0.25um or 0.5,0.8,2mm (x, y, z); default: the file's",
+        help="for the tables, such as 0.25um or 0.5,0.8,2mm (x, y, z); default: the file's",
     )
     output.add_argument("--rois", action="store_true", help="write OUT/rois/NAME.zip for ImageJ")
     output.add_argument("--connected", action="store_true", help="a label for each connected piece")
@@ -115,9 +115,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     examples.add_argument(
         "--threshold", type=float, metavar="SCORE", help="an object's least score; default: 0.4"
     )
+    parser.add_argument_group("named classes from scribbles").add_argument(
+        "--scribbles",
+        type=Path,
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="SOURCE",
+        help="give every pixel a class, and write OUT/fractions.csv: from label images named as "
+        "the inputs are, with 0 for unmarked; GeoJSON; the viewer's folder; or a classifier.npz",
+    )
     add_ground_truth_arguments(parser)
     add_model_arguments(
-        parser, None, "paper; objects with --examples; semantic with both --classes and --encoder"
+        parser,
+        None,
+        "paper; objects with --examples or --scribbles; semantic with both --classes and --encoder",
     ).add_argument(
         "--processes",
         type=lambda text: text if text == "auto" else count(text),

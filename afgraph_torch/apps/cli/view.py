@@ -1,10 +1,9 @@
-"""Look at the hierarchy in a browser, mark objects with clicks, and find the rest."""
+"""Look at the hierarchy in a browser, and teach it objects by clicks or classes by strokes."""
 
 import argparse
 import importlib.util
 import os
 import secrets
-import shlex
 import socket
 import sys
 import threading
@@ -26,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         required=True,
         metavar="OUT",
-        help="for the masks and the finder",
+        help="for the marks, and what is learned from them",
     )
     parser.add_argument("--port", type=int, help=f"default: {_USUAL_PORT}, or any that is free")
     parser.add_argument("--no-browser", action="store_true", help="only print the address")
@@ -49,6 +48,7 @@ def run(arguments: argparse.Namespace) -> int:
     from ...runs.folder import RUN_FILE
     from ...runs.locking import locked
     from ...runs.ranks import choose_device
+    from ...runs.scribble_sources import VIEWER_SCRIBBLES
     from ...runs.sources import VIEWER_LOCK, find_sources
     from ..view.server import make_app
     from ..view.store import Store
@@ -66,11 +66,12 @@ def run(arguments: argparse.Namespace) -> int:
         locked(folder / VIEWER_LOCK, f"another viewer is using {folder}"),
         _listening(arguments.port) as listener,
     ):
-        store, device = (
-            Store(folder, found.sources, reading.level, reading.axes),
-            choose_device(arguments.device),
+        store, scribbles = (
+            Store(each, found.sources, reading.level, reading.axes)
+            for each in (folder, folder / VIEWER_SCRIBBLES)
         )
-        with closing(Workspace(store, arguments.preset, device, options)) as workspace:
+        device = choose_device(arguments.device)
+        with closing(Workspace(store, scribbles, arguments.preset, device, options)) as workspace:
             token, port = secrets.token_urlsafe(24), listener.getsockname()[1]
             app = make_app(workspace, token, _command(arguments))
             print(f"Open http://127.0.0.1:{port}/{token}/")
@@ -109,18 +110,10 @@ def _has_screen() -> bool:
     )
 
 
-def _command(arguments: argparse.Namespace) -> str:
-    """The finder's file holds the flags for reading, so they need not be repeated.
-
-    `--overwrite` lets the command work again after the finder has learned more.
-    """
-    from ...runs.finding import FINDER_FILE
-
-    folder = arguments.output
-    words = ["afgraph", "segment", *arguments.inputs, "-o", folder / "results"]
+def _command(arguments: argparse.Namespace) -> list[object]:
+    """Begin the command that segments the same inputs."""
+    words: list[object] = ["afgraph", "segment", *arguments.inputs]
     for flag in ("list", "level", "axes", "backbone"):
         if value := getattr(arguments, flag):
             words += [f"--{flag}", value]
-    return shlex.join(
-        map(str, [*words, "--examples", folder / FINDER_FILE, "--table", "--overwrite"])
-    )
+    return words

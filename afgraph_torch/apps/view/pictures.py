@@ -2,12 +2,11 @@
 
 import math
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 from PIL import Image
 
-from ...images.checked import CheckedImage
+from ...images.checked import CheckedImage, cropped
 from ...images.overlays import to_pixels
 from ...images.tiles import tiles_of
 from ...intensity.ranges import Box
@@ -60,8 +59,7 @@ class Picture:
         source = self._source
         if isinstance(source, WindowedImage):
             return source.window(box)
-        mask = None if source.mask is None else source.mask[box]
-        return replace(source, values=source.values[:, *box], mask=mask, kept=None)
+        return cropped(source, box)
 
     def overview(self) -> Image.Image:
         """From a small level of its pyramid if it has one, and else from every n-th pixel."""

@@ -3,7 +3,9 @@
 import io
 import json
 import mimetypes
-from collections.abc import Awaitable, Callable
+import shlex
+from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,31 +22,35 @@ from starlette.staticfiles import StaticFiles
 from ...images.overlays import to_pixels
 from ...presets import check_count
 from ...regions.finder.scorer import THRESHOLD
-from ...runs.finding import held_out_report
+from ...runs import classifying
+from ...runs.finding import FINDER_FILE, held_out_report
 from ...runs.streaming import failure_message
 from . import messages
 from .guard import Guard
 from .pictures import WINDOW_SIDE
-from .store import ConflictError
+from .store import ConflictError, Store
 from .workspace import LOWEST_THRESHOLD, View, Workspace
 
 Handler = Callable[[Request, Any], Any]
 """From a request and its JSON, to a result that is JSON or an image."""
 
 
-def make_app(workspace: Workspace, token: str, command: str) -> Guard:
-    """`command` applies the finder to all inputs. The page adds its threshold."""
+def make_app(workspace: Workspace, token: str, command: Sequence[object]) -> Guard:
+    """`command` is the start of one that segments all inputs, without its output folder."""
     mimetypes.add_type("text/javascript", ".js")  # Windows may say otherwise
     api, image = _Api(workspace, command), "/api/images/{number:int}"
-    handlers = [
+    handlers: list[tuple[str, str, Handler]] = [
         ("GET", "/api/session", api.session),
         ("POST", "/api/finder", api.fit),
         ("GET", image, api.about),
         ("GET", f"{image}/overview", api.overview),
         ("GET", f"{image}/picture", api.picture),
         ("GET", f"{image}/hierarchy", api.hierarchy),
-        ("GET", f"{image}/annotation", api.annotation),
-        ("PUT", f"{image}/annotation", api.save),
+        ("GET", f"{image}/annotation", partial(api.annotation, workspace.store)),
+        ("PUT", f"{image}/annotation", partial(api.save, workspace.store)),
+        ("GET", f"{image}/scribbles", partial(api.annotation, workspace.scribbles)),
+        ("PUT", f"{image}/scribbles", partial(api.save, workspace.scribbles)),
+        ("POST", f"{image}/classes", api.classes),
         ("POST", f"{image}/split", api.split),
         ("GET", f"{image}/objects", api.objects),
     ]
@@ -76,7 +82,7 @@ def _endpoint(handler: Handler) -> Callable[[Request], Awaitable[Response]]:
 class _Api:
     """Each public method is a `Handler`. Saving does not wait for the workspace's thread."""
 
-    def __init__(self, workspace: Workspace, command: str) -> None:
+    def __init__(self, workspace: Workspace, command: Sequence[object]) -> None:
         self._work, self._store, self._command = workspace, workspace.store, command
 
     def _view(self, request: Request) -> View:
@@ -88,16 +94,24 @@ class _Api:
         x, y = map(int, window.split(","))
         return View(number, (x, y))
 
+    def _command_for(self, output: str, flag: str, file: str, *more: str) -> str:
+        """The file holds the flags for reading. `--overwrite` lets it run after a new fit too."""
+        folder, stack = self._store.folder, ["--stack"] if self._work.has_seen_a_stack else []
+        words = *self._command, "-o", folder / output, flag, folder / file, *more, "--overwrite"
+        return shlex.join(map(str, (*words, *stack)))
+
     def session(self, _request: Request, _body: Any) -> dict[str, Any]:
-        marked, fitted = self._store.marked_names(), self._work.fitted
+        stores = {"objects": self._store, "classes": self._work.scribbles}
+        fitted = self._work.fitted
         return {
-            "images": [{"name": x.name, "isMarked": x.name in marked} for x in self._store.tasks],
-            "classes": self._store.class_names(),
+            "images": [task.name for task in self._store.tasks],
+            "marked": {mode: store.marked_numbers() for mode, store in stores.items()},
+            "classes": {mode: store.class_names() for mode, store in stores.items()},
             "workingPixels": self._work.options.working_pixels,
             "windowSide": WINDOW_SIDE,
             "finder": fitted and {
                 "report": held_out_report(fitted),
-                "command": self._command + (" --stack" if self._work.has_seen_a_stack else ""),
+                "command": self._command_for("results", "--examples", FINDER_FILE, "--table"),
                 "threshold": THRESHOLD,
                 "lowestThreshold": LOWEST_THRESHOLD,
             },
@@ -105,10 +119,9 @@ class _Api:
 
     def about(self, request: Request, _body: Any) -> dict[str, Any]:
         number = self._view(request).number
-        picture, windows = (
-            self._work.run(self._work.picture, number),
-            self._store.windows_of(self._store.tasks[number]),
-        )
+        picture = self._work.run(self._work.picture, number)
+        stores = self._store, self._work.scribbles
+        windows = sorted({corner for x in stores for corner in x.windows_of(x.tasks[number])})
         height, width = picture.size
         return {
             "width": width,
@@ -138,18 +151,30 @@ class _Api:
             "automaticCount": levels.automatic_count,
         }
 
-    def annotation(self, request: Request, _body: Any) -> dict[str, Any]:
+    def annotation(self, store: Store, request: Request, _body: Any) -> dict[str, Any]:
         view = self._view(request)
-        task, image = self._store.tasks[view.number], self._work.image(view)
-        annotation, revision = self._store.load(task, view.corner, image)
+        task, image = store.tasks[view.number], self._work.image(view)
+        annotation, revision = store.load(task, view.corner, image)
         return messages.encode_annotation(annotation) | {"revision": revision}
 
-    def save(self, request: Request, body: Any) -> dict[str, str]:
+    def save(self, store: Store, request: Request, body: Any) -> dict[str, str]:
         view = self._view(request)
-        task, image = self._store.tasks[view.number], self._work.image(view)
+        task, image = store.tasks[view.number], self._work.image(view)
         annotation = messages.decode_annotation(body, image.size)
+        return {"revision": store.save(task, view.corner, image, annotation, body["revision"])}
+
+    def classes(self, request: Request, _body: Any) -> dict[str, Any] | None:
+        """The map holds twice a pixel's class, plus 1 if that is unsure."""
+        found = self._work.run(self._work.classes, self._view(request), _working_pixels(request))
+        if found is None or (fitted := self._work.classifier.fitted) is None:
+            return None
+        pixels = np.bincount(found.classes.ravel(), minlength=len(fitted.values) + 1)
         return {
-            "revision": self._store.save(task, view.corner, image, annotation, body["revision"])
+            "map": messages.encode_map(2 * found.classes + found.is_unsure),
+            "names": fitted.class_names,
+            "pixels": pixels[1:].tolist(),
+            "report": classifying.held_out_report(fitted),
+            "command": self._command_for("class-maps", "--scribbles", fitted.file_name),
         }
 
     def split(self, request: Request, body: Any) -> dict[str, list[int]]:

@@ -36,12 +36,14 @@ class Store:
 
     Attributes:
         tasks: one for each input.
+        n_saves: how often `save` has been called.
     """
 
     def __init__(
         self, folder: Path, sources: Sequence[Source], level: int, axes: str | None = None
     ) -> None:
         self.folder, self._level, self._lock = folder, level, threading.Lock()
+        self.n_saves = 0
         self._notes = {path: self._checked_notes(path) for path in _files_under(folder / "masks")}
         for kind in ("images", "masks"):
             remove_partial_files(folder / kind)
@@ -101,6 +103,11 @@ class Store:
     def marked_names(self) -> set[str]:
         return {notes["name"] for notes in list(self._notes.values())}
 
+    def marked_numbers(self) -> list[int]:
+        """List the places of the inputs that have marks."""
+        names = self.marked_names()
+        return [number for number, task in enumerate(self.tasks) if task.name in names]
+
     def class_names(self) -> list[str]:
         return sorted(
             {x for notes in list(self._notes.values()) for x in notes["classes"].values()}
@@ -143,6 +150,7 @@ class Store:
         with self._lock:
             if _revision(path) != revision:
                 raise ConflictError
+            self.n_saves += 1
             self._check_owner(task, path)
             if annotation.is_empty:
                 for each in (

@@ -18,9 +18,12 @@ from ...engine.transfers import download
 from ...images.checked import CheckedImage
 from ...presets import resolve
 from ...regions.finder.fitted import Fitted
-from ...regions.finder.model import ObjectFinder, fit_examples, with_fitted
+from ...regions.finder.model import ObjectFinder, fit_examples
+from ...regions.learners import with_fitted
+from ...runs.classifying import CLASSIFIER_FILE
 from ...runs.finding import FINDER_FILE, read_examples
 from .pictures import WINDOW_SIDE, Corner, Picture
+from .scribbling import LiveClassifier, Prediction
 from .store import Store
 
 Result = TypeVar("Result")
@@ -28,7 +31,7 @@ Result = TypeVar("Result")
 LOWEST_THRESHOLD = 0.1  # the page filters the objects further by itself
 
 _AS_SHOWN: dict[str, Any] = {"value_range": "full", "bands": None}
-_FINDER_OPTIONS = (
+_LEARNER_OPTIONS = (
     "value_range",
     "bands",
     "transparency",
@@ -51,12 +54,18 @@ class Workspace:
     """`options` are the keyword arguments of `AFGraph`.
 
     Attributes:
+        store, scribbles: of the marked objects, and of the strokes of pixel classes.
         fitted: the finder of the output folder, if there is one.
         has_seen_a_stack: whether an input that was opened has further frames.
     """
 
     def __init__(
-        self, store: Store, preset: str, device: torch.device, options: dict[str, Any]
+        self,
+        store: Store,
+        scribbles: Store,
+        preset: str,
+        device: torch.device,
+        options: dict[str, Any],
     ) -> None:
         self.store, self.preset, self._device, self._given = store, preset, device, options
         self.options, self.has_seen_a_stack = resolve(preset, options), False
@@ -66,6 +75,12 @@ class Workspace:
         self._model = lru_cache(None)(self._make_model)
         self._solved = lru_cache(3)(self._solve)
         self._model(self.options.working_pixels)  # so that a wrong option fails at the start
+        self.scribbles, self.classifier = (
+            scribbles,
+            LiveClassifier(scribbles, store.folder / CLASSIFIER_FILE),
+        )
+        self._objects_model = lru_cache(2)(self._make_objects_model)
+        self._scaled_picture = lru_cache(2)(Picture)
         path = store.folder / FINDER_FILE
         self.fitted = Fitted.load(path) if path.exists() else None
 
@@ -120,19 +135,33 @@ class Workspace:
         (labels,) = download(self._solved(view, working_pixels)[0].cut(markers=markers))
         return np.asarray(labels == 2)
 
-    def _finder(self, **options: Any) -> ObjectFinder:
-        """With the user's weights only if they are for its boundary model."""
+    def _learner_options(self) -> dict[str, Any]:
+        """Pick the options for `objects`. The user's weights count only if they fit it."""
         fits = self._model(self.options.working_pixels).adjacency
-        names = _FINDER_OPTIONS + ("weights", "backbone") * bool(fits and fits.ranks_regions)
-        given = {name: value for name, value in self._given.items() if name in names}
-        return ObjectFinder(device=self._device, **given | options)
+        names = _LEARNER_OPTIONS + ("weights", "backbone") * bool(fits and fits.ranks_regions)
+        return {name: value for name, value in self._given.items() if name in names}
+
+    def _finder(self, **options: Any) -> ObjectFinder:
+        return ObjectFinder(device=self._device, **self._learner_options() | options)
+
+    def _make_objects_model(self, working_pixels: int | None) -> AFGraph:
+        options: dict[str, Any] = self._learner_options() | {"working_pixels": working_pixels}
+        return AFGraph("objects", device=self._device, **options)
+
+    def classes(self, view: View, working_pixels: int | None) -> Prediction | None:
+        """Classify an image by all the strokes so far. None while they are too few."""
+        _check_windows(self.scribbles, working_pixels)
+        self.classifier.update(self._objects_model(working_pixels))
+        if self.classifier.fitted is None:
+            return None
+        picture = self._scaled_picture(self.store.tasks[view.number], self.classifier.model.options)
+        return self.classifier.predict(picture.part(picture.box_at(view.corner)))
 
     def fit(self, working_pixels: int | None) -> None:
         """On all that is marked, just as `afgraph segment --examples` would."""
         if not self.store.marked_names():
             raise ValueError("nothing is marked yet; click on some objects first")
-        if self.store.has_windows and (working_pixels or math.inf) < WINDOW_SIDE**2:
-            raise ValueError("examples in windows need the full working size; or use --level")
+        _check_windows(self.store, working_pixels)
         model = self._finder(working_pixels=working_pixels).segmenter
         fitted = fit_examples(
             model, read_examples([LabelledFolder(self.store.folder)], model, print)
@@ -147,3 +176,8 @@ class Workspace:
         kept = {x: self.fitted.options.get(x) for x in ("working_pixels", "weights", "encoder")}
         finder, image = with_fitted(self._finder(**kept | _AS_SHOWN), self.fitted), self.image(view)
         return download(*finder.predict(image.rgb, LOWEST_THRESHOLD, mask=image.mask))
+
+
+def _check_windows(store: Store, working_pixels: int | None) -> None:
+    if store.has_windows and (working_pixels or math.inf) < WINDOW_SIDE**2:
+        raise ValueError("marks in windows need the full working size; or use --level")

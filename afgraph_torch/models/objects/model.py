@@ -19,6 +19,7 @@ from .backbone_features import WithBackboneFeatures
 from .merge_costs import N_MERGE_FEATURES
 from .merging import ObjectMerging
 from .network import OUTLINE_LOGIT_MAP, ObjectNet
+from .pixel_features import WithPixelFeatures
 from .ranking import RegionRanking
 from .region_features import N_REGION_FEATURES
 
@@ -77,6 +78,9 @@ class ObjectModel(Restorable, FittedModel):
 
     def with_backbone_features(self) -> WithBackboneFeatures:
         return WithBackboneFeatures(self)
+
+    def with_pixel_features(self) -> WithPixelFeatures:
+        return WithPixelFeatures(self)
 
     def forward(self, batch: ImageBatch) -> AdjacencyGraph:
         cells, statistics = batch.cells, self.statistics(batch)

@@ -149,7 +149,11 @@ class TiledImage:
 def _flat_colour(tile: Tile, image: CheckedImage) -> Hashable:
     """Equal for tiles that must give the same result; None unless it has just one colour."""
     values = image.values.numpy()
-    if image.mask is not None or (values[:, ::16, ::16] != values[:, :1, :1]).any():
+    if (
+        image.mask is not None
+        or image.bands is not None
+        or (values[:, ::16, ::16] != values[:, :1, :1]).any()
+    ):
         return None
     if (values != values[:, :1, :1]).any():
         return None

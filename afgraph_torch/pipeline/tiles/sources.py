@@ -10,7 +10,7 @@ import torch
 
 from ...engine.threads import stop_if_cancelled
 from ...images.band_stack import bands_of_raster
-from ...images.checked import CheckedImage, on_host, stack_of
+from ...images.checked import CheckedImage, on_host, shared_map, stack_of
 from ...images.tiles import Tile, size_of, tiles_of
 from ...intensity.mapping import MaskedStack, as_pairs, finished
 from ...intensity.ranges import SURVEY_PIXELS, Box, as_real
@@ -51,7 +51,9 @@ class InMemory:
         for tile in tiles:
             mask = None if image.mask is None else image.mask[tile.seen]
             values = image.values[:, *tile.seen].contiguous()
-            yield tile, CheckedImage(values, None if mask is None or mask.all() else mask)
+            bands = None if image.bands is None else image.bands[:, *tile.seen]
+            mask = None if mask is None or mask.all() else mask
+            yield tile, CheckedImage(values, mask, bands=bands)
 
 
 class WindowedImage:
@@ -111,7 +113,9 @@ class WindowedImage:
             else self._scaling.show(stack).float()
         )
         mask = None if stack.kept is None or stack.kept.all() else stack.kept[0, 0]
-        return CheckedImage(shown[0], mask)
+        has_bands = self._options.shared_scaling and self._scaling.mix is not None
+        bands = self._scaling.bands(stack)[0].float() if has_bands else None
+        return CheckedImage(shown[0], mask, bands=bands)
 
     def _stack(self, raster: Raster) -> MaskedStack:
         return stack_of(bands_of_raster(raster, self._options), [None], self._options)[0]
@@ -132,6 +136,8 @@ class WindowedImage:
                 ends.append(_extremes(stack))
         if not parts:
             return None
+        if (shared := shared_map(parts[0][1], self._options)) is not None:
+            return shared
         extremes = np.column_stack([np.min(ends, 0)[:, 0], np.max(ends, 0)[:, 1]])
         return scaling_of_one_image(_laid_out(parts), extremes, self._options.value_range)
 

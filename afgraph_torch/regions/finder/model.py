@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Unpack, cast, overlo
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ...api.hints import Device, Images, Items, Many, Maps, OneOrStack, Overrides
 from ...api.inputs import Inputs
@@ -17,8 +17,7 @@ from ...api.streams import Source, streamed
 from ...engine.compiling import eager
 from ...engine.jobs import HostTask, Plan
 from ...engine.threads import lazy
-from ...engine.transfers import download, move_all
-from ...features.encoder import same_features
+from ...engine.transfers import move_all
 from ...images.arrays import as_tensor
 from ...images.layout import Layout
 from ...models.layers import HostPerceptron
@@ -28,8 +27,9 @@ from ...pipeline.algorithm import solve
 from ...pipeline.samples import Sample
 from ...pipeline.stages import Pipeline
 from ...presets import check_choice, check_number
+from ..learners import Learner, fitted_of, fitted_with, with_fitted
 from .examples import Example, checked_examples, read_masks
-from .fitted import KEPT_OPTIONS, Fitted
+from .fitted import Fitted
 from .scorer import THRESHOLD, FoundObjects, ObjectScorer
 
 ClassNames = Mapping[int, str]
@@ -49,7 +49,7 @@ class Objects(NamedTuple):
     classes: Tensor
 
 
-class ObjectFinder(nn.Module):
+class ObjectFinder(Learner[Fitted]):
     """Finds objects like those of a few labelled images, among the regions of the hierarchy.
 
     Args:
@@ -67,10 +67,12 @@ class ObjectFinder(nn.Module):
         [0, 1, 2, 3]
     """
 
+    _state_type = Fitted
+
     def __init__(self, *, device: Device = None, **options: Unpack[Overrides]) -> None:
         super().__init__()
         self.segmenter = with_backbone_features(AFGraph("objects", device=device, **options))
-        self._fitted: Fitted | None = None
+        self._fitted = None
 
     @property
     def class_names(self) -> tuple[str, ...]:
@@ -236,18 +238,6 @@ class ObjectFinder(nn.Module):
         start = partial(_Batch, pipeline_of(self.segmenter), fitted_of(self).scorer, threshold)
         return partial(Plan, solve=start, collect=collect, host_tasks=_Batch.host_tasks)
 
-    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        super()._save_to_state_dict(state, prefix, *rest)
-        for name, array in self._fitted.arrays().items() if self._fitted else ():
-            state[f"{prefix}fitted.{name}"] = torch.tensor(array)
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        start = f"{prefix}fitted."
-        own = {x.removeprefix(start): state.pop(x) for x in list(state) if x.startswith(start)}
-        arrays = dict(zip(own, map(np.copy, download(*own.values())), strict=True))
-        self._fitted = Fitted.from_arrays(arrays) if own else None
-        super()._load_from_state_dict(state, prefix, *rest)
-
 
 class _Image:
     """One image's objects, which are found on the host at first use."""
@@ -304,46 +294,7 @@ def fit_examples(model: AFGraph, examples: Sequence[Example]) -> Fitted:
     views = labelled_cells(model, examples, names)
     ranker = cast(HostPerceptron, views[0].candidates.ranker)
     scorer, held_out = fit_scorer(views, len(names), ranker, options.seed)
-    kept = {name: getattr(options, name) for name in KEPT_OPTIONS}
-    is_file = isinstance(options.weights, str | os.PathLike)
-    kept["weights"] = os.path.abspath(cast(str, options.weights)) if is_file else None
-    if model.encoder is not None and model.encoder.module is None:
-        kept["encoder"] = model.encoder.name
-    return Fitted(scorer, names, held_out, kept, _network_of(model), encoder=_encoder_of(model))
-
-
-def check_network(model: AFGraph, fitted: Fitted) -> None:
-    if fitted.network != _network_of(model):
-        raise ValueError(
-            "the finder was fitted with another edge network; "
-            "pass the same weights and backbone, or fit it again"
-        )
-    if not same_features(fitted.encoder, encoder := _encoder_of(model)):
-        raise ValueError(
-            f"the finder was fitted with {fitted.encoder or 'no encoder'}, but has "
-            f"{encoder or 'none'} now; pass the same encoder, or fit it again"
-        )
-
-
-def _encoder_of(model: AFGraph) -> str:
-    return "" if model.encoder is None else model.encoder.kind
-
-
-def _network_of(model: AFGraph) -> str:
-    assert model.adjacency is not None
-    return " ".join(map(str, model.adjacency.cache_key()))
-
-
-def with_fitted(finder: ObjectFinder, fitted: Fitted) -> ObjectFinder:
-    check_network(finder.segmenter, fitted)
-    finder._fitted = fitted
-    return finder
-
-
-def fitted_of(finder: ObjectFinder) -> Fitted:
-    if finder._fitted is None:
-        raise ValueError("the finder has no examples yet; call fit(), or ObjectFinder.load()")
-    return finder._fitted
+    return Fitted(scorer, names, held_out, **fitted_with(model))
 
 
 def checked_threshold(threshold: Any, name: str = "threshold") -> float:

@@ -44,7 +44,7 @@ class Coco(Export):
         return summary_files(run, "coco", "json")
 
     def write_run(self, run: RunContext, paths: Sequence[Path]) -> None:
-        names = run.runner.finder.class_names if run.runner.finder else ("segment",)
+        names = run.runner.learned.class_names if run.runner.learned else ("segment",)
         if self.with_classes:
             names = tuple(f"class {n}" for n in range(class_count(run)))
         free = count(max(self.known_ids.values(), default=0) + 1)

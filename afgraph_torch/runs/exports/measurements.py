@@ -17,7 +17,8 @@ from ...io.units import length_ratio
 from ...regions.measure.scales import GivenSize, Scale, scale_of
 from ...regions.measure.sums import Columns, RegionSums, windows_of, with_halo
 from ...regions.measure.table import band_columns
-from ..context import Item, opened_labels
+from ..context import Item, RunContext, opened_labels
+from ..options import RunOptions
 from .protocol import Export
 
 _VERSION = 1  # of the files in the journal
@@ -94,6 +95,11 @@ class Measurements(Export):
     name, flag, title = "measurements", "--table", "measurements"
     depends_on, needs_whole_labels = (), False
     version = 2  # 2 measures the stored values, and knows more scales
+
+    @classmethod
+    def _requested(cls, options: RunOptions, run: RunContext) -> Sequence[Export]:
+        given = options.pixel_size and GivenSize(*options.pixel_size)
+        return [cls(given, options.properties)] if options.table or run.runner.classifier else []
 
     def item_files(self, item: Item) -> Sequence[str]:
         return [_measurements_file(item)]

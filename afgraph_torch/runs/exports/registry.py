@@ -6,7 +6,9 @@ from .classes import ClassMaps
 from .coco import Coco, ProposalList
 from .contact_sheet import ContactSheet
 from .ctc import CellTrackingChallenge
+from .fractions import ColouredClasses, Fractions
 from .links import Links
+from .measurements import Measurements
 from .overlays import ContourMap, Overlay
 from .polygons import Polygons
 from .protocol import Export
@@ -21,6 +23,9 @@ EXPORTS: tuple[type[Export], ...] = (
     ProposalList,
     Links,
     ClassMaps,
+    ColouredClasses,
+    Measurements,
+    Fractions,
     Table,
     Tracks,
     Polygons,

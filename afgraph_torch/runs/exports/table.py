@@ -13,7 +13,7 @@ from ...regions.measure.scales import GivenSize
 from ...regions.measure.table import band_columns
 from ..context import Item, RunContext, summary_files
 from ..options import RunOptions
-from .measurements import Measured, Measurements
+from .measurements import Measured
 from .protocol import Export
 
 _SIZES = ["area", "equivalent_diameter_area", "axis_major_length", "axis_minor_length"]
@@ -31,8 +31,7 @@ class Table(Export):
     @classmethod
     def _requested(cls, options: RunOptions, run: RunContext) -> Sequence[Export]:
         given = options.pixel_size and GivenSize(*options.pixel_size)
-        steps = Measurements(given, options.properties), cls(given, options.properties)
-        return steps if options.table else []
+        return [cls(given, options.properties)] if options.table else []
 
     def run_files(self, run: RunContext) -> Sequence[str]:
         return summary_files(run, "regions", "csv")

@@ -12,7 +12,7 @@ from PIL import Image
 from afgraph_torch.apps.cli import main
 from afgraph_torch.io.annotation_files import read_annotation
 
-from ...samples import finds_exactly, matched, scattered
+from ...samples import finds_exactly, matched, scattered, terrain
 from .driving import Page, viewer
 
 pytestmark = pytest.mark.slow
@@ -158,6 +158,51 @@ def test_corrections_undo_reload_kill_and_a_second_tab(browser, inputs):
         assert page.errors == second.errors == []
     with viewer(*inputs) as (address, _):
         Page(browser, address).until("#marked", "2 marked")
+
+
+def test_strokes_give_a_prediction_that_the_shown_command_repeats(browser, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("in").mkdir()
+    (image, truth), (other, expected) = terrain(0), terrain(1)
+    Image.fromarray(image).save("in/a.png")
+    Image.fromarray(other).save("in/b.png")
+
+    def predicted():
+        page.saved()
+        page.tab.locator("#learning:empty").wait_for(state="attached")
+        return np.reshape(page.ask("[...state.prediction.map]"), truth.shape)
+
+    with viewer("in", "-o", "out") as (address, _):
+        page = Page(browser, address).ready()
+        page.tab.click("text=Pixel classes")
+        page.until("#class-report", "two or more classes")
+        for x in (22, 67, 112):
+            page.tab.fill("#new-class", f"kind {truth[40, x]}")
+            page.press("Enter")
+            page.tab.evaluate("document.activeElement.blur()")
+            page.drag((x, 10), (x, 80))
+        assert (np.array([0, 1, 2, 5])[predicted() // 2] == truth).mean() > 0.97
+        assert page.tab.locator("#shares li").count() == 3
+        whole = drawn(page, "labels")
+        page.press("f")
+        assert 0 < drawn(page, "labels") < whole / 2
+        unsure = (predicted() % 2).sum()
+        page.drag((22, 45), (22, 80))  # which contradicts the first stroke
+        assert (predicted() % 2).sum() > unsure + 500
+        page.press("z")
+        assert (predicted() % 2).sum() == unsure
+        page.tab.click("#next")
+        page.tab.reload()
+        page.until("#shares", "kind 5")
+        shown, command = predicted() // 2, page.text("#class-command")
+        page.tab.click("text=Objects")
+        page.until("#marked", "0 marked")
+        assert page.errors == []
+    assert (np.array([0, 1, 2, 5])[shown] == expected).mean() > 0.97
+    assert main(shlex.split(command)[1:]) == 0
+    assert main(["segment", "in", "-o", "again", "--scribbles", "out"]) == 0
+    for folder in ("out/class-maps", "again"):
+        assert (np.array(Image.open(f"{folder}/labels/b.png")) == shown).mean() > 0.995
 
 
 def test_a_window_of_a_large_image(browser, tmp_path, monkeypatch):

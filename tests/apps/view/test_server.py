@@ -36,9 +36,10 @@ NOTE = "/secret/api/images/0/annotation"
 @contextmanager
 def serving(source="in", preset="objects", **options):
     """Yields a function that makes one request, which has the server's `app` and `workspace`."""
-    store = Store(Path("out"), find_sources([Path(source)], Path("out"), RunOptions()).sources, 0)
-    workspace = Workspace(store, preset, torch.device("cpu"), options)
-    app, listener = make_app(workspace, "secret", ""), socket.create_server(("127.0.0.1", 0))
+    sources = find_sources([Path(source)], Path("out"), RunOptions()).sources
+    stores = (Store(Path(folder), sources, 0) for folder in ("out", "out/scribbles"))
+    workspace = Workspace(*stores, preset, torch.device("cpu"), options)
+    app, listener = make_app(workspace, "secret", []), socket.create_server(("127.0.0.1", 0))
     server = uvicorn.Server(uvicorn.Config(app, log_level="error", lifespan="off", ws="none"))
     thread = threading.Thread(target=server.run, args=[[listener]])
 

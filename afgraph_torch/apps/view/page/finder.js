@@ -36,7 +36,7 @@ function applyThreshold() {
 
 export async function loadFound() {
   const { annotation } = state;
-  if (!finder) return;
+  if (!finder || state.mode !== "objects") return;
   applyThreshold();
   if (!annotation || state.found || !element("show-found").checked) return;
   const answer = await getJson(`images/${state.number}/objects`, state.query());

@@ -2,6 +2,7 @@
 
 import { Annotation } from "./annotation.js";
 import { getImage, getJson } from "./api.js";
+import { loadPrediction } from "./classifier.js";
 import { loadFound } from "./finder.js";
 import { Hierarchy } from "./hierarchy.js";
 import { refreshHover } from "./pointer.js";
@@ -14,16 +15,23 @@ let session = null,
   visit = 0,
   hasSaveProblem = false;
 
-export function listImages(own) {
+export function listImages(own = session) {
   session = own;
-  element("images").replaceChildren(...session.images.map((_, number) => new Option("", number)));
-  session.images.forEach((image, number) => nameImage(number, image.isMarked));
+  const marked = new Set(session.marked[state.mode]);
+  element("images").replaceChildren(
+    ...session.images.map((_, number) => new Option(titleOf(number, marked.has(number)), number)),
+  );
+}
+
+function titleOf(number, isMarked) {
+  const { images } = session;
+  return `${number + 1} of ${images.length}: ${images[number]}${isMarked ? " ✓" : ""}`;
 }
 
 function nameImage(number, isMarked) {
-  const { images } = session;
-  element("images").options[number].text =
-    `${number + 1} of ${images.length}: ${images[number].name}${isMarked ? " ✓" : ""}`;
+  const others = session.marked[state.mode].filter((each) => each !== number);
+  session.marked[state.mode] = isMarked ? [...others, number] : others;
+  element("images").options[number].text = titleOf(number, isMarked);
 }
 
 export function hasUnsavedWork() {
@@ -51,6 +59,7 @@ function onAnnotationEvent(number, event) {
     if (number === state.number) nameImage(number, count || complete?.length || state.window);
     return describeAnnotation();
   }
+  if (event === "saved") loadPrediction();
   element("saved").textContent = { saving: "Saving…", saved: "Saved" }[event] ?? "Not saved";
   if (event instanceof Error) {
     const advice =
@@ -64,8 +73,8 @@ function onAnnotationEvent(number, event) {
 
 /** The copy in memory serves, unless the file has changed since. */
 async function annotationOf(number, window) {
-  const path = `images/${number}/annotation`,
-    key = `${number} ${window}`,
+  const path = `images/${number}/${state.mode === "classes" ? "scribbles" : "annotation"}`,
+    key = `${path} ${window}`,
     known = annotations.get(key);
   await known?.settled();
   const stored = await getJson(path, { window });
@@ -100,6 +109,7 @@ export async function open(number, window = null, keepsView = false) {
     hierarchy: null,
     annotation: null,
     found: null,
+    prediction: null,
     cursor: null,
     selected: 0,
   });
@@ -126,17 +136,17 @@ export async function open(number, window = null, keepsView = false) {
       return;
     }
     const [tree, annotation] = await Promise.all([
-      getJson(`${path}/hierarchy`, state.query()),
+      state.mode === "objects" ? getJson(`${path}/hierarchy`, state.query()) : null,
       annotationOf(number, window),
     ]);
-    show({ hierarchy: new Hierarchy(tree), annotation });
-    element("level").value = showLevel();
+    show({ hierarchy: tree && new Hierarchy(tree), annotation });
+    if (tree) element("level").value = showLevel();
     const ofStack = about.frames > 1 ? `; the first of ${about.frames} frames or slices` : "";
     element("status").textContent = `${width} × ${height} pixels${ofStack}`;
-    await loadFound();
+    await Promise.all([loadFound(), loadPrediction()]);
   } catch (error) {
     if (own !== visit) return;
-    if (!state.hierarchy) show({ picture: null });
+    if (!state.annotation) show({ picture: null });
     element("status").textContent = "";
     showProblem(error.message);
   }

@@ -1,6 +1,7 @@
 // The page's controls and keys.
 
 import { getJson } from "./api.js";
+import { listenToClassifier } from "./classifier.js";
 import { describeFinder, listenToFinder } from "./finder.js";
 import { hasUnsavedWork, listImages, open, showLevel, windowPicker } from "./images.js";
 import {
@@ -25,6 +26,20 @@ function chooseStyle(style) {
 function listClasses(current) {
   element("classes").replaceChildren(...state.classNames.map((name) => new Option(name, name)));
   element("classes").value = current;
+}
+
+function chooseMode(mode) {
+  document.body.dataset.mode = state.mode = mode;
+  sessionStorage.mode = mode;
+  for (const button of element("modes").children) button.ariaPressed = button.value === mode;
+  listImages();
+  listClasses(state.classNames[0]);
+  chooseTool("mark");
+}
+
+function nextClass() {
+  const { selectedIndex, length } = element("classes");
+  element("classes").selectedIndex = (selectedIndex + 1) % length;
 }
 
 function listWorkingSizes(current) {
@@ -56,6 +71,12 @@ function listenToControls() {
     element("tools").append(button);
   }
   for (const button of element("styles").children) button.onclick = () => chooseStyle(button.value);
+  for (const button of element("modes").children) {
+    button.onclick = () => {
+      chooseMode(button.value);
+      open(state.number, state.window, true);
+    };
+  }
   element("previous").onclick = () => open(state.number - 1);
   element("next").onclick = () => open(state.number + 1);
   element("overview").onclick = () => open(state.number);
@@ -96,11 +117,9 @@ function listenToControls() {
 // Over one of the finder's objects, a key must not reach the selected object, which lies elsewhere.
 const target = () => pointedObject() || (pointsAtFound() ? 0 : state.selected);
 
-const KEYS = {
+const SHARED_KEYS = {
   arrowleft: () => element("previous").click(),
   arrowright: () => element("next").click(),
-  arrowup: () => stepRegion(1),
-  arrowdown: () => stepRegion(-1),
   1: () => chooseStyle("outlines"),
   2: () => chooseStyle("colours"),
   3: () => chooseStyle("bare"),
@@ -110,6 +129,17 @@ const KEYS = {
   0: () => zoom(0),
   z: (event) => element(event.shiftKey ? "redo" : "undo").click(),
   y: () => element("redo").click(),
+};
+const CLASS_KEYS = {
+  ...SHARED_KEYS,
+  f: () => element("show-prediction").click(),
+  u: () => element("show-unsure").click(),
+  c: nextClass,
+};
+const OBJECT_KEYS = {
+  ...SHARED_KEYS,
+  arrowup: () => stepRegion(1),
+  arrowdown: () => stepRegion(-1),
   f: () => element("show-found").click(),
   enter: () => element("accept").click(),
   delete: () => edit(() => deleteObject(target())),
@@ -123,27 +153,31 @@ const KEYS = {
 
 function onKey(event) {
   const key = event.key.toLowerCase(),
+    keys = state.mode === "classes" ? CLASS_KEYS : OBJECT_KEYS,
     focus = event.target;
   const isTheControls =
     focus.matches("#new-class, select") || (focus !== document.body && /^(arrow|enter)/.test(key));
   const isTheBrowsers = (event.ctrlKey || event.metaKey) && !"zy".includes(key);
-  if (isTheControls || isTheBrowsers || !Object.hasOwn(KEYS, key)) return;
+  if (isTheControls || isTheBrowsers || !Object.hasOwn(keys, key)) return;
   event.preventDefault();
-  KEYS[key](event);
+  keys[key](event);
 }
 
 async function start() {
   const session = await getJson("session");
-  if (session.classes.length) state.classNames = session.classes;
+  for (const [mode, names] of Object.entries(session.classes)) {
+    if (names.length) state.namesByMode[mode] = names;
+  }
   listImages(session);
-  listClasses(state.classNames[0]);
   listWorkingSizes(session.workingPixels);
   listenToControls();
   listenToPointer(windowPicker);
   listenToFinder();
+  listenToClassifier();
   addEventListener("keydown", onKey);
   chooseStyle("outlines");
-  chooseTool("mark");
+  const { objects, classes } = session.marked;
+  chooseMode(sessionStorage.mode ?? (classes.length > objects.length ? "classes" : "objects"));
   describeFinder(session);
   const [number, window = null] = location.hash.slice(1).split("/");
   await (Number(number) in session.images ? open(Number(number), window) : open(0));

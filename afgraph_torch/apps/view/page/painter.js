@@ -9,11 +9,20 @@ const CLASS_COLOURS = [
   [130, 230, 110],
   [190, 150, 255],
   [255, 110, 90],
+  [255, 214, 70],
   [90, 235, 210],
+  [70, 110, 255],
+  [200, 140, 80],
+  [220, 70, 220],
+  [60, 150, 70],
+  [225, 225, 225],
 ];
 const WHITE = [255, 255, 255],
   YELLOW = [255, 226, 110],
   ORANGE = [255, 160, 40];
+
+export const classColour = (names, name) =>
+  CLASS_COLOURS[Math.max(names.indexOf(name), 0) % CLASS_COLOURS.length];
 
 function segmentColour(node) {
   const hash = Math.imul(node + 1, 0x9e3779b1);
@@ -141,28 +150,42 @@ function addLevel(layers, { cells, cellCount, segments }, style) {
   layers.add({ map: cells, table }, fills, lines, false);
 }
 
-function addMarked(layers, { annotation, classNames, selected }) {
+function addMarked(layers, { annotation, classNames, selected, mode }) {
   const labels = Object.keys(annotation.classes).map(Number); // in rising order
   if (!labels.length) return;
   const highest = labels.at(-1);
   const fills = new Uint32Array(highest + 1);
   const lines = new Uint32Array(highest + 1);
   for (const label of labels) {
-    const place = Math.max(classNames.indexOf(annotation.classes[label]), 0);
-    const colour = CLASS_COLOURS[place % CLASS_COLOURS.length];
-    fills[label] = rgba(colour, label === selected ? 140 : 70);
-    lines[label] = rgba(label === selected ? WHITE : colour, 255);
+    const colour = classColour(classNames, annotation.classes[label]);
+    const isStroke = mode === "classes";
+    fills[label] = rgba(colour, isStroke ? 255 : label === selected ? 140 : 70);
+    lines[label] = rgba(isStroke || label === selected ? WHITE : colour, 255);
   }
-  layers.add(upTo(annotation.objects, highest, highest), fills, lines, true);
+  layers.add(upTo(annotation.objects, highest, highest), fills, lines, mode !== "classes");
 }
 
-/** The current level or the objects that were found, and over them those that are marked. */
+function addPrediction(layers, state) {
+  const { map, names } = state.prediction,
+    shown = state.visibleLayers(),
+    length = 2 * names.length + 2;
+  const fills = tabulate(Uint32Array, length, (entry) => {
+    const colour = classColour(state.classNames, names[(entry >> 1) - 1]);
+    const darker = shown.classes ? colour.map((channel) => channel >> 2) : [0, 0, 0];
+    if (entry % 2 && shown.unsure) return rgba(darker, 190);
+    return entry > 1 && shown.classes ? rgba(colour, state.style === "colours" ? 200 : 100) : 0;
+  });
+  layers.add(upTo(map, length, length), fills, fills, false);
+}
+
+/** The current level, the found objects or the predicted classes; and over them the marks. */
 export function drawLabels(canvas, state) {
   const { viewport, hierarchy, annotation, style } = state;
   const layers = new Layers(canvas, viewport);
-  if (hierarchy && style !== "bare") {
-    if (state.visibleFound()) addFound(layers, state.found, style);
-    else addLevel(layers, hierarchy, style);
+  if (annotation && style !== "bare") {
+    if (state.prediction) addPrediction(layers, state);
+    else if (state.visibleFound()) addFound(layers, state.found, style);
+    else if (hierarchy) addLevel(layers, hierarchy, style);
     addMarked(layers, state);
   }
   strokeBoxes(layers.show(), viewport, state.overview?.boxes ?? annotation?.complete ?? []);

@@ -1,7 +1,7 @@
 // The pointer and the wheel on the stage: hovering, panning, zooming, and the current tool.
 
 import { element, redraw, showProblem, state } from "./state.js";
-import { TOOLS } from "./tools.js";
+import { SCRIBBLE, TOOLS } from "./tools.js";
 
 const DRAG_PIXELS = 4; // a press that moves less is a click
 const WHEEL_STEP = 40; // of scrolling; a touchpad sends many small events
@@ -12,10 +12,10 @@ let tool = TOOLS.mark,
   scrolled = 0;
 
 export function chooseTool(name) {
-  tool = TOOLS[name];
+  tool = state.mode === "classes" ? SCRIBBLE : TOOLS[name];
   state.cursor = null;
   element("hint").textContent = tool.hint;
-  element("brush-row").hidden = name !== "brush";
+  element("brush-row").hidden = !tool.hasSize;
   for (const button of element("tools").children) button.ariaPressed = button.value === name;
   refreshHover();
 }

@@ -7,6 +7,7 @@ export const element = (id) => document.getElementById(id);
 
 export const state = {
   viewport: new Viewport(element("stage")),
+  mode: "objects", // or "classes", in which the annotation holds strokes
   number: 0, // of the image
   window: null, // "x,y", for a part of a large image
   picture: null,
@@ -14,14 +15,21 @@ export const state = {
   hierarchy: null,
   annotation: null,
   found: null, // the finder's `labels`, `scores`, `classes` and `areas`, and the `count` above the threshold
+  prediction: null, // the classifier's `names`, and a `map` of twice the class, plus 1 if unsure
   style: "outlines",
-  classNames: ["object"],
+  namesByMode: { objects: ["object"], classes: ["background", "foreground"] },
   selected: 0, // the marked object that is being corrected
   hover: null, // the `node` or `found` object under the pointer, with its test `inside`
   cursor: null, // a `box` or a `disc`
 
+  get classNames() {
+    return this.namesByMode[this.mode];
+  },
   visibleFound() {
     return element("show-found").checked ? this.found : null;
+  },
+  visibleLayers() {
+    return { classes: element("show-prediction").checked, unsure: element("show-unsure").checked };
   },
   query() {
     return { window: this.window, working: element("working").value || null };

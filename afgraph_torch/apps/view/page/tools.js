@@ -64,14 +64,34 @@ async function split(place) {
 }
 
 /** Paint the selected object, or a new one; or with Alt, erase from any. */
-function stroke(from, to, event) {
-  const {
-      annotation,
-      viewport: { width, height },
-    } = state,
-    radius = Number(element("brush").value);
+function paintObject(from, to, event) {
+  const { annotation } = state;
   if (!event.altKey && !(state.selected in annotation.classes))
     state.selected = annotation.newLabel(currentClass());
+  stroke(from, to, event.altKey ? 0 : state.selected);
+}
+
+/** All the strokes of a class share one label. */
+function paintClass(from, to, event) {
+  const { annotation } = state;
+  const known = Object.keys(annotation.classes).find((x) => annotation.classes[x] === currentClass());
+  stroke(from, to, event.altKey ? 0 : Number(known ?? annotation.newLabel(currentClass())));
+}
+
+function brush(paint) {
+  return {
+    hasSize: true,
+    move: (place) =>
+      (state.cursor = { disc: { ...place, radius: Number(element("brush").value) } }),
+    click: (place, event) => paint(place, place, event),
+    drag: (start, previous, place, event) => paint(previous, place, event),
+  };
+}
+
+function stroke(from, to, label) {
+  const { annotation } = state,
+    { width, height } = state.viewport,
+    radius = Number(element("brush").value);
   const steps = Math.ceil(Math.hypot(to.x - from.x, to.y - from.y)) + 1;
   for (let step = 0; step <= steps; step++) {
     const middleX = Math.round(from.x + ((to.x - from.x) * step) / steps);
@@ -79,7 +99,7 @@ function stroke(from, to, event) {
     for (let y = Math.max(middleY - radius, 0); y < Math.min(middleY + radius, height); y++) {
       for (let x = Math.max(middleX - radius, 0); x < Math.min(middleX + radius, width); x++) {
         if (Math.hypot(x - middleX, y - middleY) < radius)
-          annotation.objects[y * width + x] = event.altKey ? 0 : state.selected;
+          annotation.objects[y * width + x] = label;
       }
     }
   }
@@ -99,6 +119,12 @@ function removeBoxAt({ x, y }) {
     x >= left && y >= top && x < left + width && y < top + height;
   state.annotation.complete = state.annotation.complete.filter((box) => !holds(box));
 }
+
+/** The only tool for pixel classes. */
+export const SCRIBBLE = {
+  hint: "Choose a class or name a new one, and paint inside it. Then paint where it is wrong or dark.",
+  ...brush(paintClass),
+};
 
 /** A tool without `drag` leaves dragging to pan the image. */
 export const TOOLS = {
@@ -133,10 +159,7 @@ export const TOOLS = {
     title: "Brush",
     key: "B",
     hint: "Paint the selected object, or after Esc a new one. With Alt it erases.",
-    move: (place) =>
-      (state.cursor = { disc: { ...place, radius: Number(element("brush").value) } }),
-    click: (place, event) => stroke(place, place, event),
-    drag: (start, previous, place, event) => stroke(previous, place, event),
+    ...brush(paintObject),
   },
   box: {
     title: "Done box",

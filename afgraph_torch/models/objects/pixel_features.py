@@ -1,0 +1,106 @@
+"""The boundary model of `objects` on an enlarged image, with features for classifying its cells."""
+
+from collections.abc import Sequence
+from typing import cast
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, interpolate, pad
+
+from ...graphs.stage import AdjacencyGraph, BoundaryMaps, FeatureGroup, ImageBatch
+from ...images.canvas import Canvas
+from ...images.checked import CheckedImage
+from ...images.working import Crop, reduce_by_means
+from ..base import BoundaryModel
+from .network import N_APPEARANCE, ObjectNet
+
+# Enlarging gives finer cells and finer textures. A tile's corner must stay on the network's grid.
+_ZOOM = 1.5
+# The weight of each group of features, as chosen on training images. The backbone's have 1.
+_COLOUR, _EDGES, _APPEARANCE, _BANDS, _ENCODER = 1.0, 0.5, 1.5, 3.0, 3.0
+_MIN_DENSITY = 0.003
+
+
+class WithPixelFeatures(BoundaryModel):
+    """Its graphs have `cell_features`: colour, edges, the networks' maps, and any further bands."""
+
+    works_in_tiles = True
+
+    def __init__(self, model: BoundaryModel) -> None:
+        super().__init__()
+        self.model, self.is_small_island = model, model.is_small_island
+
+    @property
+    def edges(self) -> "_Network":  # type: ignore[override]
+        return _Network(cast(ObjectNet, self.model.edges))
+
+    def with_pixel_features(self) -> "WithPixelFeatures":
+        return self
+
+    def cache_key(self) -> tuple[object, ...]:
+        return *self.model.cache_key(), _ZOOM
+
+    def predict(
+        self, images: Sequence[CheckedImage], crops: Sequence[Crop], dtype: torch.dtype
+    ) -> list[BoundaryMaps]:
+        """Append an image's `bands` to the maps, so that they are pooled and tiled with them."""
+        return list(map(_with_bands, super().predict(images, crops, dtype), images, crops))
+
+    def forward(self, batch: ImageBatch) -> AdjacencyGraph:
+        statistics = self.statistics(batch)
+        widths = [1, N_APPEARANCE, *self.edges.widths]
+        n_bands = statistics.cells.shape[2] - sum(widths)
+        density, appearance, *maps, bands = statistics.cells.split([*widths, n_bands], 2)
+        groups = [
+            _group(batch.colours, _COLOUR, is_measured=True),
+            _group((density.clamp(min=0) + _MIN_DENSITY).log(), _EDGES),
+            _group(appearance, _APPEARANCE),
+            *(_group(each, 1) for each in maps),
+        ]
+        if n_bands:
+            groups.append(_group(bands, _BANDS, is_measured=True))
+        if batch.encoded is not None:
+            groups.append(_group(batch.encoded, _ENCODER))
+        usual = statistics._replace(cells=statistics.cells[..., : 1 + N_APPEARANCE])
+        graph: AdjacencyGraph = self.model(batch._replace(statistics=usual))
+        return graph._replace(cell_features=groups)
+
+
+def _group(values: Tensor, weight: float, is_measured: bool = False) -> tuple[FeatureGroup, Tensor]:
+    return FeatureGroup(values.shape[2], weight, is_measured), values
+
+
+def _with_bands(maps: BoundaryMaps, image: CheckedImage, crop: Crop) -> BoundaryMaps:
+    if image.bands is None:
+        return maps
+    bands = reduce_by_means(image.bands.to(maps.appearance)[:, *crop.box], crop.size)
+    blocks = avg_pool2d(bands, 4, ceil_mode=True) if min(crop.size) >= 4 else bands[:, ::4, ::4]
+    return maps._replace(appearance=torch.cat([maps.appearance, blocks]))
+
+
+class _Network:
+    """An `EdgeNetwork` whose appearance also has the backbone's standardised maps."""
+
+    shares_canvases = False
+
+    def __init__(self, network: ObjectNet) -> None:
+        self._network = network
+        self.widths = [tap.channels for tap in network.backbone.taps if tap.level > 0]
+
+    def maps(self, rgb: Tensor, canvas: Canvas) -> tuple[Tensor, Tensor]:
+        network, (height, width) = self._network, rgb.shape[2:]
+        # With sides that are multiples of 64, every map covers the enlarged image exactly.
+        padded = pad(rgb, (0, -width % 64, 0, -height % 64), "replicate")
+        enlarged = interpolate(padded, scale_factor=_ZOOM, mode="bicubic").clamp(0, 1)
+        canvas = Canvas([(enlarged.shape[2], enlarged.shape[3])] * len(rgb), rgb.device)
+        taps = network.backbone(network.cast(enlarged), canvas)
+        edges, appearance = network.maps(enlarged, canvas, taps)
+
+        def resized(maps: Tensor, stride: int) -> Tensor:
+            size = [side // stride for side in padded.shape[2:]]
+            maps = interpolate(maps.to(rgb), size, mode="bilinear")
+            return maps[..., : -(-height // stride), : -(-width // stride)]
+
+        own = [maps for level, maps in network.standardised(taps) if level > 0]
+        parts = [resized(each, 4) for each in (appearance, *own)]
+        return resized(edges, 1).contiguous(), torch.cat(parts, 1).contiguous()

@@ -1,0 +1,1 @@
+"""Named classes for every pixel, learned from a few scribbles."""
