@@ -2,13 +2,15 @@
 
     python -m benchmarks.viewer SETS [--images 8]
 
-SETS holds particles/val and alloys/val. For each object, a script that knows the truth points at
+SETS holds particles, alloys and aerial. For each object, a script that knows the truth points at
 the middle of the largest error, turns the wheel to the best region, and clicks; until the IoU is
 0.8. If no region helps, the object is left for the brush, and counts with the most clicks allowed.
 """
 
 import argparse
+import itertools
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -57,6 +59,28 @@ def latencies(chromium, root: Path) -> str:
         [kind, *(f"{x:.0f}" for x in np.percentile(own, [50, 95]))] for kind, own in found.items()
     ]
     return markdown(["ms, on 1,024 x 1,024 pixels", "median", "95th percentile"], rows)
+
+
+def stroke_latencies(chromium, root: Path) -> str:
+    """Time each stroke on three images until its prediction has arrived, after the first fit."""
+    paths, seconds = read_set(root, "aerial")[0][:3], []
+    with tempfile.TemporaryDirectory() as folder:
+        for path in paths:
+            Image.open(path).resize((512, 512)).save(Path(folder, f"{path.stem}.png"))
+        with viewer(folder, "-o", Path(folder, "out")) as (address, _):
+            page = Page(chromium, address).ready()
+            page.tab.click("text=Pixel classes")
+            for number, stroke in itertools.product(range(len(paths)), range(6)):
+                if not stroke:
+                    page.tab.select_option("#images", str(number))
+                    page.ready().predicted()
+                page.tab.select_option("#classes", index=stroke % 2)
+                page.drag((60, 60 + 70 * stroke), (400, 80 + 70 * stroke))
+                started = time.perf_counter()
+                page.predicted()
+                seconds.append(time.perf_counter() - started)
+    row = ["a stroke", *(f"{1e3 * x:.0f}" for x in np.percentile(seconds[2:], [50, 100]))]
+    return markdown(["ms, on 512 x 512 pixels", "median", "longest"], [row])
 
 
 class Marker:
@@ -129,6 +153,7 @@ def main() -> None:
     arguments = parser.parse_args()
     with browser() as chromium:
         print(latencies(chromium, arguments.root), flush=True)
+        print(stroke_latencies(chromium, arguments.root), flush=True)
         rows = [
             effort(chromium, arguments.root, x, arguments.images) for x in ("particles", "alloys")
         ]

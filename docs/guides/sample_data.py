@@ -1,6 +1,6 @@
 """Writes the sample files of a guide into the current folder. Photographs are scikit-image's.
 
-python docs/guides/sample_data.py coins|cells|town|shards|photos
+python docs/guides/sample_data.py coins|cells|town|shards|photos|tissue
 """
 
 import io
@@ -13,7 +13,7 @@ import numpy as np
 import rasterio
 import shapely
 import tifffile
-from PIL import Image, ImageOps
+from PIL import Image, ImageDraw, ImageOps
 from rasterio.features import rasterize
 from shapely.affinity import affine_transform, rotate
 from skimage import data, draw, filters
@@ -114,5 +114,23 @@ def photos():
             ImageOps.fit(view, (360, 270), centering=(0.5, 0.2)).save(f"photos/{name}_{number}.jpg")
 
 
+def tissue():
+    """Two halves of a stained section, and strokes in three classes on the first."""
+    for folder in ("fields", "strokes"):
+        Path(folder).mkdir(exist_ok=True)
+    for name, half in zip(("left", "right"), np.hsplit(data.immunohistochemistry(), 2), strict=True):
+        Image.fromarray(half).save(f"fields/{name}.png")
+    lines = {
+        1: [(30, 60, 110, 170), (170, 220, 230, 90), (70, 290, 120, 470)],
+        2: [(120, 250, 180, 290, 240, 270), (190, 340, 215, 470)],
+        3: [(12, 310, 22, 380), (15, 420, 15, 490), (143, 20, 152, 38)],
+    }
+    pen = ImageDraw.Draw(strokes := Image.new("L", (256, 512)))
+    for value, points in ((value, each) for value in lines for each in lines[value]):
+        pen.line(points, value, 5)
+    strokes.save("strokes/left.png")
+    Path("strokes/classes.txt").write_text("unmarked\ngland\nstroma\nlumen\n")
+
+
 if __name__ == "__main__":
-    {each.__name__: each for each in (coins, cells, town, shards, photos)}[sys.argv[1]]()
+    {each.__name__: each for each in (coins, cells, town, shards, photos, tissue)}[sys.argv[1]]()

@@ -63,6 +63,11 @@ class Page:
     def saved(self):
         self.ask("state.annotation.settled()")
 
+    def predicted(self):
+        """Waits until the pixel classifier has learned from every stroke."""
+        self.saved()
+        self.tab.locator("#learning:empty").wait_for(state="attached")
+
     def text(self, selector):
         return self.tab.inner_text(selector)
 

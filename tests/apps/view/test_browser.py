@@ -168,8 +168,7 @@ def test_strokes_give_a_prediction_that_the_shown_command_repeats(browser, tmp_p
     Image.fromarray(other).save("in/b.png")
 
     def predicted():
-        page.saved()
-        page.tab.locator("#learning:empty").wait_for(state="attached")
+        page.predicted()
         return np.reshape(page.ask("[...state.prediction.map]"), truth.shape)
 
     with viewer("in", "-o", "out") as (address, _):
