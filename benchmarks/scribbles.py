@@ -1,6 +1,6 @@
 """`PixelClassifier` from three scribbled images, beside a random forest and a probe on DINOv2.
 
-    python -m benchmarks.scribbles SETS [--sets streets aerial] [--split val]
+    python -m benchmarks.scribbles SETS [--sets streets aerial] [--split val] [--draws 2]
 
 Each class that an image shows gets three strokes: random walks of 120 steps inside it. The score is
 the mean IoU on the set's other images, for two choices of images. A set has at most 13 images,
@@ -27,7 +27,7 @@ from afgraph_torch.images.working import working_size
 from .probes import PIXELS, encoder, enlarged
 from .study import markdown
 
-N_SCRIBBLED, N_STROKES, N_STEPS, N_DRAWS, MAX_IMAGES = 3, 3, 120, 2, 13
+N_SCRIBBLED, N_STROKES, N_STEPS, MAX_IMAGES = 3, 3, 120, 13
 
 Predict = Callable[[np.ndarray], np.ndarray]
 
@@ -104,10 +104,12 @@ METHODS = {
 }
 
 
-def draws(truths: Sequence[np.ndarray]) -> list[tuple[np.ndarray, np.ndarray, list[np.ndarray]]]:
+def draws(
+    truths: Sequence[np.ndarray], count: int = 2
+) -> list[tuple[np.ndarray, np.ndarray, list[np.ndarray]]]:
     """List each choice's scribbled images, its other images, and the scribbles."""
     random, found = np.random.default_rng(0), []
-    for _ in range(N_DRAWS):
+    for _ in range(count):
         chosen, rest = np.split(random.permutation(len(truths)), [N_SCRIBBLED])
         found.append((chosen, rest, [scribbled(truths[n], random) for n in chosen]))
     return found
@@ -118,13 +120,15 @@ def main() -> None:
     parser.add_argument("root", metavar="SETS", type=Path)
     parser.add_argument("--sets", nargs="+", default=["streets", "aerial"])
     parser.add_argument("--split", default="val")
+    parser.add_argument("--draws", type=int, default=2)
+    parser.add_argument("--only-default", action="store_true", help="leave out the other methods")
     arguments = parser.parse_args()
     sets = [read_set(arguments.root / name / arguments.split) for name in arguments.sets]
     rows = []
-    for title, fit in METHODS.items():
+    for title, fit in list(METHODS.items())[: 1 if arguments.only_default else None]:
         scores, seconds = [], []
         for images, truths in sets:
-            for chosen, rest, marks in draws(truths):
+            for chosen, rest, marks in draws(truths, arguments.draws):
                 predict, start = fit([images[n] for n in chosen], marks), time.perf_counter()
                 found = [predict(images[n]) for n in rest]
                 seconds.append((time.perf_counter() - start) / len(rest))

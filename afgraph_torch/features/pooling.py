@@ -83,6 +83,13 @@ def block_means(maps: Sequence[Tensor], side: int, groups: Groups, dtype: torch.
         (np.arange(height) // side, np.arange(width) // side) for height, width in groups.shapes
     ]
     owners, sources, repeats = coverage(maps, axes, groups.slots)
+    if len(maps[0]) > _FEW_CHANNELS and all(each.stride(0) == 1 for each in maps):
+        # Each block's channels lie together, so one sparse product is several times as fast.
+        rows = [each.permute(1, 2, 0).flatten(0, 1) for each in maps]
+        areas = gather(groups.areas, owners)
+        shares = (repeats * areas.sign() / areas.clamp(min=1)).to(dtype)
+        means = SparseMatrix.from_entries(owners, sources, shares, len(groups.areas))
+        return means @ (torch.cat(rows) if len(rows) > 1 else rows[0]).to(dtype)
     values = concat_flat(maps).index_select(1, sources) * repeats
     return label_means(values, owners, groups.areas, dtype)
 

@@ -118,7 +118,9 @@ def tissue():
     """Two halves of a stained section, and strokes in three classes on the first."""
     for folder in ("fields", "strokes"):
         Path(folder).mkdir(exist_ok=True)
-    for name, half in zip(("left", "right"), np.hsplit(data.immunohistochemistry(), 2), strict=True):
+    for name, half in zip(
+        ("left", "right"), np.hsplit(data.immunohistochemistry(), 2), strict=True
+    ):
         Image.fromarray(half).save(f"fields/{name}.png")
     lines = {
         1: [(30, 60, 110, 170), (170, 220, 230, 90), (70, 290, 120, 470)],
@@ -126,8 +128,9 @@ def tissue():
         3: [(12, 310, 22, 380), (15, 420, 15, 490), (143, 20, 152, 38)],
     }
     pen = ImageDraw.Draw(strokes := Image.new("L", (256, 512)))
-    for value, points in ((value, each) for value in lines for each in lines[value]):
-        pen.line(points, value, 5)
+    for value, own in lines.items():
+        for points in own:
+            pen.line(points, value, 5)
     strokes.save("strokes/left.png")
     Path("strokes/classes.txt").write_text("unmarked\ngland\nstroma\nlumen\n")
 

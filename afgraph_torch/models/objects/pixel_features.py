@@ -1,5 +1,6 @@
 """The boundary model of `objects` on an enlarged image, with features for classifying its cells."""
 
+import math
 from collections.abc import Sequence
 from typing import cast
 
@@ -15,7 +16,7 @@ from ..base import BoundaryModel
 from .network import N_APPEARANCE, ObjectNet
 
 # Enlarging gives finer cells and finer textures. A tile's corner must stay on the network's grid.
-_ZOOM = 1.5
+_ZOOM, _STRIDE = 1.5, 32
 # The weight of each group of features, as chosen on training images. The backbone's have 1.
 _COLOUR, _EDGES, _APPEARANCE, _BANDS, _ENCODER = 1.0, 0.5, 1.5, 3.0, 3.0
 _MIN_DENSITY = 0.003
@@ -75,7 +76,12 @@ def _with_bands(maps: BoundaryMaps, image: CheckedImage, crop: Crop) -> Boundary
         return maps
     bands = reduce_by_means(image.bands.to(maps.appearance)[:, *crop.box], crop.size)
     blocks = avg_pool2d(bands, 4, ceil_mode=True) if min(crop.size) >= 4 else bands[:, ::4, ::4]
-    return maps._replace(appearance=torch.cat([maps.appearance, blocks]))
+    return maps._replace(appearance=_joined([maps.appearance[None], blocks[None]])[0])
+
+
+def _joined(parts: Sequence[Tensor]) -> Tensor:
+    """Join `(B, D, h, w)` maps with their channels last in memory, where pooling is quickest."""
+    return torch.cat([each.permute(0, 2, 3, 1) for each in parts], 3).permute(0, 3, 1, 2)
 
 
 class _Network:
@@ -89,18 +95,25 @@ class _Network:
 
     def maps(self, rgb: Tensor, canvas: Canvas) -> tuple[Tensor, Tensor]:
         network, (height, width) = self._network, rgb.shape[2:]
-        # With sides that are multiples of 64, every map covers the enlarged image exactly.
-        padded = pad(rgb, (0, -width % 64, 0, -height % 64), "replicate")
-        enlarged = interpolate(padded, scale_factor=_ZOOM, mode="bicubic").clamp(0, 1)
-        canvas = Canvas([(enlarged.shape[2], enlarged.shape[3])] * len(rgb), rgb.device)
+        enlarged = interpolate(rgb, scale_factor=_ZOOM, mode="bilinear")
+        rows, columns = (_STRIDE * math.ceil(_ZOOM * x / _STRIDE) for x in (height, width))
+        # With sides that are multiples of the stride, every map covers the image exactly.
+        margins = 0, columns - enlarged.shape[3], 0, rows - enlarged.shape[2]
+        enlarged = pad(enlarged, margins, "replicate")
+        canvas = Canvas([(rows, columns)] * len(rgb), rgb.device)
         taps = network.backbone(network.cast(enlarged), canvas)
         edges, appearance = network.maps(enlarged, canvas, taps)
 
         def resized(maps: Tensor, stride: int) -> Tensor:
-            size = [side // stride for side in padded.shape[2:]]
-            maps = interpolate(maps.to(rgb), size, mode="bilinear")
-            return maps[..., : -(-height // stride), : -(-width // stride)]
+            factor = rows / maps.shape[2] / _ZOOM / stride
+            maps = interpolate(maps.to(rgb), scale_factor=factor, mode="bilinear")
+            size = -(-height // stride), -(-width // stride)
+            if maps.shape[2] < size[0] or maps.shape[3] < size[1]:
+                maps = pad(maps, (0, 1, 0, 1), "replicate")
+            return maps[..., : size[0], : size[1]]
 
         own = [maps for level, maps in network.standardised(taps) if level > 0]
-        parts = [resized(each, 4) for each in (appearance, *own)]
-        return resized(edges, 1).contiguous(), torch.cat(parts, 1).contiguous()
+        parts = [
+            resized(x.contiguous(memory_format=torch.channels_last), 4) for x in (appearance, *own)
+        ]
+        return resized(edges, 1).contiguous(), _joined(parts)

@@ -116,7 +116,7 @@ def _core_maps(maps: BoundaryMaps, tile: Tile) -> BoundaryMaps:
     quarter = [slice(span.start // 4, -(-span.stop // 4)) for span in tile.inner]
     return BoundaryMaps(
         maps.edges[:, *tile.inner].contiguous(),
-        maps.appearance[:, *quarter].contiguous(),
+        maps.appearance[:, *quarter].clone(),
         size_of(tile.core),
     )
 

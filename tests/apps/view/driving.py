@@ -66,7 +66,10 @@ class Page:
     def predicted(self):
         """Waits until the pixel classifier has learned from every stroke."""
         self.saved()
-        self.tab.locator("#learning:empty").wait_for(state="attached")
+        self.tab.evaluate("""async () => {
+            while (document.getElementById("learning").textContent)
+                await new Promise((done) => setTimeout(done, 5));
+        }""")
 
     def text(self, selector):
         return self.tab.inner_text(selector)
