@@ -32,10 +32,10 @@ N_SCRIBBLED, N_STROKES, N_STEPS, MAX_IMAGES = 3, 3, 120, 13
 Predict = Callable[[np.ndarray], np.ndarray]
 
 
-def read_set(root: Path) -> tuple[list[np.ndarray], list[np.ndarray]]:
+def read_set(root: Path, most: int = MAX_IMAGES) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Return the images, and their classes from 1, with 0 for void."""
     paths, images, truths = sorted((root / "images").iterdir()), [], []
-    for path in paths[:: -(-len(paths) // MAX_IMAGES)]:
+    for path in paths[:: -(-len(paths) // most)]:
         classes = Image.open(root / "classes" / f"{path.stem}.png")
         size = working_size(classes.height, classes.width, PIXELS)[::-1]
         images.append(np.array(Image.open(path).convert("RGB").resize(size, Image.Resampling.BOX)))

@@ -54,6 +54,7 @@ class SegmentationDataset(VisionDataset):
     _expected = ""
     _black_is_void = False
     _lists_unlabelled_images = False  # whether an image without objects may just not be done yet
+    _may_lack_objects = False  # whether it is of use with background alone
     _names_images_apart = False  # whether the user may have to say where its images are
     _conventions = Conventions()
     _remarks: Sequence[str] = ()  # what was assumed of the whole

@@ -77,7 +77,7 @@ class Survey:
         ]
         lines += [f"{count:,} skipped: {reason}" for reason, count in skipped.most_common()]
         text = "\n  ".join(lines + notes)
-        if not self.objects:
+        if not (self.objects or dataset._may_lack_objects):
             cause = self.failures[0] if self.failures else text
             raise ValueError(f"the ground truth of {dataset.root} has no object to use: {cause}")
         return text

@@ -11,8 +11,8 @@ def to_pixels(image: CheckedImage) -> np.ndarray:
     return on_host([image])[0].rgb.mul(255).round_().byte().permute(1, 2, 0).contiguous().numpy()
 
 
-def boundaries(pixels: np.ndarray, labels: np.ndarray) -> Image.Image:
-    """Yellow lines on the image, thick enough to see when it is shown whole."""
+def boundaries(pixels: np.ndarray, labels: np.ndarray, cased: bool = False) -> Image.Image:
+    """Draw yellow lines, thick enough to see on the whole image; if `cased`, with a shadow."""
     reach = min(1 + max(labels.shape) // 1500, max(labels.shape))
     line = np.zeros(labels.shape, bool)
     for marks, values in ((line, labels), (line.T, labels.T)):
@@ -20,6 +20,8 @@ def boundaries(pixels: np.ndarray, labels: np.ndarray) -> Image.Image:
         marks[reach:] |= differs
         marks[:-reach] |= differs
     drawn = pixels.copy()
+    if cased:
+        drawn[1:, 1:][line[:-1, :-1]] = 0
     drawn[line] = (255, 220, 0)
     return Image.fromarray(drawn)
 

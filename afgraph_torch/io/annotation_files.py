@@ -12,7 +12,7 @@ from .labels import labels_of_grey, write_png
 from .quiet import quietly
 from .writing import atomic
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which adds the frame. A mask of any other image is stored as version 1.
 MAX_LABEL = 65_534  # the next is a PNG's mark of an unlabelled pixel
 
 _KEY = "afgraph-annotation"
@@ -31,6 +31,10 @@ class Annotation(NamedTuple):
     classes: dict[int, str]
     complete: Sequence[Sequence[int]]
 
+    @classmethod
+    def empty(cls, size: tuple[int, int]) -> "Annotation":
+        return cls(np.zeros(size, np.int64), {}, [])
+
     @property
     def is_empty(self) -> bool:
         return not (self.complete or self.objects.any())
@@ -47,7 +51,7 @@ class Annotation(NamedTuple):
 def write_annotation(path: Path, annotation: Annotation, about: dict[str, Any]) -> None:
     """`about` says where its image came from."""
     notes = {
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if about.get("frame") or about.get("position") else 1,
         "classes": annotation.classes,
         "complete": annotation.complete,
     }

@@ -1,61 +1,48 @@
 """`segment_files`: the public function."""
 
-import copy
 import logging
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Unpack, cast
 
 from ..api.hints import Device, Preset
-from ..api.identity import custom_parts
-from ..api.model import AFGraph, device_of, with_options
-from ..engine.devices import CPU
-from ..presets import check_choice, check_count, resolve
-from ..regions.classes.model import default_preset
+from ..api.model import AFGraph, device_of
+from ..presets import check_count
 from ..regions.finder.fitted import Fitted
-from ..regions.finder.model import ObjectFinder, checked_threshold
+from ..regions.finder.model import ObjectFinder
 from ..regions.finder.scorer import THRESHOLD
-from ..regions.learners import LearnedState, Learner, fitted_of
+from ..regions.learners import Learner
 from ..regions.scribbles.model import PixelClassifier
 from ..regions.scribbles.state import ClassifierState
 from . import classifying, finding
+from .calls import Call
+from .checks import check_classifier_flags, check_finder_flags, split_flags
 from .context import RunContext
+from .corrections import CORRECTIONS, SCRIBBLES, corrections_folder
 from .driver import Driver
 from .exports.protocol import Export, scopes_of
 from .exports.registry import requested_exports
+from .finished import call_for_exports, open_run
 from .flags import FilePath, Flags
 from .folder import RUN_FILE, RunFolder, records_in
-from .options import KEYWORDS, RunOptions, as_paths, flag_of
+from .models import given_state, make_runner
+from .options import RunOptions, as_paths
 from .processes import run_on_ranks, worthwhile_processes
-from .ranks import Ranks, choose_device, is_one_of_several
+from .ranks import Ranks, is_one_of_several
+from .refitting import Marks
 from .report import Report
 from .result import RecordList, Run
 from .running import carry_out
 from .settings import LabelSettings, read_settings, settings_of
-from .sources import find_sources
-from .streaming import Runner
+from .sources import Found, find_sources
+from .streaming import OnProgress, Runner
 
 if TYPE_CHECKING:
     from ..datasets.folder import SegmentationDataset
-
-# The options that may change for a model that is given, since they build none of its stages.
-_FREE_OPTIONS = (
-    "value_range",
-    "bands",
-    "transparency",
-    "working_pixels",
-    "detail",
-    "batch_size",
-    "workers",
-)
-_NOT_WITH_SCRIBBLES = (
-    "k", "detail", "classes", "connected", "min_size", "labels", "examples", "link", "ctc",
-    "proposals", "binary_masks", "mask_files", "mask_values",
-)  # fmt: skip
 
 
 def segment_files(
@@ -67,7 +54,7 @@ def segment_files(
     device: Device = None,
     exports: Sequence[Export] = (),
     processes: int | Literal["auto"] = 1,
-    progress: bool = False,
+    progress: bool | OnProgress = False,
     **flags: Unpack[Flags],
 ) -> Run:
     """Segment files into a folder of label maps, tables and other exports, as the command does.
@@ -76,7 +63,8 @@ def segment_files(
     reported in the result, and the others go on. Under `torchrun`, the processes share the work.
 
     Args:
-        inputs: files, folders, and zip, tar or Parquet archives.
+        inputs: files, folders, and zip, tar or Parquet archives. With none, the run in `output`
+            takes in its corrections and renews its exports, and nothing is segmented.
         output: the folder of the results.
         preset: as for `segment`; by default "paper", or "objects" with `examples` or
             `scribbles`.
@@ -87,7 +75,8 @@ def segment_files(
         processes: how many share the work, spread over the GPUs unless one is named. "auto" is as
             many as the GPUs, the cores and the memory keep busy. A script must then make its call
             under `if __name__ == "__main__":`.
-        progress: whether to show a progress bar. Nothing else is printed; the command's messages
+        progress: whether to show a progress bar; or a function that gets a step's name, and how
+            many of how many images are done. Nothing else is printed; the command's messages
             go to the logger "afgraph_torch".
         flags: those of `afgraph segment` with underscores, such as `k=5`, `table=True`,
             `pixel_size="0.25um"` or `examples="labelled/"`; and any option of `segment`.
@@ -112,24 +101,31 @@ def segment_files(
         [('a', [3])]
     """
     paths, (folder,) = as_paths(inputs), as_paths([output])
-    options, overrides = _split(flags, isinstance(model, PixelClassifier))
-    if not paths and options.list_file is None:
+    is_export_only = not paths and flags.get("list") is None
+    options, overrides = split_flags(flags, isinstance(model, PixelClassifier) or is_export_only)
+    if is_export_only and not (folder / RUN_FILE).exists():
         raise ValueError("nothing to segment; name files or folders, or pass --list")
     if wrong := [x for x in exports if not (isinstance(x, Export) and scopes_of(x))]:
         raise TypeError(
             f"an export must be an instance of af.Export that names files, got {wrong[0]!r}"
         )
-    _check_classifier_flags(options, overrides, model)
-    _check_finder_flags(options, overrides, model)
-    learned = _given_state(options, model)
+    if options.corrections and not options.corrections.is_dir():
+        raise ValueError(f"--corrections must name a folder, and {options.corrections} is none")
+    if is_export_only:
+        if preset or model is not None or overrides:
+            raise ValueError("a model's options need inputs; without any, only exports are made")
+        return _export(folder, options, exports, device, progress)
+    check_classifier_flags(options, overrides, model)
+    check_finder_flags(options, overrides, model)
+    learned = given_state(options, model)
     if (count := _process_count(processes, device, model)) > 1:
         given = {"preset": preset, "model": model, "device": device, "exports": exports}
-        call = partial(_without_records, paths, folder, progress=progress, **given, **flags)
+        rank = partial(_without_records, paths, folder, progress=progress, **given, **flags)
         with _without_last_resort():
-            return replace(run_on_ranks(call, count), records=RecordList.of(records_in(folder)))
+            return replace(run_on_ranks(rank, count), records=RecordList.of(records_in(folder)))
     with _without_last_resort(), Ranks.join() as ranks:
-        runner, custom = _runner(ranks, preset, model, device, options, overrides, learned)
-        runner.shows_progress, report = progress and ranks.leads, Report()
+        runner, custom = make_runner(ranks, preset, model, device, options, overrides, learned)
+        runner.shows_progress, report = ranks.leads and progress, Report()
         runner.named_device = None if device is None else str(device)
         datasets = [] if learned and options.scribbles else _open_marks(options, paths, folder)
         example_images = {path for each in datasets for path in each.images}
@@ -140,13 +136,14 @@ def segment_files(
         is_update = found.archives and (folder / RUN_FILE).exists() and not options.overwrite
         if not (found.sources or is_update):
             raise found.nothing_found(named)
+        corrections = corrections_folder(folder, options)
         if isinstance(learned, ClassifierState) or options.scribbles:
             stored = cast(ClassifierState | None, learned)
-            classifying.add_classifier(runner, stored, datasets, options, folder, ranks, report)
+            marks = Marks(datasets, corrections / SCRIBBLES, options.overwrite)
+            classifying.add_classifier(runner, stored, marks, options, folder, ranks, report)
         elif learned or datasets:
-            finding.add_finder(
-                runner, cast(Fitted | None, learned), datasets, folder, ranks, report
-            )
+            marks = Marks(datasets, corrections, options.overwrite)
+            finding.add_finder(runner, cast(Fitted | None, learned), marks, folder, ranks, report)
 
         labelling = ranks.on_first(lambda: _label_settings(options, runner, folder))
         results, records = RunFolder(folder, ranks.rank), records_in(folder, ranks.rank)
@@ -155,17 +152,32 @@ def segment_files(
         driver = Driver(run, [*requested_exports(options, run), *exports])
         settings = settings_of(runner.model.options, custom, labelling)
         is_empty = not found.sources
-        result = carry_out(run, driver, found, settings, options.overwrite)
+        if corrections != folder / CORRECTIONS:
+            options = replace(options, corrections=corrections)
+        call = Call.of(paths, runner.model.preset if model is None else None, overrides, options)
+        call = call if options.overwrite else call.after(Call.load(folder))
+        result = carry_out(run, driver, found, settings, call, options.overwrite)
     if is_empty:
         raise found.nothing_found(named)
     return result
 
 
-def _given_state(options: RunOptions, model: object) -> LearnedState | None:
-    """Find the finder or the classifier that is fitted already, if the run has one."""
-    if isinstance(model, Learner):
-        return cast(LearnedState, fitted_of(model))
-    return finding.stored_finder(options) or classifying.stored_classifier(options)
+def _export(
+    folder: Path,
+    given: RunOptions,
+    exports: Sequence[Export],
+    device: Device,
+    progress: bool | OnProgress,
+) -> Run:
+    """Apply a finished run's corrections, and write its earlier exports and the given ones."""
+    call = call_for_exports(folder, given)
+    with _without_last_resort(), Ranks.join() as ranks:
+        run = open_run(folder, ranks, call, device)
+        run.runner.shows_progress = ranks.leads and progress
+        options = RunOptions.of(call.export_flags, has_classifier=True)
+        run.folder.protect(_other_files(options, run.runner.model))
+        driver = Driver(run, [*requested_exports(options, run), *exports])
+        return carry_out(run, driver, Found([], [], None, [], {}, []), None, call, False)
 
 
 def _open_marks(
@@ -195,80 +207,6 @@ def _without_records(*arguments: Any, **keywords: Any) -> Run:
     return replace(segment_files(*arguments, **keywords), records=())
 
 
-def _split(flags: Mapping[str, Any], has_classifier: bool) -> tuple[RunOptions, dict[str, Any]]:
-    """Part the run's own keywords from the options of the model."""
-    given = dict(flags)
-    for name in given:
-        check_choice("keyword", name, Flags.__annotations__)
-    if (count := given.pop("n_segments", None)) is not None:  # as the rest of the library calls it
-        given["k"] = count
-    own = {name: given.pop(name) for name in KEYWORDS if name in given}
-    return RunOptions.of(own, has_classifier), given
-
-
-def _check_classifier_flags(
-    options: RunOptions, overrides: Mapping[str, Any], model: object
-) -> None:
-    if options.scribbles and isinstance(model, Learner):
-        raise ValueError("a fitted model takes no further scribbles; pass only one of the two")
-    if options.scribbles or isinstance(model, PixelClassifier):
-        given = vars(options) | dict(overrides) | {"classes": options.classes is not None}
-        if name := next((x for x in _NOT_WITH_SCRIBBLES if given.get(x)), None):
-            raise ValueError(
-                f"{flag_of(name)} does not go with --scribbles, whose classes are the labels"
-            )
-
-
-def _check_finder_flags(options: RunOptions, overrides: Mapping[str, Any], model: object) -> None:
-    if not (options.examples or isinstance(model, ObjectFinder)):
-        if options.threshold is not None:
-            raise ValueError("--threshold goes with --examples")
-        return
-    if options.examples and isinstance(model, ObjectFinder):
-        raise ValueError("a fitted finder takes no further examples; pass only one of the two")
-    given = asdict(replace(options, classes=options.classes is not None)) | dict(overrides)
-    for name in ("k", "detail", "classes", "connected", "labels"):
-        if given.get(name):
-            raise ValueError(
-                f"{flag_of(name)} does not go with --examples, which decide the objects"
-            )
-    if options.threshold is not None:
-        checked_threshold(options.threshold, "--threshold")
-
-
-def _runner(
-    ranks: Ranks,
-    preset: str | None,
-    model: AFGraph | Learner[Any] | None,
-    device: Device,
-    options: RunOptions,
-    overrides: dict[str, Any],
-    learned: LearnedState | None,
-) -> tuple[Runner, str | None]:
-    """Put the model on this rank's device. Also returns its `custom_parts`."""
-    name = None if device is None else str(device)
-    if model is None:
-        of_classes = default_preset(overrides.get("encoder")) if options.classes else "paper"
-        preset = preset or ("objects" if options.examples or options.scribbles else of_classes)
-        overrides = overrides if learned is None else learned.options | overrides
-        resolve(preset, overrides)
-        return ranks.runner(preset, name, overrides, options.cache), None
-    if not isinstance(model, AFGraph | Learner):
-        raise TypeError(
-            "model must be an AFGraph, an ObjectFinder or a PixelClassifier, "
-            f"got {type(model).__name__}"
-        )
-    if fixed := ["preset"] if preset else [x for x in overrides if x not in _FREE_OPTIONS]:
-        raise ValueError(f"{fixed[0]} does not go with model=; pass it when you build the model")
-    given = model.segmenter if isinstance(model, Learner) else model
-    own = with_options(given, **ranks.with_workers(given.options.workers, overrides))
-    place = device_of(given)
-    chosen = place if name is None and place else choose_device(name)
-    spare = own if name is None and place is None and chosen != CPU else None
-    placed = own if chosen == (place or CPU) else copy.deepcopy(own).to(chosen)
-    return Runner(placed, spare, options.cache), custom_parts(given)
-
-
 def _label_settings(options: RunOptions, runner: Runner, folder: Path) -> LabelSettings:
     link, finder, classifier = options.link, runner.finder, runner.classifier
     if options.stack and not (link or options.overwrite):  # a linked stack stays so
@@ -280,6 +218,8 @@ def _label_settings(options: RunOptions, runner: Runner, folder: Path) -> LabelS
         format=options.format,
         connected=bool(options.connected),
         min_size=options.min_size,
+        max_size=options.max_size,
+        exclude_border=bool(options.exclude_border),
         level=options.level,
         axes=options.axes,
         masks=options.masks is not None,

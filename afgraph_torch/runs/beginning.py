@@ -25,11 +25,11 @@ def refuse_inputs_among_results(run: RunContext, found: Found) -> None:
 
 
 def begin_run(
-    run: RunContext, driver: Driver, found: Found, settings: Settings, overwrite: bool
+    run: RunContext, driver: Driver, found: Found, settings: Settings | None, overwrite: bool
 ) -> None:
     """Go on with the folder's run if it has these settings; replace it only on request."""
     folder, stored = run.folder, read_settings(run.folder.path)
-    differs = None if stored is None else difference(stored, settings)
+    differs = None if stored is None or settings is None else difference(stored, settings)
     if stored is None and (folder.path / "labels").exists():
         differs = "holds labels but no run.json"
     if differs and not overwrite:
@@ -54,7 +54,7 @@ def begin_run(
         products.remove([name for name in products if name.split(":")[1] not in kept])
     if differs:
         folder.sweep([learned.file_name] if learned and is_there else [])
-    write_settings(folder.path, settings)
+    write_settings(folder.path, settings or stored or {})
     if learned is not None and not is_there:
         folder.write([learned.file_name], lambda paths: learned.save(paths[0]))
 

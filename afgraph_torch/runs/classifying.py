@@ -3,7 +3,6 @@
 import hashlib
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -18,11 +17,11 @@ from ..regions.scribbles.reading import all_bands, scaling_of_files
 from ..regions.scribbles.state import ClassifierState, for_classifying
 from .options import RunOptions
 from .ranks import Ranks
+from .refitting import Marks
 from .report import Report
 from .streaming import Runner
 
 if TYPE_CHECKING:
-    from ..datasets.folder import SegmentationDataset
     from ..datasets.scribbles import ScribbledImage
 
 CLASSIFIER_FILE = "classifier.npz"
@@ -44,14 +43,14 @@ def stored_classifier(options: RunOptions) -> ClassifierState | None:
 def add_classifier(
     runner: Runner,
     stored: ClassifierState | None,
-    datasets: "Sequence[SegmentationDataset]",
+    marks: Marks,
     options: RunOptions,
     folder: Path,
     ranks: Ranks,
     report: Report,
 ) -> None:
     """Give `runner` the stored classifier, or one that the first rank fits on the data sets."""
-    fit = partial(_fitted_on, datasets, runner, options, folder, report.note)
+    fit = partial(_fitted_on, marks, runner, options, folder, report.note)
     runner.classifier = classifier = stored or ranks.on_first(fit)
     runner.model = model_for(runner.model, classifier)
     runner.spare = runner.spare and model_for(runner.spare, classifier)
@@ -83,7 +82,7 @@ def image_digest(image: CheckedImage) -> bytes:
 
 
 def _fitted_on(
-    datasets: "Sequence[SegmentationDataset]",
+    marks: Marks,
     runner: Runner,
     options: RunOptions,
     folder: Path,
@@ -92,22 +91,23 @@ def _fitted_on(
     """The classifier in the run's `folder` serves, if it is of the same scribbles and options."""
     from ..datasets.scribbles import read_scribbles  # the data sets import torchvision
 
-    images, names = read_scribbles(datasets, say)
-    check_classes(marks := [each.values for each in images])
-    model = model_for_fitting(runner.model, images, options.level, options.axes)
-    reading, digest = model.options, hashlib.sha256(repr(names).encode())
-    for each in images:
-        digest.update(image_digest(each.read(reading)) + each.values.tobytes())
-    identity = options_digest(model, digest.hexdigest())
-    with suppress(OSError, ValueError):
-        (stored := ClassifierState.load(folder / CLASSIFIER_FILE)).check(model)
-        if stored.examples == identity:
-            return stored
+    identities = []
+    for datasets in {len(x): x for x in (marks.named, marks.with_corrections())}.values():
+        images, names = read_scribbles(datasets, say)
+        check_classes(values := [each.values for each in images])
+        model = model_for_fitting(runner.model, images, options.level, options.axes)
+        reading, digest = model.options, hashlib.sha256(repr(names).encode())
+        for each in images:
+            digest.update(image_digest(each.read(reading)) + each.values.tobytes())
+        identities.append(options_digest(model, digest.hexdigest()))
+    identity = "+".join(identities)
+    if stored := marks.stored_fit(ClassifierState, folder / CLASSIFIER_FILE, model, identity):
+        return stored
 
     def fit(model: AFGraph, _rest: object) -> list[ClassifierState]:
         model = for_classifying(model, reading.shared_scaling, bands=reading.bands)
         described = describe_images(model, [partial(each.read, reading) for each in images])
-        return [fit_classifier(model, described, marks, names)]
+        return [fit_classifier(model, described, values, names)]
 
     (fitted,) = runner.resuming([images], lambda model, rest: iter(fit(model, rest)))
     return replace(fitted, examples=identity)

@@ -2,7 +2,6 @@
 
 import posixpath
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import PurePath
 from typing import Any, TypeVar
@@ -14,7 +13,6 @@ from ..images.checked import CheckedImage
 from ..images.overlays import to_pixels
 from ..io.label_maps import read_label_maps
 from ..io.names import relative_names
-from ..io.sidecars import SourceFile
 from ..presets import Options
 from .folder import RunFolder
 from .journal import Journal
@@ -176,14 +174,25 @@ class Item:
     @lazy
     def attributes(self) -> LabelAttributes:
         """The classes, scores and links of its `own_labels`."""
-        folder, attributes = self.run.folder.path, LabelAttributes()
-        if objects_file(self.record.name) in self.record.files:
-            attributes = load_objects(folder / objects_file(self.record.name))
-        elif self.has("classes"):
+        folder, attributes = self.run.folder.path, self.found
+        if attributes.classes is None and self.has("classes"):
             table = np.zeros(self.own_labels.max() + 2, int)  # the last takes the masked pixels
             table[self.own_labels] = read_label_maps(folder / "classes" / f"{self.name}.png")[0]
             attributes = LabelAttributes(table)
-        return attributes._replace(links=self.links, parents=self.summary.parents)
+        linked = attributes._replace(links=self.links, parents=self.summary.parents)
+        return linked._replace(is_corrected=self.is_corrected)
+
+    @lazy
+    def found(self) -> LabelAttributes:
+        """The classes and scores that a finder or a classifier gave its `own_labels`."""
+        name = objects_file(self.record.name)
+        is_there = name in self.record.files
+        return load_objects(self.run.folder.path / name) if is_there else LabelAttributes()
+
+    @property
+    def is_corrected(self) -> bool:
+        """Whether its labels hold a user's corrections."""
+        return self.record.correction is not None and self.is_first_cut
 
     @lazy
     def links(self) -> FrameLinks | None:
@@ -254,30 +263,6 @@ def items_of(run: RunContext, record: Record, image: CheckedImage | None = None)
     """Make an item for each cut of one image, which they read only once."""
     shared = {"checked": image}
     return [Item(run, record, cut, None, shared) for cut in run.cuts]
-
-
-@contextmanager
-def opened_labels(item: Item) -> Iterator[Any]:
-    """Open an item's own int32 labels, without reading a large file whole.
-
-    Yields:
-        An array, or a rasterio band.
-    """
-    path, is_loose = item.label_file.path, item.label_file.pack is None
-    if is_loose and path.suffix == ".tif":
-        import rasterio
-
-        from ..io.gdal import opened
-
-        with (
-            open(path, "rb") as file,
-            opened(SourceFile(file), "GTiff", GEOREF_SOURCES="NONE") as dataset,
-        ):
-            yield rasterio.band(dataset, 1)
-    elif is_loose and path.suffix == ".npy":
-        yield np.load(path, mmap_mode="r")
-    else:
-        yield item.own_labels.astype(np.int32)
 
 
 def summary_files(run: RunContext, stem: str, suffix: str) -> list[str]:

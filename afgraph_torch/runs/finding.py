@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,6 +15,7 @@ from ..regions.finder.model import fit_examples, with_backbone_features
 from ..regions.learners import options_digest
 from .options import CONVENTIONS, RunOptions
 from .ranks import Ranks
+from .refitting import Marks
 from .report import Report
 from .streaming import Runner
 
@@ -66,7 +66,7 @@ def open_examples(options: RunOptions, inputs: Sequence[Path]) -> "list[Segmenta
 def add_finder(
     runner: Runner,
     stored: Fitted | None,
-    datasets: "Sequence[SegmentationDataset]",
+    marks: Marks,
     folder: Path,
     ranks: Ranks,
     report: Report,
@@ -74,26 +74,25 @@ def add_finder(
     """Give `runner` the stored finder, or one that the first rank fits on the data sets."""
     runner.model = with_backbone_features(runner.model)
     runner.spare = runner.spare and with_backbone_features(runner.spare)
-    runner.finder = stored or ranks.on_first(lambda: _fitted_on(datasets, runner, folder, report))
+    runner.finder = stored or ranks.on_first(lambda: _fitted_on(marks, runner, folder, report))
     runner.finder.check(runner.model)
     if ranks.leads:
         report.note(held_out_report(runner.finder))
 
 
-def _fitted_on(
-    datasets: "Sequence[SegmentationDataset]", runner: Runner, folder: Path, report: Report
-) -> Fitted:
+def _fitted_on(marks: Marks, runner: Runner, folder: Path, report: Report) -> Fitted:
     """The finder in the run's `folder` serves, if it is of the same examples and options."""
-    examples = read_examples(datasets, runner.model, report.note)
+    examples = read_examples(marks.named, runner.model, report.note)
     identity = options_digest(runner.model, digest_of(examples))
+    if (datasets := marks.with_corrections()) != marks.named:
+        examples = read_examples(datasets, runner.model, report.note)
+        identity += f"+{digest_of(examples)[:16]}"
     ids: dict[str, int] = {}
     for name, number in (pair for each in datasets for pair in each._category_ids.items()):
         if name not in ids and number not in ids.values():
             ids[name] = number
-    with suppress(OSError, ValueError):
-        (stored := Fitted.load(folder / FINDER_FILE)).check(runner.model)
-        if stored.examples == identity:
-            return replace(stored, category_ids=ids)
+    if stored := marks.stored_fit(Fitted, folder / FINDER_FILE, runner.model, identity):
+        return replace(stored, category_ids=ids)
     (fitted,) = runner.resuming(
         [examples], lambda model, rest: map(partial(fit_examples, model), rest)
     )

@@ -18,12 +18,15 @@ class Flags(Overrides, total=False):
     axes: str | None
     masks: FilePath | None
     labels: FilePath | None
+    corrections: FilePath | None
 
     k: int | Sequence[int] | None
     n_segments: int | Sequence[int] | None
     format: Literal["png", "npy", "tif"] | None
     connected: bool
     min_size: int | None
+    max_size: int | None
+    exclude_border: bool
     pack: bool
     stack: bool
     link: bool | Literal["auto", "time", "z"] | None
@@ -42,6 +45,7 @@ class Flags(Overrides, total=False):
 
     overlay: str | Sequence[str]
     contact_sheet: bool
+    report: bool
     classes: int | FilePath | SegmentClasses | None
     coco: bool
     proposals: int | None

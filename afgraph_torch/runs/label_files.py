@@ -2,20 +2,24 @@
 
 import io
 import re
+import shutil
 import tarfile
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..intensity.ranges import Box
 from ..io.archives import is_parquet, list_members
 from ..io.identity import content_digest, digest_of, fingerprint
 from ..io.label_maps import read_label_maps
 from ..io.members import Member
+from ..io.raster import Origin
+from ..io.sidecars import SourceFile
 from ..io.writing import atomic
 from .folder import RunFolder
 from .records import Record, cut_name, decode_record, encode_record
@@ -76,6 +80,52 @@ class LabelFile(NamedTuple):
     def read(self) -> np.ndarray:
         data = self.content() if self.pack else None
         return read_label_maps(self.path, data=data)[0]
+
+    def copy_to(self, path: Path) -> None:
+        if self.pack is None:
+            shutil.copyfile(self.path, path)
+        else:
+            path.write_bytes(self.content())
+
+    @contextmanager
+    def opened(self) -> Iterator[Any]:
+        """Open its int32 labels, without reading a large file whole.
+
+        Yields:
+            An array, or a rasterio band.
+        """
+        if self.pack is None and self.path.suffix == ".tif":
+            import rasterio
+
+            from ..io.gdal import opened
+
+            with (
+                open(self.path, "rb") as file,
+                opened(SourceFile(file), "GTiff", GEOREF_SOURCES="NONE") as dataset,
+            ):
+                yield rasterio.band(dataset, 1)
+        elif self.pack is None and self.path.suffix == ".npy":
+            yield np.load(self.path, mmap_mode="r")
+        else:
+            yield self.read().astype(np.int32)
+
+    @contextmanager
+    def windows(self) -> Iterator[Callable[[Box], np.ndarray]]:
+        """Open it, and yield a function that reads some of its rows and columns."""
+        with self.opened() as source:
+            if isinstance(source, np.ndarray):
+                yield source.__getitem__
+            else:
+                yield lambda box: source.ds.read(1, window=tuple((x.start, x.stop) for x in box))
+
+    def origin(self) -> Origin:
+        """Read the georeference and the pixel size that a loose TIFF has."""
+        if self.path.suffix != ".tif":
+            return Origin()
+        from ..io.pyramids import open_level  # it imports tifffile
+
+        with open_level(self.path) as level:
+            return level.origin if level else Origin()
 
 
 def _members(tar: Path) -> dict[str, Member]:

@@ -20,6 +20,8 @@ from ..partition.solution import Solution
 from ..pipeline.samples import Sample
 from ..pipeline.stages import Pipeline
 from ..pipeline.tiles.sources import WindowedImage
+from ..regions.corrections import dropping_objects, on_border
+from ..regions.doubt import NEAR_MISS
 from ..regions.scribbles.model import cell_probabilities
 from .context import RunContext
 from .driver import Driver
@@ -28,7 +30,7 @@ from .masks import check_exists, frame_maps
 from .planning import has_its_files, keeps_its_labels
 from .records import Record
 from .routes import Route, choose_route, with_labels
-from .side_files import objects_file, save_objects
+from .side_files import LabelAttributes, objects_file, save_objects
 from .streaming import failure_message
 from .tasks import Task, with_reading
 
@@ -61,6 +63,8 @@ class Segmenter:
         self._run, self._driver, settings = run, driver, run.settings
         flags = {"--connected": settings.connected, "--masks": settings.masks}
         flags |= {"--min-size": settings.cleans_labels and bool(settings.min_size)}
+        flags |= {"--max-size": settings.drops_segments and bool(settings.max_size)}
+        flags |= {"--exclude-border": settings.exclude_border}
         flags |= {"--stack": settings.stack, "--link": bool(settings.link)}
         flags |= {each.flag: each.reads_full_size for each in driver.from_hierarchy}
         self._needing_pixels = [flag for flag in flags if flags[flag]]
@@ -132,10 +136,17 @@ class ObjectLabeller(Segmenter):
     ) -> Record:
         finder, settings = self._run.runner.finder, self._run.settings
         assert finder is not None
-        found = finder.scorer.find(result.evidence, settings.threshold or 0)
-        found = found.keeping(found.areas * route.pixel_area >= (settings.min_size or 0))
-        classes, scores = np.append(0, found.classes), np.append(0, found.scores)
-        save_objects(paths[-1], classes, scores, finder.class_names)
+        threshold = settings.threshold or 0
+        found = finder.scorer.find(result.evidence, min(threshold, NEAR_MISS))
+        areas = found.areas * route.pixel_area
+        is_wanted = (areas >= (settings.min_size or 0)) & (areas <= (settings.max_size or np.inf))
+        if settings.exclude_border:
+            cells = on_border(result.cells)
+            is_wanted &= ~np.isin(np.arange(len(areas)) + 1, found.labels[cells[cells >= 0]])
+        near_misses = found.scores[is_wanted & (found.scores <= threshold)].sum()
+        found = found.keeping(is_wanted & (found.scores > threshold))
+        own = np.append(0, found.classes), finder.class_names, np.append(0, found.scores)
+        save_objects(paths[-1], LabelAttributes(*own, near_misses=near_misses))
         record = route.write(record, sample, result.cells, found.labels[None], paths[:-1])
         if not result.evidence.cell_areas.any():
             return record
@@ -163,7 +174,8 @@ class ClassLabeller(Segmenter):
             np.bincount(result.tables[0], x, len(labels)) for x in (areas, areas * highest)
         )
         classes = np.searchsorted(classifier.values, labels)
-        save_objects(paths[-1], classes, sums / pixels.clip(1e-9), classifier.class_names)
+        scores = np.where(pixels > 0, sums / pixels.clip(1e-9), np.nan)
+        save_objects(paths[-1], LabelAttributes(classes, classifier.class_names, scores))
         record = route.write(record, sample, result.cells, result.tables, paths[:-1])
         return replace(record, k=[int(np.count_nonzero(pixels))]) if any(record.k) else record
 
@@ -224,6 +236,10 @@ class LabelReader:
         if settings.cleans_labels:
             least, connected = settings.min_size or 0, settings.connected
             labels = clean_labels(labels, min_size=least, connected=connected, background=0).numpy()
+        if settings.drops_segments:
+            labels = dropping_objects(
+                labels.clip(-1), 0, settings.max_size, settings.exclude_border
+            )
         return labels.clip(-1), truth.notes
 
 

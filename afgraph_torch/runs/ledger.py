@@ -123,7 +123,9 @@ class Ledger:
         if (stamp := self._label_stamps.get(item.name)) is None:
             states = [state and state[:2] for _, state in (*record.sidecars, *record.other_files)]
             inputs = record.input, (record.fingerprint or [])[:2], states
-            stamp = self._label_stamps[item.name] = hashed(item.label_file.stamp(), *inputs)
+            corrected = [record.correction] if record.correction else []
+            stamp = hashed(item.label_file.stamp(), *inputs, *corrected)
+            self._label_stamps[item.name] = stamp
         return stamp
 
     def sources(self, unit: Unit, needs: Collection[str]) -> tuple[str, dict[str, str]]:

@@ -33,11 +33,14 @@ class RunOptions:
     axes: str | None = None
     masks: Path | None = None
     labels: Path | None = None
+    corrections: Path | None = None
 
     k: tuple[int, ...] = ()
     format: str = "png"
     connected: bool = False
     min_size: int | None = None
+    max_size: int | None = None
+    exclude_border: bool = False
     pack: bool = False
     stack: bool = False
     link: str | None = None
@@ -56,6 +59,7 @@ class RunOptions:
 
     overlay: tuple[str, ...] = ()
     contact_sheet: bool = False
+    report: bool = False
     classes: Any = None
     coco: bool = False
     proposals: int | None = None
@@ -85,6 +89,8 @@ class RunOptions:
         for name, other in _CLASHES:
             if given.get(name) and given.get(other):
                 raise ValueError(f"{flag_of(name)} does not go with {flag_of(other)}")
+        if given.get("min_size", 0) > given.get("max_size", math.inf):
+            raise ValueError("--min-size is above --max-size, which would leave nothing")
         if given.get("stack") and given.setdefault("format", "tif") != "tif":
             raise ValueError("--stack writes its labels as TIFF; leave out --format")
         given["list_file"] = given.pop("list", None)
@@ -92,6 +98,7 @@ class RunOptions:
 
 
 KEYWORDS = ("list", *(each.name for each in fields(RunOptions)[1:]))
+EXPORT_FLAGS = KEYWORDS[KEYWORDS.index("overlay") : KEYWORDS.index("overwrite")]
 CONVENTIONS = (
     "void",
     "background",
@@ -168,12 +175,15 @@ def _axes(text: str) -> str:
 
 
 _CONVERTERS = {
-    **dict.fromkeys(("list", "masks", "labels", "images", "cache"), lambda x: as_paths([x])[0]),
+    **dict.fromkeys(
+        ("list", "masks", "labels", "corrections", "images", "cache"), lambda x: as_paths([x])[0]
+    ),
     **dict.fromkeys(("void", "background"), lambda x: tuple(map(int, _several(x)))),
     "level": lambda x: check_count("--level", x, 0),
     "axes": _axes,
     "k": lambda x: tuple(sorted({check_count("k", each) for each in _several(x)})),
     "min_size": lambda x: check_count("--min-size", x),
+    "max_size": lambda x: check_count("--max-size", x),
     "link": lambda x: "auto" if x is True else x,
     "examples": as_paths,
     "scribbles": as_paths,

@@ -18,7 +18,7 @@ def write_record_table(run: RunContext) -> None:
 
 
 def _row(record: Record) -> Sequence[object]:
-    notes = list(record.notes)
+    notes = [*record.notes, *(["corrected"] if record.correction else [])]
     if (count := record.unread_frames) and record.frame:
         notes.append(f"further images that are no frames of this stack, and were not read: {count}")
     elif count:

@@ -35,6 +35,7 @@ class Record:
         has_background: whether label 0 is the background, and not a segment.
         range: the values that were read as black and white: one pair, or one a band.
         seconds: its share of the run's time.
+        correction: a hash of the user's corrections, if its labels have any.
         notes: what was assumed in reading it.
         unread_frames: how many further frames of its file were not read.
         files: the size of each of its label files, by the path under the run's folder.
@@ -64,6 +65,7 @@ class Record:
     has_background: bool = False
     range: Sequence[float] | Sequence[Sequence[float]] | None = None
     seconds: float | None = None
+    correction: str | None = None
     notes: Sequence[str] = ()
     unread_frames: int = 0
     files: Mapping[str, int] = field(default_factory=dict)

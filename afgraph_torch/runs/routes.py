@@ -31,6 +31,7 @@ from ..pipeline.samples import Sample
 from ..pipeline.stages import Pipeline
 from ..pipeline.tiles.sources import WindowedImage
 from ..presets import Options
+from ..regions.corrections import dropping_objects
 from .context import RunContext
 from .records import Record
 from .tasks import Task, with_reading
@@ -80,10 +81,17 @@ class Route:
                 clean(x.astype(np.int32), image.rgb, settings.connected, settings.min_size or 0)
                 for x in self.maps
             ]
+        if settings.drops_segments:
+            limits = settings.max_size, settings.exclude_border
+            self.maps = [_without_gaps(dropping_objects(x, -1, *limits)) for x in self.maps]
         for path, labels in zip(paths, self.maps, strict=True):
             write_labels(path, labels, image.origin)
         record = with_labels(record, [int(each.max()) + 1 for each in self.maps], image.size)
         return with_reading(record, image.ranges, image.origin)
+
+
+def _without_gaps(labels: np.ndarray) -> np.ndarray:
+    return np.searchsorted(np.unique(labels[labels >= 0]), labels, "right") - 1
 
 
 def with_labels(record: Record, counts: list[int], size: tuple[int, int]) -> Record:

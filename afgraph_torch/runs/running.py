@@ -10,7 +10,10 @@ from itertools import chain
 from ..api.model import device_of
 from ..engine.devices import CPU
 from .beginning import begin_run, refuse_inputs_among_results
+from .calls import Call
 from .context import RunContext
+from .correcting import apply_corrections
+from .corrections import corrections_folder
 from .driver import Driver
 from .folder import stop_if_disk_is_full
 from .label_files import Packer, packs_of, write_packs
@@ -30,9 +33,18 @@ _LONG_SECONDS = 60  # with more than half of the images still to go
 
 
 def carry_out(
-    run: RunContext, driver: Driver, found: Found, settings: Settings, overwrite: bool
+    run: RunContext,
+    driver: Driver,
+    found: Found,
+    settings: Settings | None,
+    call: Call,
+    overwrite: bool,
 ) -> Run:
-    """Bring the run's folder up to date with what was `found`. Every rank calls it."""
+    """Bring the run's folder up to date with what was `found`. Every rank calls it.
+
+    Args:
+        settings: None for those that the folder has.
+    """
     ranks, started = run.ranks, time.perf_counter()
     with ExitStack() as stack:
         for each in (run.folder, run.records, driver.ledger.products):
@@ -43,6 +55,7 @@ def carry_out(
             refuse_inputs_among_results(run, found)
             stack.enter_context(run.folder.locked())
             begin_run(run, driver, found, settings, overwrite)
+            call.save(run.folder.path)
             return plan_run(found, run)
 
         try:
@@ -51,7 +64,8 @@ def carry_out(
             _synchronise(run, driver)
             n_segmented, remarks = _label(run, driver, pending, found)
             _synchronise(run, driver)
-            ranks.on_first(lambda: _before_exports(run))
+            if ranks.on_first(lambda: _before_exports(run)):
+                _synchronise(run, driver)
             driver.run()
             reports = ranks.gather(run.report)
             stale = ranks.on_first(lambda: _clean_up(run, driver, pending.tasks))
@@ -131,12 +145,15 @@ def _with_advice(outcomes: Iterable[Outcome], count: int, run: RunContext) -> It
         yield outcome
 
 
-def _before_exports(run: RunContext) -> None:
+def _before_exports(run: RunContext) -> bool:
+    """Returns whether corrections have changed any labels."""
+    is_changed = apply_corrections(run, corrections_folder(run.folder.path))
     if run.settings.pack:
         write_packs(run.folder, run.records.values())
     write_record_table(run)
     for note in describe_sequences(run.sequences, run.settings.stack) if run.settings.link else ():
         run.report.note(note)
+    return is_changed
 
 
 def _clean_up(run: RunContext, driver: Driver, tasks: Sequence[Task]) -> list[str]:

@@ -14,10 +14,9 @@ from ..datasets.scribbles import PairedMasks
 from ..io.archives import read_member
 from ..io.label_maps import LABEL_SUFFIXES
 from ..io.mask_names import AffixedMasks, stems_of
+from .corrections import SCRIBBLES
 from .options import RunOptions
 from .sources import Source, find_sources
-
-VIEWER_SCRIBBLES = "scribbles"  # the labelled folder of strokes, under the viewer's folder
 
 
 def open_scribbles(
@@ -35,8 +34,8 @@ def open_scribbles(
     for source in options.scribbles:
         if not source.exists():
             raise FileNotFoundError(f"{source} does not exist")
-        if (source / VIEWER_SCRIBBLES / "masks").is_dir():
-            source = source / VIEWER_SCRIBBLES
+        if (source / SCRIBBLES / "masks").is_dir():
+            source = source / SCRIBBLES
         if not (files := _loose_files(source)):
             datasets.append(open_dataset(source, images=options.images, conventions=conventions))
             continue

@@ -38,6 +38,8 @@ class LabelSettings:
     format: str = "png"
     connected: bool = False
     min_size: int | None = None
+    max_size: int | None = None
+    exclude_border: bool = False
     level: int = 0
     axes: str | None = None
     masks: bool = False
@@ -66,6 +68,11 @@ class LabelSettings:
     def cleans_labels(self) -> bool:
         """Whether small pieces are absorbed. A finder's small objects are dropped instead."""
         return bool(self.connected or self.min_size) and not self.examples
+
+    @property
+    def drops_segments(self) -> bool:
+        """Whether some segments of a whole label map are dropped. A finder drops its own."""
+        return bool(self.max_size or self.exclude_border) and not self.examples
 
     @property
     def cuts(self) -> list[str]:

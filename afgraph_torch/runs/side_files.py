@@ -77,6 +77,7 @@ class LabelAttributes(NamedTuple):
         classes: numbers, from `--classes`, a finder or a classifier.
         names: of those classes, if they have any.
         scores: a finder's; or a classifier's mean probability over a class's pixels.
+        near_misses: the sum of the scores that a finder only just rejected.
         links: a frame's, with the `parents` of its sequence.
     """
 
@@ -85,6 +86,8 @@ class LabelAttributes(NamedTuple):
     scores: np.ndarray | None = None
     links: FrameLinks | None = None
     parents: Mapping[int, int] = MappingProxyType({})
+    near_misses: float = 0
+    is_corrected: bool = False
 
     def of(self, label: int) -> dict[str, Any]:
         """Look up a label's `class`, `score`, `frame`, `slice`, lasting `label` and `parent`."""
@@ -98,8 +101,10 @@ class LabelAttributes(NamedTuple):
         if self.classes is not None:
             number = int(self.classes[label])
             found["class"] = number if self.names is None else self.names[number]
-        if self.scores is not None:
+        if self.scores is not None and not np.isnan(self.scores[label]):
             found["score"] = round(float(self.scores[label]), 4)
+        if self.is_corrected:
+            found["corrected"] = True
         return found
 
 
@@ -107,11 +112,12 @@ def objects_file(name: str) -> str:
     return f"journal/objects/{name}.npz"
 
 
-def save_objects(path: Path, classes: np.ndarray, scores: np.ndarray, names: Sequence[str]) -> None:
-    """Store the class number and the score of each label from 0."""
-    write_archive(path, _VERSION, {"classes": classes, "scores": scores, "names": np.array(names)})
+def save_objects(path: Path, found: LabelAttributes) -> None:
+    stored = ("classes", "names", "scores", "near_misses")
+    write_archive(path, _VERSION, {name: np.asarray(getattr(found, name)) for name in stored})
 
 
 def load_objects(path: Path) -> LabelAttributes:
     with read_archive(path, _VERSION, "a run's file of objects") as archive:
-        return LabelAttributes(archive["classes"], archive["names"].tolist(), archive["scores"])
+        found = LabelAttributes(archive["classes"], archive["names"].tolist(), archive["scores"])
+        return found._replace(near_misses=float(archive.get("near_misses", 0)))

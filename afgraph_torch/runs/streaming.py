@@ -1,5 +1,6 @@
 """Files through the engine, so that one file's failure is its own, and a device's is not theirs."""
 
+import io
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -29,7 +30,21 @@ from .report import log
 Result = TypeVar("Result")
 Outcome = TypeVar("Outcome")
 
+OnProgress = Callable[[str, int, int], object]
+"""Gets the name of a step, and how many of how many units are done."""
+
 Read = Callable[[Any, Pipeline], CheckedImage | WindowedImage]
+
+
+class _ReportingBar(tqdm):
+    """Calls a function in place of drawing itself."""
+
+    def __init__(self, report: OnProgress, *arguments: Any) -> None:
+        self._report = report
+        super().__init__(*arguments, file=io.StringIO())
+
+    def display(self, *_: Any, **__: Any) -> None:
+        self._report(self.desc, self.n, self.total)
 
 
 @dataclass
@@ -48,7 +63,7 @@ class Runner:
     cache: Path | None = None
     finder: Fitted | None = None
     classifier: ClassifierState | None = None
-    shows_progress: bool = False
+    shows_progress: bool | OnProgress = False
     named_device: str | None = None
 
     @property
@@ -60,6 +75,8 @@ class Runner:
         self, items: Iterable[Any] | None, total: int, title: str | None = None, **style: Any
     ) -> tqdm:
         """Make a bar, which shows only if the run is to show its progress."""
+        if callable(self.shows_progress) and total:
+            return _ReportingBar(self.shows_progress, items, title or "segmenting", total)
         hidden = not (self.shows_progress and total)
         return tqdm(items, title, total, **{"leave": False, "disable": hidden, **style})
 
@@ -138,7 +155,7 @@ class Runner:
                 sample = prepare_windowed(pipeline, image, engine.device)
             else:
                 sample = prepare_with_cache(image, each)
-            if sample.subjobs is not None and self.shows_progress:
+            if sample.subjobs is not None and self.shows_progress is True:
                 sample.subjobs.title = "tiles"
             return sample
 

@@ -276,7 +276,7 @@ def test_pycocotools_evaluates_the_proposals(here, capsys):
     evaluation.summarize()
     assert evaluation.stats[8] > 0.8  # average recall
     assert main([*command, "--overwrite"]) == 0
-    assert not [x for x in Path("out").rglob("*.json") if x.name != "run.json"]
+    assert not [x for x in Path("out").rglob("*.json") if x.stem not in ("run", "call")]
 
 
 @pytest.mark.parametrize(

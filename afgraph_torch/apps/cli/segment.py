@@ -27,6 +27,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="take each image's label map from here and do not segment; 0 is the background",
     )
+    parser.add_argument(
+        "--corrections",
+        type=Path,
+        metavar="DIR",
+        help="marks from `afgraph view` that replace the model's; default: OUT/corrections",
+    )
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT")
     parser.add_argument(
         "-k",
@@ -46,6 +52,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"images to look at: {', '.join(OVERLAYS)}",
     )
     output.add_argument("--contact-sheet", action="store_true", help="write OUT/index.html")
+    output.add_argument(
+        "--report",
+        action="store_true",
+        help="that page with the most doubtful images first, histograms, and OUT/summary.csv",
+    )
     output.add_argument(
         "--classes",
         type=lambda text: count(text) if text.lstrip("-").isdecimal() else Path(text),
@@ -83,6 +94,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=count,
         metavar="PIXELS",
         help="absorb smaller pieces; drop smaller objects",
+    )
+    output.add_argument("--max-size", type=count, metavar="PIXELS", help="drop larger objects")
+    output.add_argument(
+        "--exclude-border", action="store_true", help="drop objects that touch the image's border"
     )
     output.add_argument("--overwrite", action="store_true", help="replace a run with other options")
     output.add_argument("--cache", type=Path, metavar="DIR", help="keep superpixels here")
@@ -141,7 +156,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     flags = {name: getattr(arguments, name) for name in KEYWORDS}
-    RunOptions.of(flags)  # so that a wrong flag need not wait for torch
+    RunOptions.of(flags, not arguments.inputs)  # so that a wrong flag need not wait for torch
     flags |= model_options(arguments) | {"preset": arguments.preset, "device": arguments.device}
     flags["processes"] = arguments.processes
 

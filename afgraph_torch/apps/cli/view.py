@@ -1,4 +1,4 @@
-"""Look at the hierarchy in a browser, and teach it objects by clicks or classes by strokes."""
+"""In a browser: teach objects by clicks or classes by strokes; or check and correct a run."""
 
 import argparse
 import importlib.util
@@ -23,20 +23,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "-o",
         "--output",
         type=Path,
-        required=True,
         metavar="OUT",
-        help="for the marks, and what is learned from them",
+        help="for the marks, and what is learned from them; not needed if INPUT is a run's folder",
     )
+    parser.add_argument(
+        "--labels",
+        type=Path,
+        metavar="DIR",
+        help="correct these masks, which stay as they are; default: those beside the images",
+    )
+    parser.add_argument("--stack", action="store_true", help="those masks have every frame")
     parser.add_argument("--port", type=int, help=f"default: {_USUAL_PORT}, or any that is free")
     parser.add_argument("--no-browser", action="store_true", help="only print the address")
     add_model_arguments(parser, "objects")
 
 
 def run(arguments: argparse.Namespace) -> int:
-    options, folder = model_options(arguments), arguments.output
-    if not arguments.inputs and arguments.list is None:
-        raise ValueError("nothing to view; name files or folders, or pass --list")
-    reading = RunOptions.of({name: getattr(arguments, name) for name in ("list", "level", "axes")})
+    options, names = model_options(arguments), ("list", "level", "axes", "labels", "stack")
+    if not (arguments.inputs or arguments.list or arguments.output):
+        raise ValueError("nothing to view; name files, folders or a run, or pass --list")
+    reading = RunOptions.of({name: getattr(arguments, name) for name in names})
     if not all(map(importlib.util.find_spec, ("starlette", "uvicorn"))):
         raise ValueError(
             'the viewer needs an extra: pip install ".[view]" in a clone, '
@@ -45,47 +51,32 @@ def run(arguments: argparse.Namespace) -> int:
 
     import uvicorn
 
-    from ...runs.folder import RUN_FILE
-    from ...runs.locking import locked
     from ...runs.ranks import choose_device
-    from ...runs.scribble_sources import VIEWER_SCRIBBLES
-    from ...runs.sources import VIEWER_LOCK, find_sources
+    from ..view.opening import open_workspace
     from ..view.server import make_app
-    from ..view.store import Store
-    from ..view.workspace import Workspace
 
-    found = find_sources(arguments.inputs, folder, reading)
-    if not found.sources:
-        raise found.nothing_found(", ".join(map(str, arguments.inputs or [arguments.list])))
-    if (folder / RUN_FILE).exists() and not (folder / VIEWER_LOCK).exists():
-        raise ValueError(f"{folder} holds a run of `afgraph segment`; use another folder")
-    for message in (*found.failures, *found.notes):
-        print(f"afgraph: {message}", file=sys.stderr)
-    folder.mkdir(parents=True, exist_ok=True)
+    model = arguments.preset, choose_device(arguments.device), options
     with (
-        locked(folder / VIEWER_LOCK, f"another viewer is using {folder}"),
         _listening(arguments.port) as listener,
+        open_workspace(arguments.inputs, arguments.output, reading, *model) as (workspace, call),
+        closing(workspace),
     ):
-        store, scribbles = (
-            Store(each, found.sources, reading.level, reading.axes)
-            for each in (folder, folder / VIEWER_SCRIBBLES)
+        token, port = secrets.token_urlsafe(24), listener.getsockname()[1]
+        app = make_app(workspace, token, call)
+        print(f"Open http://127.0.0.1:{port}/{token}/")
+        tunnel = f"ssh -L {port}:127.0.0.1:{port} {socket.gethostname()}"
+        print(f"From another machine, first run there: {tunnel}")
+        print(
+            f"Every edit is saved in {workspace.store.folder}. Ctrl-C ends the viewer.", flush=True
         )
-        device = choose_device(arguments.device)
-        with closing(Workspace(store, scribbles, arguments.preset, device, options)) as workspace:
-            token, port = secrets.token_urlsafe(24), listener.getsockname()[1]
-            app = make_app(workspace, token, _command(arguments))
-            print(f"Open http://127.0.0.1:{port}/{token}/")
-            tunnel = f"ssh -L {port}:127.0.0.1:{port} {socket.gethostname()}"
-            print(f"From another machine, first run there: {tunnel}")
-            print(f"Every edit is saved in {folder}. Ctrl-C ends the viewer.", flush=True)
-            if not arguments.no_browser and _has_screen():
-                address = f"http://127.0.0.1:{port}/{app.ticket}"
-                threading.Thread(target=webbrowser.open, args=[address], daemon=True).start()
-            settings = uvicorn.Config(
-                app, log_level="warning", lifespan="off", ws="none", timeout_graceful_shutdown=2
-            )
-            with suppress(KeyboardInterrupt):
-                uvicorn.Server(settings).run([listener])
+        if not arguments.no_browser and _has_screen():
+            address = f"http://127.0.0.1:{port}/{app.ticket}"
+            threading.Thread(target=webbrowser.open, args=[address], daemon=True).start()
+        settings = uvicorn.Config(
+            app, log_level="warning", lifespan="off", ws="none", timeout_graceful_shutdown=2
+        )
+        with suppress(KeyboardInterrupt):
+            uvicorn.Server(settings).run([listener])
     return 0
 
 
@@ -108,12 +99,3 @@ def _has_screen() -> bool:
     return sys.platform != "linux" or bool(
         {"DISPLAY", "WAYLAND_DISPLAY", "BROWSER"} & {*os.environ}
     )
-
-
-def _command(arguments: argparse.Namespace) -> list[object]:
-    """Begin the command that segments the same inputs."""
-    words: list[object] = ["afgraph", "segment", *arguments.inputs]
-    for flag in ("list", "level", "axes", "backbone"):
-        if value := getattr(arguments, flag):
-            words += [f"--{flag}", value]
-    return words

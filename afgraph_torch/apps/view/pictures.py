@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 from PIL import Image
 
+from ...engine.threads import lazy
 from ...images.checked import CheckedImage, cropped
 from ...images.overlays import to_pixels
 from ...images.tiles import tiles_of
@@ -42,6 +43,15 @@ class Picture:
                 image = WindowedImage(task.path, level, options, tiles_of(level.size), None)
                 return None if image.is_empty else image
         return None
+
+    @lazy
+    def n_bands(self) -> int:
+        bands = self._options.highest_band
+        if isinstance(self._source, WindowedImage):
+            with self._task.open_level(bands) as level:
+                assert level is not None
+                return level.read(np.s_[0:1, 0:1]).pixels.shape[2]
+        return self._task.raster(bands).pixels.shape[2]
 
     def box_at(self, corner: Corner | None) -> Box:
         if self.is_large != (corner is not None):

@@ -3,8 +3,7 @@
 import io
 import json
 import mimetypes
-import shlex
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,12 +19,15 @@ from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
 from ...images.overlays import to_pixels
+from ...io.annotation_files import Annotation
 from ...presets import check_count
 from ...regions.finder.scorer import THRESHOLD
 from ...runs import classifying
-from ...runs.finding import FINDER_FILE, held_out_report
+from ...runs.calls import Call
+from ...runs.finding import held_out_report
 from ...runs.streaming import failure_message
 from . import messages
+from .exporting import Exporter
 from .guard import Guard
 from .pictures import WINDOW_SIDE
 from .store import ConflictError, Store
@@ -35,14 +37,17 @@ Handler = Callable[[Request, Any], Any]
 """From a request and its JSON, to a result that is JSON or an image."""
 
 
-def make_app(workspace: Workspace, token: str, command: Sequence[object]) -> Guard:
-    """`command` is the start of one that segments all inputs, without its output folder."""
+def make_app(workspace: Workspace, token: str, inputs: Call) -> Guard:
+    """`inputs` is the start of a call that reads the workspace's images."""
     mimetypes.add_type("text/javascript", ".js")  # Windows may say otherwise
-    api, image = _Api(workspace, command), "/api/images/{number:int}"
+    api, image = _Api(workspace, inputs), "/api/images/{number:int}"
     handlers: list[tuple[str, str, Handler]] = [
         ("GET", "/api/session", api.session),
         ("POST", "/api/finder", api.fit),
+        ("GET", "/api/export", api.export_status),
+        ("POST", "/api/export", api.export),
         ("GET", image, api.about),
+        ("GET", f"{image}/original", api.original),
         ("GET", f"{image}/overview", api.overview),
         ("GET", f"{image}/picture", api.picture),
         ("GET", f"{image}/hierarchy", api.hierarchy),
@@ -82,61 +87,70 @@ def _endpoint(handler: Handler) -> Callable[[Request], Awaitable[Response]]:
 class _Api:
     """Each public method is a `Handler`. Saving does not wait for the workspace's thread."""
 
-    def __init__(self, workspace: Workspace, command: Sequence[object]) -> None:
-        self._work, self._store, self._command = workspace, workspace.store, command
+    def __init__(self, workspace: Workspace, inputs: Call) -> None:
+        self._work, self._store, self._review = workspace, workspace.store, workspace.review
+        self._exporter = Exporter(workspace, inputs)
 
     def _view(self, request: Request) -> View:
-        number, window = request.path_params["number"], request.query_params.get("window")
+        """Without a frame, it is the most doubtful one of a run, or else the first."""
+        number, query = request.path_params["number"], request.query_params
         if number >= len(self._store.tasks):
             raise ValueError(f"there is no image {number}")
-        if not window:
-            return View(number)
-        x, y = map(int, window.split(","))
-        return View(number, (x, y))
-
-    def _command_for(self, output: str, flag: str, file: str, *more: str) -> str:
-        """The file holds the flags for reading. `--overwrite` lets it run after a new fit too."""
-        folder, stack = self._store.folder, ["--stack"] if self._work.has_seen_a_stack else []
-        words = *self._command, "-o", folder / output, flag, folder / file, *more, "--overwrite"
-        return shlex.join(map(str, (*words, *stack)))
+        frame = int(query.get("frame", self._review.worst_frame(number) if self._review else 0))
+        if not query.get("window"):
+            return View(number, None, frame)
+        x, y = map(int, query["window"].split(","))
+        return View(number, (x, y), frame)
 
     def session(self, _request: Request, _body: Any) -> dict[str, Any]:
         stores = {"objects": self._store, "classes": self._work.scribbles}
-        fitted = self._work.fitted
+        fitted, review = self._work.fitted, self._review
+        known = review.class_names if review else ()
         return {
             "images": [task.name for task in self._store.tasks],
             "marked": {mode: store.marked_numbers() for mode, store in stores.items()},
-            "classes": {mode: store.class_names() for mode, store in stores.items()},
+            "classes": {x: [*dict.fromkeys([*known, *y.class_names()])] for x, y in stores.items()},
+            "review": review and ("classes" if review.classifier else "objects"),
             "workingPixels": self._work.options.working_pixels,
             "windowSide": WINDOW_SIDE,
             "finder": fitted and {
                 "report": held_out_report(fitted),
-                "command": self._command_for("results", "--examples", FINDER_FILE, "--table"),
                 "threshold": THRESHOLD,
                 "lowestThreshold": LOWEST_THRESHOLD,
             },
         }  # fmt: skip
 
+    def export_status(self, request: Request, _body: Any) -> dict[str, Any]:
+        return self._exporter.status(request.query_params["mode"])
+
+    def export(self, request: Request, body: Any) -> None:
+        self._exporter.start(request.query_params["mode"], {"threshold": body["threshold"]})
+
     def about(self, request: Request, _body: Any) -> dict[str, Any]:
-        number = self._view(request).number
-        picture = self._work.run(self._work.picture, number)
-        stores = self._store, self._work.scribbles
-        windows = sorted({corner for x in stores for corner in x.windows_of(x.tasks[number])})
+        view, stores = self._view(request), (self._store, self._work.scribbles)
+        picture = self._work.run(self._work.picture, view)
         height, width = picture.size
         return {
             "width": width,
             "height": height,
             "isLarge": picture.is_large,
-            "windows": windows,
-            "frames": picture.n_frames,
+            "windows": sorted(
+                {x for own in stores for x in own.windows_of(own.tasks[view.number])}
+            ),
+            "frames": len(self._work.frames(view.number)),
+            "frame": view.frame,
+            "channels": picture.n_bands,
+            "remark": self._review and self._review.remark(view.number, view.frame),
         }
 
     def overview(self, request: Request, _body: Any) -> Image.Image:
-        number = self._view(request).number
-        return self._work.run(lambda: self._work.picture(number).overview())
+        view = self._view(request)
+        return self._work.run(lambda: self._work.picture(view).overview())
 
     def picture(self, request: Request, _body: Any) -> Image.Image:
-        return Image.fromarray(to_pixels(self._work.image(self._view(request))))
+        view, band = self._view(request), request.query_params.get("channel")
+        image = self._work.channel(view, int(band)) if band else self._work.image(view)
+        return Image.fromarray(to_pixels(image))
 
     def hierarchy(self, request: Request, _body: Any) -> dict[str, Any]:
         view, working = self._view(request), _working_pixels(request)
@@ -151,22 +165,40 @@ class _Api:
             "automaticCount": levels.automatic_count,
         }
 
+    def _run_objects(self, view: View, with_own: bool) -> Annotation | None:
+        """Read the objects of a finished run, if that is what the viewer shows."""
+        if self._review is None or self._review.classifier:
+            return None
+        return self._review.objects(view.number, view.frame, self._work.box(view), with_own)
+
     def annotation(self, store: Store, request: Request, _body: Any) -> dict[str, Any]:
         view = self._view(request)
-        task, image = store.tasks[view.number], self._work.image(view)
+        task, image = self._work.task(view, store), self._work.image(view)
         annotation, revision = store.load(task, view.corner, image)
-        return messages.encode_annotation(annotation) | {"revision": revision}
+        shown = self._run_objects(view, True) or annotation
+        return messages.encode_annotation(shown) | {"revision": revision}
+
+    def original(self, request: Request, _body: Any) -> dict[str, Any]:
+        view = self._view(request)
+        empty = Annotation.empty(self._work.image(view).size)
+        return messages.encode_annotation(self._run_objects(view, False) or empty)
 
     def save(self, store: Store, request: Request, body: Any) -> dict[str, str]:
+        """What equals a run's own result is no correction, and so removes the stored one."""
         view = self._view(request)
-        task, image = store.tasks[view.number], self._work.image(view)
+        task, image = self._work.task(view, store), self._work.image(view)
         annotation = messages.decode_annotation(body, image.size)
+        original = self._run_objects(view, False)
+        is_same = original and original.classes == annotation.classes
+        if original and is_same and np.array_equal(original.objects, annotation.objects):
+            annotation = Annotation.empty(image.size)
         return {"revision": store.save(task, view.corner, image, annotation, body["revision"])}
 
     def classes(self, request: Request, _body: Any) -> dict[str, Any] | None:
         """The map holds twice a pixel's class, plus 1 if that is unsure."""
         found = self._work.run(self._work.classes, self._view(request), _working_pixels(request))
-        if found is None or (fitted := self._work.classifier.fitted) is None:
+        fitted = self._review.classifier if self._review else self._work.classifier.fitted
+        if found is None or fitted is None:
             return None
         pixels = np.bincount(found.classes.ravel(), minlength=len(fitted.values) + 1)
         return {
@@ -174,7 +206,6 @@ class _Api:
             "names": fitted.class_names,
             "pixels": pixels[1:].tolist(),
             "report": classifying.held_out_report(fitted),
-            "command": self._command_for("class-maps", "--scribbles", fitted.file_name),
         }
 
     def split(self, request: Request, body: Any) -> dict[str, list[int]]:

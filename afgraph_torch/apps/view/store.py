@@ -7,7 +7,7 @@ import shutil
 import threading
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -18,9 +18,10 @@ import numpy as np
 from ...images.checked import CheckedImage
 from ...io.annotation_files import Annotation, annotation_notes, read_annotation, write_annotation
 from ...io.archives import read_member
-from ...io.identity import content_digest, digest_of, fingerprint, sampled_checksum, samples_cover
+from ...io.identity import fingerprint, samples_cover
 from ...io.names import is_image_name
 from ...io.writing import atomic, partial_path, remove_partial_files
+from ...runs.corrections import identity_of
 from ...runs.naming import result_names
 from ...runs.sources import Source
 from ...runs.tasks import Task
@@ -71,7 +72,7 @@ class Store:
         taken, by_file_name = dict[str, str](), defaultdict(list)
         for source in sources:
             by_file_name[os.path.basename(source.path)].append(source)
-        identity = cache(_identity)
+        identity = cache(identity_of)
         latest_first = sorted(self._notes, key=lambda mask: -mask.stat().st_mtime_ns)
         owners: dict[str, str] = {}
         for mask in latest_first:
@@ -121,6 +122,10 @@ class Store:
     def has_windows(self) -> bool:
         return any(notes["window"] for notes in list(self._notes.values()))
 
+    @property
+    def has_frames(self) -> bool:
+        return any("frame" in notes for notes in list(self._notes.values()))
+
     def load(
         self, task: Task, corner: Corner | None, image: CheckedImage
     ) -> tuple[Annotation, str]:
@@ -128,7 +133,7 @@ class Store:
         path = self._mask(task, corner)
         with self._lock:
             if not path.exists():
-                return Annotation(np.zeros(image.size, np.int64), {}, []), ""
+                return Annotation.empty(image.size), ""
             annotation = read_annotation(path)
             if annotation.objects.shape != image.size:
                 raise ValueError(f"it has another size than when it was labelled in {path}")
@@ -164,12 +169,15 @@ class Store:
                 corner
                 or task.level
                 or task.axes
+                or task.is_frame
                 or image.mask is not None
                 or image.origin.other_files
             )
             needs_png = not (is_plain and is_image_name(Path(task.path)))
-            about = {"name": task.name, "source": task.path, **_identity(task), "window": corner}
+            about = {"name": task.name, "source": task.path, **identity_of(task), "window": corner}
             about["level"] = task.level
+            if task.frame and task.is_frame:
+                about |= {"frame": task.frame.number, "position": task.position or 0}
             about["as_shown"] = self._notes.get(path, {}).get("as_shown", needs_png)
             with self._keeping_image(task, corner, image, about):
                 write_annotation(path, annotation, about)
@@ -223,7 +231,10 @@ class Store:
 
 
 def _stem(task: Task, corner: Corner | None) -> str:
-    return task.name if corner is None else f"{task.name}_x{corner[0]}_y{corner[1]}"
+    """Name the files of one view. The first frame of a stack has the plain name."""
+    places = {"p": task.position, "f": task.frame and task.frame.number}
+    stem = task.name + "".join(f"_{axis}{place}" for axis, place in places.items() if place)
+    return stem if corner is None else f"{stem}_x{corner[0]}_y{corner[1]}"
 
 
 def _file_of(source: Source | Task) -> str:
@@ -232,16 +243,6 @@ def _file_of(source: Source | Task) -> str:
 
 def _state_of(source: Source) -> tuple[int, ...]:
     return tuple((fingerprint(_file_of(source)) or ())[:2])
-
-
-def _identity(source: Source | Task) -> dict[str, Any]:
-    """An archive's member counts by its own content, so that the archive may grow."""
-    digest = None
-    with suppress(OSError, ValueError):
-        digest = (
-            digest_of(read_member(source.member)) if source.member else content_digest(source.path)
-        )
-    return {"checksum": sampled_checksum(_file_of(source)), "digest": digest}
 
 
 def _files_under(folder: Path) -> list[Path]:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,13 +17,17 @@ from ...api.model import AFGraph
 from ...datasets.folder import LabelledFolder
 from ...engine.transfers import download
 from ...images.checked import CheckedImage
-from ...presets import resolve
+from ...intensity.ranges import Box
+from ...presets import Options, resolve
 from ...regions.finder.fitted import Fitted
 from ...regions.finder.model import ObjectFinder, fit_examples
 from ...regions.learners import with_fitted
 from ...runs.classifying import CLASSIFIER_FILE
 from ...runs.finding import FINDER_FILE, read_examples
+from ...runs.sequences import frame_tasks
+from ...runs.tasks import Task
 from .pictures import WINDOW_SIDE, Corner, Picture
+from .review import Review
 from .scribbling import LiveClassifier, Prediction
 from .store import Store
 
@@ -44,10 +49,11 @@ _LEARNER_OPTIONS = (
 
 
 class View(NamedTuple):
-    """An input's place in the list, and its window if it is large."""
+    """An input's place in the list, its window if it is large, and its frame."""
 
     number: int
     corner: Corner | None = None
+    frame: int = 0
 
 
 class Workspace:
@@ -56,7 +62,8 @@ class Workspace:
     Attributes:
         store, scribbles: of the marked objects, and of the strokes of pixel classes.
         fitted: the finder of the output folder, if there is one.
-        has_seen_a_stack: whether an input that was opened has further frames.
+        review: the finished run whose labels are corrected, if it shows one.
+        has_seen_a_stack, has_seen_a_large_image: among the inputs that were opened.
     """
 
     def __init__(
@@ -66,43 +73,68 @@ class Workspace:
         preset: str,
         device: torch.device,
         options: dict[str, Any],
+        review: Review | None = None,
     ) -> None:
-        self.store, self.preset, self._device, self._given = store, preset, device, options
-        self.options, self.has_seen_a_stack = resolve(preset, options), False
+        self.store, self.scribbles, self.review = store, scribbles, review
+        self.preset, self.device, self._given = preset, device, options
+        self.options = resolve(preset, options)
+        self.has_seen_a_stack = self.has_seen_a_large_image = False
         self._thread, self._ahead = ThreadPoolExecutor(1), Future[Any]()
-        self.picture = lru_cache(2)(self._picture)
+        self._pictures, self.frames = lru_cache(4)(Picture), lru_cache(4)(self._frames)
         self.image = lru_cache(4)(self._image)
         self._model = lru_cache(None)(self._make_model)
+        self._objects_model = lru_cache(2)(self._make_objects_model)
         self._solved = lru_cache(3)(self._solve)
         self._model(self.options.working_pixels)  # so that a wrong option fails at the start
-        self.scribbles, self.classifier = (
-            scribbles,
-            LiveClassifier(scribbles, store.folder / CLASSIFIER_FILE),
-        )
-        self._objects_model = lru_cache(2)(self._make_objects_model)
-        self._scaled_picture = lru_cache(2)(Picture)
+        self.classifier = LiveClassifier(scribbles, store.folder / CLASSIFIER_FILE)
         path = store.folder / FINDER_FILE
-        self.fitted = Fitted.load(path) if path.exists() else None
+        self.fitted = Fitted.load(path) if path.exists() and not review else None
 
     def run(self, function: Callable[..., Result], *arguments: Any) -> Result:
-        """On the workspace's thread."""
-        return self._thread.submit(torch.no_grad()(function), *arguments).result()
+        """Call a function on the workspace's thread, and wait for it."""
+        return self.submit(function, *arguments).result()
+
+    def submit(self, function: Callable[..., Result], *arguments: Any) -> Future[Result]:
+        return self._thread.submit(torch.no_grad()(function), *arguments)
 
     def close(self) -> None:
         self._thread.shutdown(wait=False, cancel_futures=True)
 
-    def _picture(self, number: int) -> Picture:
-        picture = Picture(self.store.tasks[number], self.options)
-        self.has_seen_a_stack |= picture.n_frames > 1
+    def _frames(self, number: int) -> list[Task]:
+        """Make a task for each frame of an input. A plain image has one."""
+        if self.review is not None:
+            return self.review.frames(number)
+        task = self.store.tasks[number]
+        if self._pictures(task, self.options).n_frames > 1 and not task.member:
+            with suppress(ValueError):  # its further images may be no frames
+                if len(frames := frame_tasks(task, self.options.highest_band)[0]) > 1:
+                    self.has_seen_a_stack = True
+                    return frames
+        return [task]
+
+    def task(self, view: View, store: Store) -> Task:
+        """Give a view's frame, under the name that `store` has for its input."""
+        if not 0 <= view.frame < len(frames := self.frames(view.number)):
+            raise ValueError(f"there is no frame {view.frame}")
+        return frames[view.frame]._replace(name=store.tasks[view.number].name)
+
+    def picture(self, view: View, options: Options | None = None) -> Picture:
+        picture = self._pictures(self.task(view, self.store), options or self.options)
+        self.has_seen_a_large_image |= picture.is_large
         return picture
 
-    def _image(self, view: View) -> CheckedImage:
-        picture = self.picture(view.number)
-        return picture.part(picture.box_at(view.corner))
+    def box(self, view: View) -> Box:
+        return self.picture(view).box_at(view.corner)
+
+    def _image(self, view: View, options: Options | None = None) -> CheckedImage:
+        return self.picture(view, options).part(self.box(view))
+
+    def channel(self, view: View, band: int) -> CheckedImage:
+        return self._image(view, replace(self.options, bands=(band,)))
 
     def _make_model(self, working_pixels: int | None) -> AFGraph:
         options: dict[str, Any] = self._given | _AS_SHOWN | {"working_pixels": working_pixels}
-        return AFGraph(self.preset, device=self._device, **options)
+        return AFGraph(self.preset, device=self.device, **options)
 
     def _solve(self, view: View, working_pixels: int | None) -> tuple[Embedding[Any], Levels]:
         image = self.image(view)
@@ -117,7 +149,7 @@ class Workspace:
 
         def solve() -> None:
             with suppress(Exception), torch.no_grad():
-                if not self.picture(number).is_large:
+                if not self.picture(View(number)).is_large:
                     self._solved(View(number), working_pixels)
 
         self._ahead.cancel()
@@ -142,20 +174,22 @@ class Workspace:
         return {name: value for name, value in self._given.items() if name in names}
 
     def _finder(self, **options: Any) -> ObjectFinder:
-        return ObjectFinder(device=self._device, **self._learner_options() | options)
+        return ObjectFinder(device=self.device, **self._learner_options() | options)
 
     def _make_objects_model(self, working_pixels: int | None) -> AFGraph:
         options: dict[str, Any] = self._learner_options() | {"working_pixels": working_pixels}
-        return AFGraph("objects", device=self._device, **options)
+        return AFGraph("objects", device=self.device, **options)
 
     def classes(self, view: View, working_pixels: int | None) -> Prediction | None:
         """Classify an image by all the strokes so far. None while they are too few."""
+        if self.review is not None:
+            classes = self.review.classes(view.number, view.frame, self.box(view))
+            return Prediction(classes, np.zeros(classes.shape, bool))
         _check_windows(self.scribbles, working_pixels)
         self.classifier.update(self._objects_model(working_pixels))
         if self.classifier.fitted is None:
             return None
-        picture = self._scaled_picture(self.store.tasks[view.number], self.classifier.model.options)
-        return self.classifier.predict(picture.part(picture.box_at(view.corner)))
+        return self.classifier.predict(self._image(view, self.classifier.model.options))
 
     def fit(self, working_pixels: int | None) -> None:
         """On all that is marked, just as `afgraph segment --examples` would."""

@@ -14,7 +14,7 @@ from ...engine.transfers import upload
 from ...graphs.stage import FeatureGroup
 from ...linalg.sparse import SparseMatrix
 from ...partition.cell_graph import CellGraph
-from ...presets import ScaledOptions
+from ...presets import Options, ScaledOptions
 from ..learners import LearnedState, decoded_about, encoded_about
 
 # Chosen on training images.
@@ -117,6 +117,10 @@ def for_classifying(model: AFGraph, scaling: str = "", **changes: Any) -> AFGrap
     twin = with_options(model)
     assert model.adjacency is not None
     twin.adjacency = model.adjacency.with_pixel_features()
-    changes["shared_scaling"] = scaling
-    twin.options = ScaledOptions(**vars(model.options) | changes)
+    twin.options = scaled_options(model.options, scaling, **changes)
     return twin
+
+
+def scaled_options(options: Options, scaling: str, **changes: Any) -> ScaledOptions:
+    changes["shared_scaling"] = scaling
+    return ScaledOptions(**vars(options) | changes)

@@ -47,8 +47,10 @@ class Coco(Export):
         names = run.runner.learned.class_names if run.runner.learned else ("segment",)
         if self.with_classes:
             names = tuple(f"class {n}" for n in range(class_count(run)))
+        added = (x for item in run.items() if item.is_corrected for x in item.found.names or ())
+        categories = dict.fromkeys([*names, *added])
         free = count(max(self.known_ids.values(), default=0) + 1)
-        ids = {**self.known_ids, **{x: next(free) for x in names if x not in self.known_ids}}
+        ids = {**self.known_ids, **{x: next(free) for x in categories if x not in self.known_ids}}
 
         def annotations(item: Item) -> list[Annotation]:
             attributes, found = item.attributes, []
@@ -59,7 +61,9 @@ class Coco(Export):
                 more = attributes.of(each["label"])
                 if attributes.names is None:
                     more.pop("class", None)
-                found.append({"category_id": ids[names[number]], **each, **more})
+                found.append(
+                    {"category_id": ids[(attributes.names or names)[number]], **each, **more}
+                )
             return found
 
         for cut, path in zip(run.cuts, paths, strict=True):
@@ -146,6 +150,7 @@ def _images(items: Iterable[Item]) -> Iterator[dict[str, Any]]:
         record = item.record
         entry = {"file_name": item.file_name, "height": record.height, "width": record.width}
         entry |= {} if record.frame is None else {"page": record.frame.number}
+        entry |= {"corrected": True} if item.is_corrected else {}
         yield entry if record.position is None else entry | {"position": record.position}
 
 

@@ -18,7 +18,7 @@ from ..options import RunOptions
 from ..records import Record
 from .protocol import Export
 
-_THUMBNAIL, _PER_PAGE = (320, 320), 500
+_PER_PAGE = 500
 _HEAD = """<!doctype html>
 <meta charset="utf-8"><title>afgraph segments</title>
 <style>
@@ -32,19 +32,22 @@ figcaption { max-width: 320px; overflow-wrap: anywhere } .failed { color: #b0002
 class ContactSheet(Export):
     name, flag, title = "thumbnails", "--contact-sheet", "overlays"
     depends_on, _is_early = (), True
+    thumbnail_side = 320
 
     @classmethod
     def _requested(cls, options: RunOptions, run: RunContext) -> Sequence[Export]:
-        return [cls()] if options.contact_sheet else []
+        return [cls()] if options.contact_sheet and not options.report else []
 
     def item_files(self, item: Item) -> Sequence[str]:
         return [f"thumbnails/{item.name}.jpg"]
 
     def write_item(self, item: Item, paths: Sequence[Path]) -> None:
         small, labels = Image.fromarray(item.image), item.own_labels.astype(np.int32)
-        small.thumbnail(_THUMBNAIL)
+        small.thumbnail((self.thumbnail_side, self.thumbnail_side))
         reduced = Image.fromarray(labels).resize(small.size, Image.Resampling.NEAREST)
-        write_image(paths[0], overlays.boundaries(np.asarray(small), np.asarray(reduced)))
+        write_image(
+            paths[0], overlays.boundaries(np.asarray(small), np.asarray(reduced), cased=True)
+        )
 
     def run_files(self, run: RunContext) -> Sequence[str]:
         count = math.ceil(len(run.records) / _PER_PAGE)
@@ -70,4 +73,5 @@ class ContactSheet(Export):
             f'<img loading="lazy" src="{quote(os.fsencode(x))}" alt="">' for x in names
         )
         caption = f"{html.escape(record.name)}: k = {', '.join(map(str, record.k))}"
+        caption += ", corrected" if record.correction else ""
         return f"<figure>{images}<figcaption>{caption}</figcaption></figure>"

@@ -12,7 +12,7 @@ from ..ledger import hashed
 from ..options import RunOptions
 from .measurements import Measured
 from .protocol import Export
-from .table import measured_items, survey
+from .table import corrected_column, measured_items, survey
 
 
 class Fractions(Export):
@@ -38,13 +38,14 @@ class Fractions(Export):
         columns = ["image", *(["position"] if has_positions else [])]
         columns += ["frame", "slice"] if run.settings.in_sequences else []
         columns += ["class", "value", "pixels", "share", "physical_area", "unit"]
+        columns += corrected_column(run)
         yield columns
         for item in measured_items(run, ""):
             measured, attributes = Measured.of(item).in_unit(unit or ""), item.attributes
             present = {row["label"]: row for row in measured.rows(None)}
             total = sum(row["area"] for row in present.values())
             absent = {"area": 0} | ({"physical_area": 0} if measured.physical else {})
-            about = {"image": item.file_name, "position": item.record.position}
+            about = {"image": item.file_name, "position": item.record.position, "corrected": False}
             for value in classifier.values:
                 row = present.get(value, absent) | about | attributes.of(value)
                 row |= {"value": value, "pixels": row["area"], "unit": measured.unit}

@@ -88,7 +88,7 @@ class Links(Export):
         else:
             numbered = [pair for pair in enumerate(items) if not pair[1].record.error]
             for (number, item), path in zip(numbered, label_paths, strict=True):
-                own = _origin_of(item.label_file.path) if path.suffix == ".tif" else Origin()
+                own = item.label_file.origin() if path.suffix == ".tif" else Origin()
                 write_labels(path, final_labels(number), own)
         step, interval, time_unit = header.spacing
         unit = origin.pixel_size.unit if origin.pixel_size else ""
@@ -162,10 +162,3 @@ def _table(labels: np.ndarray, linker: "Linker") -> np.ndarray:
     table = np.zeros(int(labels.max()) + 2, np.int32)
     table[segments.values], table[-1] = lasting, -1
     return table
-
-
-def _origin_of(labels: Path) -> Origin:
-    from ...io.pyramids import open_level
-
-    with open_level(labels) as level:
-        return level.origin if level else Origin()

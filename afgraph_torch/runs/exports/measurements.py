@@ -17,7 +17,7 @@ from ...io.units import length_ratio
 from ...regions.measure.scales import GivenSize, Scale, scale_of
 from ...regions.measure.sums import Columns, RegionSums, windows_of, with_halo
 from ...regions.measure.table import band_columns
-from ..context import Item, RunContext, opened_labels
+from ..context import Item, RunContext
 from ..options import RunOptions
 from .protocol import Export
 
@@ -106,13 +106,13 @@ class Measurements(Export):
 
     def write_item(self, item: Item, paths: Sequence[Path]) -> None:
         size = item.record.size
-        with _opened_image(item) as (origin, read), opened_labels(item) as source:
+        with _opened_image(item) as (origin, read), item.label_file.windows() as window:
             scale = scale_of(origin, size, self.pixel_size)
             sums = RegionSums(size, read(np.s_[0:1, 0:1]).pixels.shape[2], self.properties)
             ground = RegionSums(size, 1)  # the area of each pixel, which may vary over a map
             for box in windows_of(size):
                 stop_if_cancelled()
-                if (labels := with_halo(partial(_window_of, source), box, size)).max() >= 0:
+                if (labels := with_halo(window, box, size)).max() >= 0:
                     sums.add(box, labels, raster := read(box))
                     if scale is not None:
                         areas = np.broadcast_to(scale.pixel_areas(box), raster.pixels.shape[:2])
@@ -156,10 +156,3 @@ def _opened_image(item: Item) -> Iterator[tuple[Origin, Callable[[Box], Raster]]
         if size != item.record.size:
             raise ValueError("it has changed since it was segmented; name it as an input again")
         yield origin, read
-
-
-def _window_of(source: Any, box: Box) -> np.ndarray:
-    """Read some rows and columns of what `opened_labels` gives."""
-    if isinstance(source, np.ndarray):
-        return source[box]
-    return np.asarray(source.ds.read(1, window=tuple((span.start, span.stop) for span in box)))

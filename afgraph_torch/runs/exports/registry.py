@@ -12,6 +12,7 @@ from .measurements import Measurements
 from .overlays import ContourMap, Overlay
 from .polygons import Polygons
 from .protocol import Export
+from .report import ReviewReport
 from .rois import ImagejRois
 from .table import Table
 from .tracks import Tracks
@@ -20,6 +21,7 @@ EXPORTS: tuple[type[Export], ...] = (
     Overlay,
     ContourMap,
     ContactSheet,
+    ReviewReport,
     ProposalList,
     Links,
     ClassMaps,

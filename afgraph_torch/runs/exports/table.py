@@ -51,12 +51,21 @@ class Table(Export):
         columns.append("touches_border")
         if unit is not None:
             columns += [f"physical_{x}" for x in (*_SIZES, *shapes) if x != "solidity"] + ["unit"]
-        yield columns
+        yield (columns := columns + corrected_column(run))
         for item in measured_items(run, cut):
             for row in Measured.of(item).in_unit(unit or "").rows(item.background, bands > 1):
-                row |= {"image": item.file_name, "position": item.record.position}
+                row |= {
+                    "image": item.file_name,
+                    "position": item.record.position,
+                    "corrected": False,
+                }
                 row |= item.attributes.of(row["label"])
                 yield [row.get(column) for column in columns]
+
+
+def corrected_column(run: RunContext) -> list[str]:
+    """A table has that column only if some image is corrected."""
+    return ["corrected"] if any(record.correction for record in run.records.values()) else []
 
 
 def measured_items(run: RunContext, cut: str) -> Iterator[Item]:

@@ -17,7 +17,7 @@ from ..context import Item, ItemSequence, RunContext, summary_files
 from ..options import RunOptions
 from .measurements import Measured
 from .protocol import Export
-from .table import survey
+from .table import corrected_column, survey
 
 _COLUMNS = (
     "label", "parent", "class", "first_frame", "last_frame", "first_slice", "last_slice", "volume",
@@ -56,6 +56,7 @@ class Tracks(Export):
         time_unit = time_units.most_common(1)[0][0] if time_units else None
         columns = ["image", *(["position"] if has_positions else []), *_COLUMNS]
         columns += _TIMES if time_unit else ()
+        columns += corrected_column(run)
         yield columns
         for sequence in sequences:
             for row in self._rows(sequence, unit or "", time_unit):
@@ -85,7 +86,8 @@ class Tracks(Export):
                 if row["label"] not in tracks:
                     tracks[row["label"]] = Track(sides)
                 tracks[row["label"]].add(*place, row["area"], centroid, row.get("class"))
-        about = {"image": first.file_name if first.record.frame else sequence.frames.name}
+        about: Row = {"image": first.file_name if first.record.frame else sequence.frames.name}
+        about["corrected"] = any(item.is_corrected for item in items)
         for label in sorted(tracks):
             yield (
                 tracks[label].row(interval)

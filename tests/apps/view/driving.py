@@ -6,11 +6,19 @@ import subprocess
 import sys
 from contextlib import contextmanager
 
+import numpy as np
+
 BROWSER = next(
     filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
 )
 
 STATE = "const { state } = await import('./state.js');"
+
+
+def centres(truth):
+    """The x and y of each object in a label map."""
+    places = (np.argwhere(truth == value).mean(0) for value in np.unique(truth)[1:])
+    return [(int(x), int(y)) for y, x in places]
 
 
 @contextmanager

@@ -13,16 +13,11 @@ from afgraph_torch.apps.cli import main
 from afgraph_torch.io.annotation_files import read_annotation
 
 from ...samples import finds_exactly, matched, scattered, terrain
-from .driving import Page, viewer
+from .driving import Page, centres, viewer
 
 pytestmark = pytest.mark.slow
 
 _, DISCS, SQUARES = scattered(0)
-
-
-def centres(truth):
-    places = (np.argwhere(truth == value).mean(0) for value in np.unique(truth)[1:])
-    return [(int(x), int(y)) for y, x in places]
 
 
 def stored(page, name="a"):
@@ -193,7 +188,7 @@ def test_strokes_give_a_prediction_that_the_shown_command_repeats(browser, tmp_p
         page.tab.click("#next")
         page.tab.reload()
         page.until("#shares", "kind 5")
-        shown, command = predicted() // 2, page.text("#class-command")
+        shown, command = predicted() // 2, page.text("#command")
         page.tab.click("text=Objects")
         page.until("#marked", "0 marked")
         assert page.errors == []

@@ -22,6 +22,7 @@ from afgraph_torch.apps.view.server import make_app
 from afgraph_torch.apps.view.store import Store
 from afgraph_torch.apps.view.workspace import View, Workspace
 from afgraph_torch.presets import resolve
+from afgraph_torch.runs.calls import Call
 from afgraph_torch.runs.options import RunOptions
 from afgraph_torch.runs.sources import VIEWER_LOCK, find_sources
 
@@ -39,7 +40,7 @@ def serving(source="in", preset="objects", **options):
     sources = find_sources([Path(source)], Path("out"), RunOptions()).sources
     stores = (Store(Path(folder), sources, 0) for folder in ("out", "out/scribbles"))
     workspace = Workspace(*stores, preset, torch.device("cpu"), options)
-    app, listener = make_app(workspace, "secret", []), socket.create_server(("127.0.0.1", 0))
+    app, listener = make_app(workspace, "secret", Call()), socket.create_server(("127.0.0.1", 0))
     server = uvicorn.Server(uvicorn.Config(app, log_level="error", lifespan="off", ws="none"))
     thread = threading.Thread(target=server.run, args=[[listener]])
 

@@ -41,6 +41,11 @@ export class Annotation {
     this.#changed();
   }
 
+  /** Put other marks in place of all these, until the edit is committed. */
+  adopt({ objects, classes, complete }) {
+    Object.assign(this, { objects: decodeMap(objects), classes, complete });
+  }
+
   undo() {
     this.#travel(this.past, this.future);
   }

@@ -1,6 +1,7 @@
 // Pixel classes: after each stroke, fit again and show the prediction with each class's share.
 
 import { decodeMap, sendJson } from "./api.js";
+import { loadExport } from "./export.js";
 import { classColour } from "./painter.js";
 import { element, redraw, showProblem, state } from "./state.js";
 
@@ -31,11 +32,9 @@ async function ask() {
   state.prediction = answer && { names: answer.names, map: decodeMap(answer.map) };
   element("class-report").textContent = answer?.report ?? "Paint strokes in two or more classes.";
   element("class-results").hidden = !answer;
-  if (answer) {
-    listShares(answer);
-    element("class-command").textContent = answer.command;
-  }
+  if (answer) listShares(answer);
   redraw("labels");
+  await loadExport();
 }
 
 /** One request is under way at a time, and the strokes that come meanwhile share the next. */

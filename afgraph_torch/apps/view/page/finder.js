@@ -1,6 +1,7 @@
 // The third step: fit a finder on what is marked, and show, filter and accept its objects.
 
 import { decodeMap, getJson, sendJson } from "./api.js";
+import { loadExport, showExport } from "./export.js";
 import { drawHistogram } from "./painter.js";
 import { edit, refreshHover } from "./pointer.js";
 import { element, plural, redraw, showProblem, state } from "./state.js";
@@ -25,7 +26,7 @@ function applyThreshold() {
   if (found) found.count = found.scores.filter((score) => score > threshold).length;
   const areas = found?.areas.slice(1, found.count + 1) ?? [];
   element("found").textContent = found ? plural(found.count, "object") : "";
-  element("command").textContent = `${finder.command} --threshold ${threshold}`;
+  showExport();
   drawHistogram(
     element("histogram"),
     areas.map((area) => Math.sqrt((4 * area) / Math.PI)),
@@ -57,7 +58,7 @@ async function fit() {
     state.found = null;
     element("show-found").checked = true;
     describeFinder(session);
-    await loadFound();
+    await Promise.all([loadFound(), loadExport()]);
     showProblem(null);
   } catch (error) {
     showProblem(error.message);

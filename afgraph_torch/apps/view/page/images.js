@@ -3,6 +3,8 @@
 import { Annotation } from "./annotation.js";
 import { getImage, getJson } from "./api.js";
 import { loadPrediction } from "./classifier.js";
+import { listChannels, showFrames } from "./display.js";
+import { loadExport } from "./export.js";
 import { loadFound } from "./finder.js";
 import { Hierarchy } from "./hierarchy.js";
 import { refreshHover } from "./pointer.js";
@@ -59,7 +61,10 @@ function onAnnotationEvent(number, event) {
     if (number === state.number) nameImage(number, count || complete?.length || state.window);
     return describeAnnotation();
   }
-  if (event === "saved") loadPrediction();
+  if (event === "saved") {
+    loadPrediction();
+    loadExport().catch((error) => showProblem(error.message));
+  }
   element("saved").textContent = { saving: "Saving…", saved: "Saved" }[event] ?? "Not saved";
   if (event instanceof Error) {
     const advice =
@@ -72,16 +77,16 @@ function onAnnotationEvent(number, event) {
 }
 
 /** The copy in memory serves, unless the file has changed since. */
-async function annotationOf(number, window) {
+async function annotationOf(number, window, frame) {
   const path = `images/${number}/${state.mode === "classes" ? "scribbles" : "annotation"}`,
-    key = `${path} ${window}`,
+    key = `${path} ${window} ${frame}`,
     known = annotations.get(key);
   await known?.settled();
-  const stored = await getJson(path, { window });
+  const stored = await getJson(path, { window, frame });
   const annotation =
     known?.revision === stored.revision && !known.isStale
       ? known
-      : new Annotation(path, { window }, stored, (event) => onAnnotationEvent(number, event));
+      : new Annotation(path, { window, frame }, stored, (x) => onAnnotationEvent(number, x));
   annotations.delete(key);
   annotations.set(key, annotation);
   for (const [old, each] of [...annotations].slice(0, -KEPT_HISTORIES)) {
@@ -90,8 +95,11 @@ async function annotationOf(number, window) {
   return annotation;
 }
 
+/** Show the same view again, or another frame of it, at the same zoom. */
+export const reopen = (frame = state.frame) => open(state.number, state.window, frame, true);
+
 /** Show an image, or one of its windows. Whatever arrives for an earlier visit is dropped. */
-export async function open(number, window = null, keepsView = false) {
+export async function open(number, window = null, wantedFrame = null, keepsView = false) {
   if (!(number in session.images)) return;
   const own = ++visit,
     path = `images/${number}`;
@@ -113,15 +121,20 @@ export async function open(number, window = null, keepsView = false) {
     cursor: null,
     selected: 0,
   });
-  history.replaceState(null, "", `#${[number, window].filter((part) => part !== null).join("/")}`);
+  history.replaceState(null, "", `#${[number, window, wantedFrame].join("/")}`);
   element("images").value = number;
   element("overview").hidden = window === null;
   element("status").textContent = "Segmenting…";
   showProblem(null);
   try {
-    const about = await getJson(path),
+    const about = await getJson(path, { frame: wantedFrame });
+    const { frame } = about,
       isOverview = about.isLarge && window === null;
-    const picture = await getImage(`${path}/${isOverview ? "overview" : "picture"}`, { window });
+    show({ frame });
+    showFrames(about.frames, frame);
+    listChannels(about.channels);
+    const query = { window, frame, channel: element("channel").value || null };
+    const picture = await getImage(`${path}/${isOverview ? "overview" : "picture"}`, query);
     show({ picture });
     const { width, height } = isOverview ? about : picture;
     if (!keepsView) state.viewport.fit(width, height);
@@ -137,12 +150,14 @@ export async function open(number, window = null, keepsView = false) {
     }
     const [tree, annotation] = await Promise.all([
       state.mode === "objects" ? getJson(`${path}/hierarchy`, state.query()) : null,
-      annotationOf(number, window),
+      annotationOf(number, window, frame),
+      loadExport(),
     ]);
     show({ hierarchy: tree && new Hierarchy(tree), annotation });
     if (tree) element("level").value = showLevel();
-    const ofStack = about.frames > 1 ? `; the first of ${about.frames} frames or slices` : "";
-    element("status").textContent = `${width} × ${height} pixels${ofStack}`;
+    element("status").textContent = [`${width} × ${height} pixels`, about.remark]
+      .filter(Boolean)
+      .join("; ");
     await Promise.all([loadFound(), loadPrediction()]);
   } catch (error) {
     if (own !== visit) return;
@@ -166,5 +181,5 @@ function windowAt({ x, y }) {
 
 export const windowPicker = {
   move: (place) => (state.cursor = { box: windowAt(place) }),
-  click: (place) => open(state.number, windowAt(place).slice(0, 2).join()),
+  click: (place) => open(state.number, windowAt(place).slice(0, 2).join(), state.frame),
 };

@@ -2,13 +2,16 @@
 
 import { getJson } from "./api.js";
 import { listenToClassifier } from "./classifier.js";
+import { listenToDisplay, showFrames } from "./display.js";
+import { listenToExport } from "./export.js";
 import { describeFinder, listenToFinder } from "./finder.js";
-import { hasUnsavedWork, listImages, open, showLevel, windowPicker } from "./images.js";
+import { hasUnsavedWork, listImages, open, reopen, showLevel, windowPicker } from "./images.js";
 import {
   chooseTool,
   edit,
   listenToPointer,
-  pointedObject, pointsAtFound,
+  pointedObject,
+  pointsAtFound,
   refreshHover,
   stepRegion,
 } from "./pointer.js";
@@ -61,6 +64,16 @@ function zoom(factor) {
   redraw();
 }
 
+async function revert() {
+  const { annotation } = state;
+  annotation.adopt(await getJson(`images/${state.number}/original`, state.query()));
+}
+
+function stepFrame(step) {
+  const frame = state.frame + step;
+  if (frame >= 0 && frame <= Number(element("frame").max)) reopen(frame);
+}
+
 function listenToControls() {
   for (const [name, { title, key }] of Object.entries(TOOLS)) {
     const button = Object.assign(document.createElement("button"), {
@@ -74,20 +87,25 @@ function listenToControls() {
   for (const button of element("modes").children) {
     button.onclick = () => {
       chooseMode(button.value);
-      open(state.number, state.window, true);
+      reopen();
     };
   }
   element("previous").onclick = () => open(state.number - 1);
   element("next").onclick = () => open(state.number + 1);
   element("overview").onclick = () => open(state.number);
   element("images").onchange = ({ target }) => open(Number(target.value));
-  element("working").onchange = () => open(state.number, state.window, true);
+  element("working").onchange = element("channel").onchange = () => reopen();
+  element("frame").oninput = () =>
+    showFrames(Number(element("frame").max) + 1, Number(element("frame").value));
+  element("frame").onchange = () => reopen(Number(element("frame").value));
+  element("revert").onclick = () => edit(revert);
   element("undo").onclick = () => edit(() => state.annotation.undo());
   element("redo").onclick = () => edit(() => state.annotation.redo());
   element("problem").lastElementChild.onclick = () => showProblem(null);
   element("level").oninput = ({ target }) => {
     if (!state.hierarchy) return;
     state.hierarchy.cut(Math.round(state.hierarchy.cellCount ** Number(target.value)));
+    state.showsLevel = true;
     showLevel();
     element("show-found").checked &&= !state.found; // or they would hide the level
     refreshHover();
@@ -123,6 +141,8 @@ const SHARED_KEYS = {
   1: () => chooseStyle("outlines"),
   2: () => chooseStyle("colours"),
   3: () => chooseStyle("bare"),
+  ",": () => stepFrame(-1),
+  ".": () => stepFrame(1),
   "+": () => zoom(1.4),
   "=": () => zoom(1.4),
   "-": () => zoom(1 / 1.4),
@@ -174,13 +194,19 @@ async function start() {
   listenToPointer(windowPicker);
   listenToFinder();
   listenToClassifier();
+  listenToDisplay();
+  listenToExport();
   addEventListener("keydown", onKey);
   chooseStyle("outlines");
   const { objects, classes } = session.marked;
-  chooseMode(sessionStorage.mode ?? (classes.length > objects.length ? "classes" : "objects"));
+  const usual = sessionStorage.mode ?? (classes.length > objects.length ? "classes" : "objects");
+  Object.assign(state, { isReview: Boolean(session.review), showsLevel: !session.review });
+  document.body.dataset.task = state.isReview ? "review" : "teaching";
+  chooseMode(session.review ?? usual);
   describeFinder(session);
-  const [number, window = null] = location.hash.slice(1).split("/");
-  await (Number(number) in session.images ? open(Number(number), window) : open(0));
+  const [number, window, frame] = location.hash.slice(1).split("/");
+  const isListed = Number(number) in session.images;
+  await (isListed ? open(Number(number), window || null, frame || null) : open(0));
 }
 
 start().catch((error) => showProblem(error.message));

@@ -21,6 +21,10 @@ const WHITE = [255, 255, 255],
   YELLOW = [255, 226, 110],
   ORANGE = [255, 160, 40];
 
+// Each outline has a dark line beside it, so that it shows on a bright image too.
+const CASING = rgba([0, 0, 0], 170);
+const OPAQUE = rgba([0, 0, 0], 200);
+
 export const classColour = (names, name) =>
   CLASS_COLOURS[Math.max(names.indexOf(name), 0) % CLASS_COLOURS.length];
 
@@ -69,14 +73,17 @@ class Layers {
           if (fills[label]) pixels[place] = fills[label];
         } else {
           const line = lines[label || left || top];
+          const step = label !== left ? 1 : width;
           pixels[place] = line;
-          if (isThick) pixels[label !== left ? place - 1 : place - width] = line;
+          if (isThick) pixels[place - step] = line;
+          const behind = place - (isThick ? 2 : 1) * step;
+          if (line >= OPAQUE && pixels[behind] < OPAQUE) pixels[behind] = CASING;
         }
         above[column] = left = label;
         seen |= label | top;
       }
       if (seen) {
-        this.firstRow = Math.min(this.firstRow, row - 1);
+        this.firstRow = Math.min(this.firstRow, row - 2);
         this.lastRow = Math.max(this.lastRow, row);
       }
     }
@@ -150,16 +157,17 @@ function addLevel(layers, { cells, cellCount, segments }, style) {
   layers.add({ map: cells, table }, fills, lines, false);
 }
 
-function addMarked(layers, { annotation, classNames, selected, mode }) {
+function addMarked(layers, { annotation, classNames, selected, mode, style }) {
   const labels = Object.keys(annotation.classes).map(Number); // in rising order
   if (!labels.length) return;
   const highest = labels.at(-1);
   const fills = new Uint32Array(highest + 1);
   const lines = new Uint32Array(highest + 1);
+  const fill = style === "colours" ? 130 : 40;
   for (const label of labels) {
     const colour = classColour(classNames, annotation.classes[label]);
     const isStroke = mode === "classes";
-    fills[label] = rgba(colour, isStroke ? 255 : label === selected ? 140 : 70);
+    fills[label] = rgba(colour, isStroke ? 255 : label === selected ? 140 : fill);
     lines[label] = rgba(isStroke || label === selected ? WHITE : colour, 255);
   }
   layers.add(upTo(annotation.objects, highest, highest), fills, lines, mode !== "classes");
@@ -185,7 +193,7 @@ export function drawLabels(canvas, state) {
   if (annotation && style !== "bare") {
     if (state.prediction) addPrediction(layers, state);
     else if (state.visibleFound()) addFound(layers, state.found, style);
-    else if (hierarchy) addLevel(layers, hierarchy, style);
+    else if (hierarchy && state.showsLevel) addLevel(layers, hierarchy, style);
     addMarked(layers, state);
   }
   strokeBoxes(layers.show(), viewport, state.overview?.boxes ?? annotation?.complete ?? []);

@@ -12,7 +12,7 @@ let tool = TOOLS.mark,
   scrolled = 0;
 
 export function chooseTool(name) {
-  tool = state.mode === "classes" ? SCRIBBLE : TOOLS[name];
+  tool = state.mode === "classes" ? SCRIBBLE : TOOLS[state.isReview && name === "box" ? "mark" : name];
   state.cursor = null;
   element("hint").textContent = tool.hint;
   element("brush-row").hidden = !tool.hasSize;

@@ -8,6 +8,9 @@ export const element = (id) => document.getElementById(id);
 export const state = {
   viewport: new Viewport(element("stage")),
   mode: "objects", // or "classes", in which the annotation holds strokes
+  isReview: false, // whether the annotations are the results of a finished run
+  showsLevel: true,
+  frame: 0,
   number: 0, // of the image
   window: null, // "x,y", for a part of a large image
   picture: null,
@@ -32,7 +35,7 @@ export const state = {
     return { classes: element("show-prediction").checked, unsure: element("show-unsure").checked };
   },
   query() {
-    return { window: this.window, working: element("working").value || null };
+    return { window: this.window, frame: this.frame, working: element("working").value || null };
   },
 };
 

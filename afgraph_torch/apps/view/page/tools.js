@@ -63,6 +63,16 @@ async function split(place) {
   );
 }
 
+/** The first click picks an object, and the second adds another to it. */
+function merge(place) {
+  const label = objectAt(place),
+    first = state.cursor?.disc?.label;
+  if (!label) throw new Error("To merge two objects, click on one and then on the other.");
+  state.selected = first ?? label;
+  state.cursor = first ? null : { disc: { ...place, radius: 1, label } };
+  if (first in state.annotation.classes) state.annotation.replace((own) => own === label, first);
+}
+
 /** Paint the selected object, or a new one; or with Alt, erase from any. */
 function paintObject(from, to, event) {
   const { annotation } = state;
@@ -135,6 +145,12 @@ export const TOOLS = {
     click: markRegion,
     hint: "Point at an object, turn the wheel until the region fits, and click.",
   },
+  reject: {
+    title: "Reject",
+    key: "R",
+    click: (place) => deleteObject(objectAt(place)),
+    hint: "Click on a marked object to delete it.",
+  },
   add: {
     title: "Add",
     key: "A",
@@ -154,6 +170,12 @@ export const TOOLS = {
     key: "S",
     click: split,
     hint: "Click once on each of the two parts of a marked object.",
+  },
+  merge: {
+    title: "Merge",
+    key: "G",
+    click: merge,
+    hint: "Click on one marked object, and then on another that belongs to it.",
   },
   brush: {
     title: "Brush",
