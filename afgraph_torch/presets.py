@@ -51,7 +51,7 @@ WITH_BACKBONE = ("deep", "objects")
 class Options(Restorable):
     """Every option of `segment` and `AFGraph`, at the `paper` preset's value.
 
-    The table in docs/reference/options.md explains each.
+    The manual's page "Presets and options" explains each.
     """
 
     value_range: str | Sequence[float] = "auto"

@@ -1,3 +1,3 @@
 """The release number, where every layer can import it."""
 
-__version__ = "1.3.0"
+__version__ = "1.4.0"

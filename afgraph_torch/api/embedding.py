@@ -24,6 +24,7 @@ from ..partition.refinement import Refinement
 from ..partition.solution import Solution
 from ..partition.tcut import N_VECTORS
 from ..presets import check_choice, check_count, check_number
+from ..wording import counted
 from .checks import check_maps, check_probabilities, checked_cut, checked_weights, marker_values
 from .fusion_graph import FusionGraph, batch_graph, joined
 from .hierarchy import Hierarchy
@@ -102,7 +103,7 @@ class Embedding(_Solved[Result]):
         return (self[place] for place in range(len(self)))
 
     def __repr__(self) -> str:
-        return f"Embedding({len(self)} image{'s' * (len(self) != 1)}, on {self._device})"
+        return f"Embedding({counted(len(self), 'image')}, on {self._device})"
 
     @property
     def device(self) -> torch.device:

@@ -21,7 +21,7 @@ OneOrStack = ImageLike
 """A type checker cannot tell one image from a stack, and need not: either gives a tensor."""
 
 
-class Lazy(Protocol):
+class LazyList(Protocol):
     """A `Dataset` of images, a column of a table, or anything else with a length and items."""
 
     def __len__(self) -> int: ...
@@ -29,9 +29,9 @@ class Lazy(Protocol):
     def __getitem__(self, index: int, /) -> Any: ...
 
 
-Many = Sequence[OneOrStack] | Lazy
+Many = Sequence[OneOrStack] | LazyList
 Images = OneOrStack | Many
-Items = Iterable[Any] | Lazy
+Items = Iterable[Any] | LazyList
 
 Maps = Array | Sequence[Array]
 """What goes with the images, such as masks: one for each, in a stack or a list."""
@@ -41,7 +41,7 @@ Result = TypeVar("Result", Tensor, list[Tensor])
 
 
 class Overrides(TypedDict, total=False):
-    """The keywords that change a preset: the fields of `Options`. See docs/reference/options.md."""
+    """The keywords that change a preset: the fields of `Options`."""
 
     value_range: Literal["auto", "full"] | Sequence[float]
     bands: int | Sequence[int] | None

@@ -27,7 +27,10 @@ class Levels(NamedTuple):
 
 
 def levels_of(embedding: Embedding[Any]) -> Levels:
-    """Of its only image. Among duplicates the ranker chooses, or else the longest-lived wins."""
+    """List the levels of an embedding's only image.
+
+    Among duplicates the ranker chooses, or else the longest-lived wins.
+    """
     (solution,) = embedding._parts
     cells, graph = solution.cells, solution.graph
     pixels, pairs, areas = download(

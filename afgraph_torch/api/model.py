@@ -33,7 +33,7 @@ from .checks import checked_cut
 from .embedding import Embedding
 from .hints import Device, Images, Items, Many, Maps, OneOrStack, Overrides, Preset
 from .inputs import Inputs
-from .streams import Source, streamed
+from .streams import ItemSource, streamed
 
 _KEPT_MODELS: dict[str, "AFGraph"] = {}
 _MAX_KEPT_MODELS = 8
@@ -98,7 +98,7 @@ def segment(
         markers: `(H, W)` integers an image, in place of k. 0 is unmarked, a negative value masks
             its pixel, and every other pixel gets the value of a marker.
         options: changes to the preset, such as `detail`, `value_range`, `seed` or `batch_size`.
-            docs/reference/options.md explains them all.
+            The manual's page "Presets and options" has them all.
 
     Returns:
         `(H, W)` int64 labels, numbered from 0 by falling area; `(B, H, W)` for a stack, and a
@@ -188,7 +188,7 @@ class AFGraph(Restorable, nn.Module):
     Args:
         preset: "paper", "parallel", "fast", "semantic", "contour", "deep", "objects" or a baseline.
         device: where to work. Without one, and until moved, the module follows its input.
-        options: changes to the preset, such as `seed` or `kernel`; see docs/reference/options.md.
+        options: changes to the preset, such as `seed` or `kernel`; see `segment`.
 
     Example:
         >>> import torch
@@ -299,7 +299,7 @@ class AFGraph(Restorable, nn.Module):
         check_choice("errors", errors, ("raise", "yield"))
         k, _ = checked_cut(n_segments)
         engine = partial(engine_for, self)
-        source = Source(cast(Iterable[Any], items))
+        source = ItemSource(cast(Iterable[Any], items))
         pipeline = pipeline_of(self)
         plan = partial(
             Plan,
@@ -409,12 +409,12 @@ def with_options(model: AFGraph, **changes: Any) -> AFGraph:
 
 
 def device_of(model: AFGraph) -> torch.device | None:
-    """None until the model has been placed."""
+    """Return the device that a model was placed on, or None if it follows its input."""
     return model._anchor.device if model._placed else None
 
 
 def engine_for(model: AFGraph, device: torch.device | None = None) -> Engine:
-    """With the model's threads and batch size; by default on its own device.
+    """Build an engine with the model's threads and batch size; by default on the model's device.
 
     A model that merely follows its input is not bound to that device.
     """

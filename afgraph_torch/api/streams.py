@@ -23,7 +23,7 @@ from .inputs import Entry, Inputs
 
 
 @dataclass
-class Source:
+class ItemSource:
     """Any iterable. An item that cannot be had is its exception, which stands in its place.
 
     Attributes:
@@ -58,7 +58,7 @@ class Source:
 
 def streamed(
     pipeline: Pipeline,
-    source: Source,
+    source: ItemSource,
     placed: torch.device | None,
     engine_on: Callable[[torch.device], Engine],
     plan_with: Callable[..., Plan[Sample, Any, Tensor]],

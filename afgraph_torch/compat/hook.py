@@ -48,7 +48,10 @@ def upgraded(kind: str, state: State) -> State:
 
 
 class Restorable:
-    """For a class whose attributes have changed since a release. It comes first among the bases."""
+    """A base for classes whose attributes have changed since a release.
+
+    It comes first among the bases.
+    """
 
     def __setstate__(self, state: State) -> None:
         for kind in type(self).__mro__:

@@ -6,12 +6,15 @@ from typing import Any, NamedTuple
 from ..models.contour.model import ContourModel
 from ..models.deep.model import DeepModel
 from ..models.layers import HostPerceptron
+from ..models.objects.region_features import TreeNodes
 from ..partition.tcut import EigenRequest
 from ..pipeline.algorithm import fuse_graphs
 from ..pipeline.oversegmenting import no_hook
+from ..regions.finder.fitted import FinderState
+from ..superpixels.parallel.recipe import SuperpixelRecipe
 from .hook import State
 
-Need = EigenRequest
+Need, Fitted, Nodes, Recipe = EigenRequest, FinderState, TreeNodes, SuperpixelRecipe
 fused, _untimed = fuse_graphs, no_hook  # a 1.2.0 solution kept them, for its first cut
 
 

@@ -25,6 +25,7 @@ OLD_MODULES = {
     "embedding": ["api.embedding"],
     "graphs.scene": ["compat.legacy"],
     "hints": ["api.hints"],
+    "models.objects.region_features": ["compat.legacy"],
     "model": ["api.model"],
     "partition.evidence": ["compat.legacy"],
     "partition.hierarchy": ["compat.legacy", "partition.trees"],
@@ -32,6 +33,8 @@ OLD_MODULES = {
     "partition.things": ["compat.legacy"],
     "pooling": ["regions.pooling"],
     "region_graphs": ["regions.graphs"],
+    "regions.finder.fitted": ["compat.legacy"],
+    "superpixels.parallel.recipe": ["compat.legacy"],
     "released": ["compat.legacy"],
 }
 

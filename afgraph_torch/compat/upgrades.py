@@ -106,7 +106,7 @@ UPGRADES: dict[str, Callable[[State], State]] = {
     "AFGraph": lambda state: state if "encoder" in state["_modules"] else {"encoder": None} | state,
     "CellBatch": _cell_batch,
     "Checkpoint": _checkpoint,
-    "Fitted": lambda state: {"category_ids": {}} | state,
+    "FinderState": lambda state: {"category_ids": {}} | state,
     "KSCGraph": lambda state: {"newton": True} | state,
     "ObjectModel": _object_model,
     "object weights": lambda state: _shipped_ranker().state_dict(prefix="ranker.") | state,

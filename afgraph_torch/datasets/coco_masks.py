@@ -33,7 +33,7 @@ def polygons_in(segmentation: Any) -> list[np.ndarray]:
 
 
 def box_corners(annotation: dict[str, Any]) -> list[np.ndarray]:
-    """Its `bbox` as a list of one polygon; or an empty list."""
+    """Return an annotation's `bbox` as a list of one polygon, or an empty list."""
     if len(box := annotation.get("bbox") or ()) != 4:
         return []
     x, y, width, height = map(float, box)

@@ -44,7 +44,10 @@ class Drawing(NamedTuple):
 
 
 class _Window(NamedTuple):
-    """Only its `core` is labelled. The rest of its `box` is context. `frame` is a stack's."""
+    """A part of a raster with a labelled `core`.
+
+    The rest of its `box` is context, and `frame` is a stack's.
+    """
 
     drawing: Drawing
     core: Box
@@ -101,7 +104,10 @@ class DrawnExamples(SegmentationDataset):
             self._skipped = Counter(self._skipped) + features.skipped
 
     def _are_examples(self, classes: list[str]) -> np.ndarray:
-        """In QuPath, no class whose name ends in a star is one of objects."""
+        """Tell which classes mark examples.
+
+        In QuPath, no class whose name ends in a star is one of objects.
+        """
         return np.array([not (x.lower() == AREA_CLASS or x.endswith("*")) for x in classes])
 
     def _without_examples(self, path: Path, features: Features) -> ValueError:
@@ -174,7 +180,7 @@ class DrawnExamples(SegmentationDataset):
         return GroundTruth([labels], hidden, set(self._notes), names)
 
     def _read_image(self, index: int, options: Options) -> CheckedImage:
-        """In the intensity range of the whole raster, which is how a run will see it."""
+        """Read a window in the intensity range of the whole raster, as a run will."""
         *_, box, frame = self._windows[index]
         key = self.images[index], frame, repr(options)
         with self._lock:

@@ -33,7 +33,10 @@ class DrawnScribbles(DrawnExamples):
         return Drawing(features.polygons[kept], [features.classes[n] for n in kept], None)
 
     def _windows_of(self, drawing: Drawing, size: tuple[int, int]) -> Iterator[tuple[Box, Box]]:
-        """These are the tiles in which the raster will be classified, so their features agree."""
+        """List the tiles with a mark.
+
+        The raster is classified in the same tiles, so the features agree.
+        """
         tiles = tiles_of(size) if is_worth_tiling(size) else [(whole(size), whole(size))]
         index = shapely.STRtree(drawing.objects)
         for (rows, columns), seen in tiles:

@@ -149,7 +149,10 @@ def masks_beside_images(root: Path) -> list[tuple[Path, list[Path]]]:
 
 
 def has_a_folder_for_each_image(root: Path) -> bool:
-    """As in the 2018 Data Science Bowl. A folder of splits, each with many images, is not so."""
+    """Recognise the layout of the 2018 Data Science Bowl.
+
+    A folder of splits, each with many images, is not so.
+    """
     folders = [] if (root / "masks").is_dir() else list(root.glob("*/images"))
     return bool(folders) and all(any(x.glob(f"{glob.escape(x.parent.name)}.*")) for x in folders)
 

@@ -24,7 +24,7 @@ _CLASS_KEYS = ("classification", "class", "class_name", "category")
 
 
 class Plane(NamedTuple):
-    """Where in a stack an outline was drawn: by slice and time, or by ImageJ's page. All from 0."""
+    """An outline's place in a stack: slice and time, or ImageJ's page; all from 0."""
 
     slice: int = 0
     time: int = 0
@@ -109,7 +109,10 @@ def _to_pixels(georeference: Georeference, points: np.ndarray) -> np.ndarray:
 
 
 def _projected(polygons: np.ndarray, projection: Projection) -> np.ndarray | None:
-    """None if it cannot be right: if it fails, or leaves everything smaller than a pixel."""
+    """Project shapes to pixels.
+
+    Returns None if that fails, or leaves everything smaller than a pixel.
+    """
     try:
         with quietly():
             found = shapely.transform(polygons, projection)

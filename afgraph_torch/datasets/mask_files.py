@@ -135,7 +135,7 @@ def _has_white_ground(path: Path, labels: np.ndarray) -> bool:
 
 
 def _holding(labels: np.ndarray, value: Sequence[int] | None) -> np.ndarray:
-    """Where the mask has that value or colour. A grey level may be stored as a colour."""
+    """Find the pixels that have a value or a colour. A grey level may be stored as a colour."""
     if value is None:
         return np.zeros(labels.shape, bool)
     if len(value) == 3:

@@ -12,6 +12,7 @@ from ..images.checked import CheckedImage
 from ..io.annotation_files import MAX_LABEL
 from ..io.label_format import MAX_CLASSES
 from ..presets import Options
+from ..wording import counted
 from .annotations import GroundTruth
 from .class_files import class_map_of, read_class_names
 from .folder import LabelledFolder, SegmentationDataset
@@ -86,7 +87,7 @@ def read_scribbles(
     images = [ScribbledImage(own, n, _with_values(truth, value_of)) for own, n, truth in items]
     listed = ", ".join(f"{value} = {name}" for name, value in value_of.items())
     files = len({each.path for each in images})
-    say("\n  ".join([f"Scribbles on {files:,} image{'s' * (files != 1)}: {listed}", *notes]))
+    say("\n  ".join([f"Scribbles on {counted(files, 'image')}: {listed}", *notes]))
     return images, {value: name for name, value in value_of.items()}
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..wording import counted
 from .folder import LabelledFolder, SegmentationDataset
 
 
@@ -72,9 +73,7 @@ class Survey:
         if self.unusable:
             first = dataset.names[min(self.unusable)]
             notes.append(f"images with no object left: {len(self.unusable)}, such as {first}")
-        lines = [
-            f"{self.objects:,} object{'s' * (self.objects != 1)} read, {skipped.total():,} skipped"
-        ]
+        lines = [f"{counted(self.objects, 'object')} read, {skipped.total():,} skipped"]
         lines += [f"{count:,} skipped: {reason}" for reason, count in skipped.most_common()]
         text = "\n  ".join(lines + notes)
         if not (self.objects or dataset._may_lack_objects):

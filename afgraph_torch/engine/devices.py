@@ -61,7 +61,10 @@ _capabilities: dict[torch.device, Capabilities] = {}
 
 
 def refuse_unreliable(device: torch.device | str | int) -> None:
-    """Before torch 2.14, Apple's GPUs compute some int64 operations in int32, without an error."""
+    """Refuse a device that would give wrong results.
+
+    Before torch 2.14, Apple's GPUs compute some int64 operations in int32, without an error.
+    """
     if str(device).startswith("mps") and TorchVersion(torch.__version__) < "2.14":
         raise DeviceError(
             f"device 'mps' gives wrong labels with torch {torch.__version__}; "
@@ -93,14 +96,17 @@ def check_device(device: torch.device | str | int) -> torch.device:
 
 
 def capabilities(device: torch.device) -> Capabilities:
-    """They are tried anew after each `check_device`."""
+    """Find what a device can compute. That is tried anew after each `check_device`."""
     if device not in _capabilities:
         _capabilities[device] = Capabilities(device)
     return _capabilities[device]
 
 
 def is_out_of_memory(error: Exception) -> bool:
-    """Only CUDA has a class for it. MPS and the CPU raise a plain `RuntimeError`."""
+    """Tell whether an error means a lack of memory.
+
+    Only CUDA has a class for it. MPS and the CPU raise a plain `RuntimeError`.
+    """
     plain = isinstance(error, RuntimeError) and _NO_MEMORY.search(str(error))
     return isinstance(error, torch.OutOfMemoryError | MemoryError) or bool(plain)
 

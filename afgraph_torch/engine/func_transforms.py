@@ -21,7 +21,7 @@ def is_transforming() -> bool:
 
 
 class Lazy:
-    """For a result whose methods go on computing from the inputs of the call that made it."""
+    """A base for results whose methods go on computing from their call's inputs."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != _ATTRIBUTE}

@@ -84,7 +84,7 @@ def _room_in_groups() -> Iterator[int]:
 
 @cache
 def _limiting_groups() -> list[tuple[Path, tuple[str, str, str]]]:
-    """This process's control groups that have a limit, and those above them."""
+    """List this process's control groups that have a limit, and those above them."""
     try:
         lines = [line.split(":", 2) for line in _OWN_GROUPS.read_text().splitlines()]
     except OSError:

@@ -166,7 +166,10 @@ def _older(read: Callable[[], object]) -> object:
 
 
 def _skip_backward(*_results: Tensor | None) -> None:
-    """Where torch does not number autograd's steps, ours cannot be told from the user's."""
+    """Leave the backward pass at the user's precision.
+
+    Where torch does not number autograd's steps, ours cannot be told from the user's.
+    """
 
 
 def _guard_backward(device: torch.device, first_step: int, *results: Tensor | None) -> None:

@@ -171,7 +171,7 @@ class _Stream(Generic[Work, Solved, Result]):
     def _batches(
         self, jobs: Iterable[Job[Work, Result]], count: int | None
     ) -> Iterator[list[Job[Work, Result]]]:
-        """As many jobs at a time as are allowed, and as fit in half the free memory.
+        """Group the jobs: as many at a time as are allowed, and as fit in half the free memory.
 
         Given the `count` of jobs, the last batches shrink, so that the workers end together.
         That is guided self-scheduling (Polychronopoulos and Kuck 1987).

@@ -65,7 +65,7 @@ def map_on_torch_threads() -> Iterator[Map]:
 
 
 def stop_if_cancelled() -> None:
-    """For a long loop on a worker: end it if the pool's owner has left, as after Ctrl-C."""
+    """End a long loop on a worker if the pool's owner has left, as after Ctrl-C."""
     if hasattr(_thread, "cancelled") and _thread.cancelled.is_set():
         raise _Cancelled
 
@@ -118,7 +118,10 @@ def in_order(
 
 
 class lazy(Generic[Result]):
-    """As `functools.cached_property`, which in Python 3.11 makes all threads share one lock."""
+    """A property that is computed once.
+
+    In Python 3.11, `functools.cached_property` makes all threads share one lock.
+    """
 
     def __init__(self, compute: Callable[[Any], Result]) -> None:
         self._compute, self.__doc__ = compute, compute.__doc__

@@ -82,7 +82,10 @@ def _repack(tensors: Sequence[Tensor], device: torch.device) -> list[Tensor]:
 
 
 def _send(tensor: Tensor, device: torch.device) -> Tensor:
-    """Only pinned memory lets the host go on. MPS would read it after it had been freed."""
+    """Copy a tensor to a device, without waiting where that is safe.
+
+    Only pinned memory lets the host go on. MPS would read it after it had been freed.
+    """
     if not tensor.is_cpu or device.type in ("cpu", "mps"):
         return tensor.to(device)
     # Pinning keeps the strides, and cannot copy into those of an expanded tensor.

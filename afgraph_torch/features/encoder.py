@@ -56,7 +56,10 @@ class Encoder(nn.Module):
 
     @property
     def kind(self) -> str:
-        """Its name and a digest of its weights. Only the digest tells two encoders apart."""
+        """The encoder's name and a digest of its weights.
+
+        Only the digest tells two encoders apart.
+        """
         own = self.module
         digest = load_pretrained(self.name).digest if own is None else digest_of(own)
         return f"encoder {self.name} {digest}"
@@ -67,7 +70,7 @@ class Encoder(nn.Module):
             load_pretrained(self.name)
 
     def forward(self, images: Sequence[Tensor], are_tiles: bool = False) -> list[Tensor]:
-        """From `(3, H, W)` images in [0, 1], to `(D, h, w)` maps that each cover their image."""
+        """Turn `(3, H, W)` images in [0, 1] into `(D, h, w)` maps that each cover their image."""
         device, dtype = images[0].device, images[0].dtype
         half = self.half_precision and not (device.type == "cpu" or torch.is_grad_enabled())
         if self.module is None:

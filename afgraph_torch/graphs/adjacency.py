@@ -62,7 +62,7 @@ class ReconstructionAdjacency(AdjacencyStage):
 
 
 class NoAdjacency(AdjacencyStage):
-    """For an affinity graph alone: every weight is 0. Colour still gives boundary probabilities."""
+    """An adjacency graph whose weights are all 0. Colour still gives boundary probabilities."""
 
     def forward(self, batch: ImageBatch) -> AdjacencyGraph:
         by_colour = GaussianAdjacency(Options.affinity_scale).requires_grad_(False)(batch)

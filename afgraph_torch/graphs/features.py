@@ -35,7 +35,7 @@ def cell_colours(images: Sequence[CheckedImage], cells: CellBatch) -> Tensor:
 def describe_nodes(
     values: Tensor, cells: CellBatch, seed: int, colours: Tensor | None = None
 ) -> Nodes:
-    """From `(B * N, D)` means by node id: scale by scale, and standardised within each."""
+    """Arrange `(B * N, D)` means by node id into scales, and standardise them within each."""
     ids = cells.scale_nodes
     mask = size_mask(cells.scale_sizes, ids.shape[1], cells.device)
     means = values.index_select(0, ids.flatten())

@@ -93,7 +93,7 @@ class RegionModel(Protocol):
     """How the regions of a batch's hierarchy are described and ranked as objects."""
 
     def candidates(self, graph: Any) -> Sequence[Any]:
-        """From the batch's `CellGraph`, each image's `Candidates` on the host."""
+        """Bring each image's `Candidates` of a batch's `CellGraph` to the host."""
 
 
 class FeatureGroup(NamedTuple):
@@ -132,7 +132,10 @@ class AdjacencyGraph(NamedTuple):
 
     @classmethod
     def from_weights(cls, weights: Tensor) -> "AdjacencyGraph":
-        """Without a boundary model, a low weight is the only indication of a boundary."""
+        """Build the graph from its weights alone.
+
+        Without a boundary model, a low weight is the only indication of a boundary.
+        """
         probability = 1 / (1 + _ODDS_AT_FULL_WEIGHT * (weights + 1e-9) ** (1 / 3))
         return cls(weights, probability, (1 - weights.detach()).clamp(min=_MIN_DISSIMILARITY))
 

@@ -55,7 +55,10 @@ def roughness(batch: ImageBatch) -> Tensor:
 
 
 def _node_means(sums: Tensor, slots: Tensor, cells: CellBatch) -> Tensor:
-    """From `(2, n)` totals and counts at some pixels; zero for a node that has none."""
+    """Average `(2, n)` totals and counts at some pixels over the nodes.
+
+    A node that has none gets zero.
+    """
     ones = slots.new_ones(cells.areas.numel() + len(cells.areas))
     by_cell = cells.by_cell(label_means(sums, slots, ones, cells.dtype))
     totals, counts = cells.sum_into_nodes(by_cell).split(1, 1)

@@ -51,7 +51,7 @@ def count_channels(shape: tuple[int, ...], is_array: bool, any_count: bool) -> i
     if usual:
         return shape[2 if is_array else 0]
     if not (any_count and len(shape) == 3):
-        frames = " If it is a stack of grey frames, pass list(stack)" * (len(shape) == 3)
+        frames = " If it is a stack of grey frames, pass list(stack)" if len(shape) == 3 else ""
         raise ValueError(
             f"{expected}, got shape {shape}; {fix}, or name its channels with bands=.{frames}"
         )

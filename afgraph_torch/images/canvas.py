@@ -59,7 +59,7 @@ class Canvas:
 
     @lazy
     def halved(self) -> "Canvas":
-        """After a stride of two."""
+        """The canvas after a stride of two."""
         return Canvas([(-(-h // 2), -(-w // 2)) for h, w in self.sizes], self.device)
 
     def lay(self, images: Sequence[Tensor]) -> Tensor:

@@ -202,7 +202,7 @@ def _as_it_is(band_stack: BandStack, masks: Sequence[Any], options: Options) -> 
 def stack_of(
     band_stack: BandStack, masks: Sequence[Any], options: Options
 ) -> tuple[MaskedStack, list[bool]]:
-    """With the user's masks and the option `transparency`; and which images keep nothing."""
+    """Apply the user's masks and the option `transparency`, and tell which images keep nothing."""
     kept = _joined(masks, band_stack.kept, band_stack.values)
     alpha = opacity(band_stack, kept, options.value_range == "full")
     if alpha is not None and options.transparency == "mask":
@@ -249,7 +249,7 @@ def move_images(images: Sequence[CheckedImage], device: torch.device) -> list[Ch
 
 
 def on_host(images: Sequence[CheckedImage]) -> list[CheckedImage]:
-    """As the CPU kernels take them: outside autograd, and no wider than float32."""
+    """Bring images to the host for the CPU kernels: outside autograd, and no wider than float32."""
     values = (each.values.detach() for each in images)
     narrow = (each.float() if each.dtype == torch.float64 else each for each in values)
     return move_images([replace(p, values=v) for p, v in zip(images, narrow, strict=True)], CPU)
@@ -269,8 +269,9 @@ def rgb_on(device: torch.device, checked_images: Sequence[CheckedImage]) -> list
 
 def unread_message(path: object, image: CheckedImage) -> str:
     count = image.origin.unread_frames
+    noun = "frames or slices" if count > 1 else "frame or slice"
     return (
-        f"{path} has {count} more frame{'s' * (count > 1)} or slice{'s' * (count > 1)}; only the "
+        f"{path} has {count} more {noun}; only the "
         "first of each such file is segmented. Pass the others as arrays, or use "
         "`afgraph segment --stack`"
     )

@@ -31,7 +31,10 @@ def _no_mask(_frame: int) -> None:
 
 
 class Frames(Stack):
-    """It reads a sample of its frames once, when the first one is loaded."""
+    """A stack that is read in one range.
+
+    A sample of its frames is surveyed when the first one is loaded.
+    """
 
     def __init__(
         self, path: str, level: int = 0, bands: int = 1, axes: str | None = None, position: int = 0
@@ -61,7 +64,7 @@ class Frames(Stack):
         return stack, empty
 
     def _scaling(self, masks: MaskOf, options: Options) -> IntensityMap | None:
-        """None if every frame that it looks at is wholly masked, or damaged."""
+        """Find the stack's scaling, or None if every surveyed frame is wholly masked or damaged."""
 
         def statistics() -> Iterator[IntensityStatistics]:
             for frame in range(0, self.header.count, math.ceil(self.header.count / _MAX_SURVEYED)):

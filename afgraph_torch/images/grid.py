@@ -87,7 +87,7 @@ class Grid:
         return torch.cat([stack.narrow(axis, *span) for span in spans], axis).view_as(values)
 
     def crossings(self, labels: Tensor, masked: bool = True) -> tuple[Tensor, Tensor]:
-        """Where neighbours have different labels. One wait.
+        """Find the neighbouring pixels that have different labels. It waits for the device once.
 
         Args:
             masked: whether some labels may be negative. Such pixels have no neighbours.

@@ -4,7 +4,7 @@ import numpy as np
 
 
 def nearest_kept(masked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each pixel of an `(H, W)` mask, the row and the column of the nearest that is False."""
+    """Find the row and column of the nearest False pixel, all over an `(H, W)` mask."""
     from scipy.ndimage import distance_transform_edt  # slow to import, and seldom needed
 
     y, x = distance_transform_edt(masked, return_distances=False, return_indices=True)

@@ -64,7 +64,10 @@ def _binary(mask: Tensor) -> Tensor:
 
 
 def _is_soft(shares: Tensor) -> bool:
-    """Its dark pixels are seldom quite zero, or its greys lie on slopes. Labels are plateaus."""
+    """Tell a soft mask from labels.
+
+    Its dark pixels are seldom quite zero, or its greys lie on slopes, where labels are plateaus.
+    """
     above, below = (max_pool2d(side[None], 5, 1, 2)[0] > side for side in (shares, -shares))
     grey = (shares - 0.5).abs() < 0.3
     counts = torch.stack([shares < 0.1, shares == 0, grey, grey & above & below, shares > 0.9])

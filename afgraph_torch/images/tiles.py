@@ -11,7 +11,7 @@ CORE, MARGIN = 896, 64
 
 
 class Tile(NamedTuple):
-    """Its core, and all that the network sees of it; in rows and columns of the image."""
+    """A tile's core, and all that the network sees of it; in rows and columns of the image."""
 
     core: Box
     seen: Box

@@ -52,7 +52,10 @@ def working_size(height: int, width: int, limit: int | None) -> tuple[int, int]:
 
 
 def find_crop(image: CheckedImage, limit: int | None, holes: bool = True) -> Crop:
-    """To find the `holes` too, an image's mask must be on the host."""
+    """Find the unmasked part of an image, and its working size.
+
+    To find the `holes` too, an image's mask must be on the host.
+    """
     box = image.box
     size = working_size(box[0].stop - box[0].start, box[1].stop - box[1].start, limit)
     if not holes or image.mask is None or image.empty or image.mask[box].all():

@@ -41,7 +41,7 @@ def compress(shares: Tensor) -> Tensor:
 
 
 def pixels_to_lab(rgb: Tensor) -> Tensor:
-    """As `rgb_to_lab` for `(B, 3, H, W)`, to within 0.001, and on a CPU four times as quick.
+    """Convert `(B, 3, H, W)` RGB to Lab, within 0.001 of `rgb_to_lab` and faster.
 
     Each curve is its line up to the bend, plus its power from there on. That needs no `where`,
     and `exp` and `log` are far quicker than `pow`.

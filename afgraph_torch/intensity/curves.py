@@ -67,5 +67,5 @@ def scaled(values: Tensor, curves: np.ndarray) -> Tensor:
 
 
 def _squeezed(excess: Tensor, reach: Tensor) -> Tensor:
-    """From 0 to `reach`, to [0, 1] on a logarithmic scale."""
+    """Map values from 0 to `reach` into [0, 1], on a logarithmic scale."""
     return (excess.relu().minimum(reach) / _KNEE).log1p() / (reach / _KNEE).log1p().clamp(min=1e-9)

@@ -127,7 +127,7 @@ def _form(band_stack: BandStack) -> str:
 
 @torch.no_grad()
 def measure_intensities(stack: MaskedStack) -> list[IntensityStatistics]:
-    """Of each image."""
+    """Collect the intensity statistics of each image of a stack."""
     band_stack, counted = stack.band_stack, stack.counted
     real, (count, bands) = as_real(band_stack.values), band_stack.values.shape[:2]
     seen = torch.ones_like(real[:, :1], dtype=torch.bool) if counted is None else counted
@@ -177,7 +177,7 @@ def scaling_from(
 def scaling_of_one_image(
     lattice: MaskedStack, extremes: np.ndarray, value_range: str | Sequence[float]
 ) -> IntensityMap:
-    """For the windows of one image, from a lattice of its pixels and its `(C, 2)` extremes."""
+    """Find an image's scaling from a lattice of its pixels and its `(C, 2)` extremes."""
     ranges = ranges_of(lattice.band_stack, lattice.counted, lattice.boxes, value_range)[0]
     curves = reaching(ranges, extremes) if value_range == "auto" else straight(ranges)
     many = lattice.band_stack.values.shape[1] > 3
@@ -201,7 +201,7 @@ def _ranges(statistics: IntensityStatistics) -> np.ndarray:
 
 
 def _blend(moments: np.ndarray, curves: np.ndarray) -> np.ndarray:
-    """As `bands.blended`, from the moments of the values before their curves."""
+    """Find the blend of many bands into three, from the moments of the stored values."""
     means = moments[-1, :-1] / moments[-1, -1]
     knees = along_curves(torch.from_numpy(curves[None, :, None, 1:3]), curves[None])[
         0, :, 0

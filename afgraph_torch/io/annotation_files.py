@@ -40,7 +40,7 @@ class Annotation(NamedTuple):
         return not (self.complete or self.objects.any())
 
     def labels(self) -> np.ndarray:
-        """With 0 for the background, and -1 where nothing is known."""
+        """Return the objects' labels, with 0 for the background and -1 where nothing is known."""
         labels = np.where(self.objects > 0, self.objects, -1)
         for x, y, width, height in self.complete:
             box = np.s_[y : y + height, x : x + width]
@@ -60,7 +60,7 @@ def write_annotation(path: Path, annotation: Annotation, about: dict[str, Any]) 
 
 
 def annotation_notes(path: Path) -> dict[str, Any] | None:
-    """From the header alone. None for any other file."""
+    """Read the notes in the header of a viewer's mask. Returns None for any other file."""
     try:
         with quietly(), Image.open(path, formats=["PNG"]) as image:
             text = image.info.get(_KEY)

@@ -53,7 +53,7 @@ def read_member(member: Member) -> bytes:
 
 
 def archive_stem(name: str) -> str | None:
-    """Its name without the suffixes; None if that is no archive's name."""
+    """Return an archive's name without its suffixes, or None if that is no archive's name."""
     return name[: found.start()] if (found := _SUFFIX.search(name)) else None
 
 

@@ -168,7 +168,10 @@ def _metamorph_series(tiff: Any, _page: Any, _series: int) -> _Stated:
 
 
 def _micro_manager(tiff: Any, page: Any, _series: int) -> _Stated:
-    """Its `Interval_ms` is what was asked for, which a slow acquisition does not keep."""
+    """Read Micro-Manager's calibration.
+
+    Its `Interval_ms` is what was asked for, which a slow acquisition does not keep.
+    """
     summary = (tiff.micromanager_metadata or {}).get("Summary", {})
     own = page.tags.valueof("MicroManagerMetadata") or {}
     size, step = own.get("PixelSizeUm", summary.get("PixelSize_um")), summary.get("z-step_um")

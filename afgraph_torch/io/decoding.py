@@ -101,7 +101,10 @@ def _decode(source: SourceFile, suffix: str, stored: bool, bands: int, axes: str
 
 
 def without_nan(raster: Raster) -> Raster:
-    """In a file, a value that is not finite is a gap, whether or not a tag declares it."""
+    """Mask a raster's NaN and infinite values.
+
+    In a file, a value that is not finite is a gap, whether or not a tag declares it.
+    """
     if raster.pixels.dtype.kind != "f" or (finite := np.isfinite(raster.pixels)).all():
         return raster
     missing = raster.missing

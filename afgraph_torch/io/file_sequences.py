@@ -156,7 +156,7 @@ def _series(names: list[_Name]) -> Series:
     leading = times if len(axes) == 2 else []
 
     def order(name: _Name) -> tuple[object, ...]:
-        """As people count, so that `t2` comes before `t10`."""
+        """Make a key that sorts names as people count, so that `t2` comes before `t10`."""
         pairs = zip(map(str.lower, name.texts), (*name.numbers, -1), strict=True)
         return *(name.numbers[n] for n in leading), *pairs, name.spelled
 

@@ -39,7 +39,7 @@ def with_masks(
     box: Box | None = None,
     size: tuple[int, int] | None = None,
 ) -> Raster:
-    """Where GDAL finds no data. Alpha is left to the option `transparency`.
+    """Mask the pixels where GDAL finds no data. Alpha is left to the option `transparency`.
 
     Args:
         mask: the dataset of a mask beside the file, if any. As in GDAL, a mask overrules nodata.
@@ -74,7 +74,7 @@ def with_masks(
 
 
 def described(raster: Raster, dataset: Any, source: SourceFile) -> Raster:
-    """With its masks and its georeference."""
+    """Add a dataset's masks and georeference to a raster."""
     with mask_beside(source, dataset) as mask:
         return with_masks(
             raster.noted(georeference=georeference_of(dataset, source)), dataset, mask

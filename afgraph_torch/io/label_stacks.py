@@ -23,7 +23,9 @@ def write_label_stack(
     origin: Origin,
     is_big: bool,
 ) -> None:
-    """As OME-TIFF for an OME-TIFF, or where ImageJ could not order the axes; else as ImageJ's.
+    """Write a stack of labels in ImageJ's form.
+
+    It is OME-TIFF if the input was, or if ImageJ could not order the axes.
 
     Args:
         pages: `(H, W)` labels in the original's order. One at a time is in memory.

@@ -33,7 +33,7 @@ def write_label_tiff(file: BinaryIO, labels: np.ndarray, origin: Origin) -> None
 def write_label_tiff_by_windows(
     file: BinaryIO, size: tuple[int, int], window: LabelWindow, origin: Origin
 ) -> None:
-    """In strips if ImageJ could hold the image, since it refuses tiles and BigTIFF."""
+    """Write labels by windows; in strips if they fit ImageJ, which refuses tiles and BigTIFF."""
     is_huge = math.prod(size) > _IMAGEJ_MAX_PIXELS
     layout = {"tile": (_TILE, _TILE)} if is_huge else {"rowsperstrip": _STRIP_ROWS}
     options = _options(geo_tags(origin.georeference), origin.pixel_size, -1)

@@ -46,7 +46,7 @@ def write_labels_by_windows(
     window: LabelWindow,
     origin: Origin,
 ) -> None:
-    """As `.tif` or `.npy`, without ever holding them all."""
+    """Write labels as `.tif` or `.npy`, without ever holding them all."""
     with atomic(path) as file:
         if path.suffix == ".tif":
             from .label_tiffs import write_label_tiff_by_windows

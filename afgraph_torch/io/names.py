@@ -77,7 +77,7 @@ def is_meant_as_image(path: Path) -> bool:
 
 
 def folded(name: str) -> str:
-    """As a file system that ignores case and accents' encodings sees it."""
+    """Spell a name as a file system that ignores case and the encoding of accents sees it."""
     return unicodedata.normalize("NFC", name).casefold()
 
 

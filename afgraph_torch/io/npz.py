@@ -25,7 +25,10 @@ def write_archive(path: str | os.PathLike[str], version: int, arrays: Mapping[st
 def read_archive(
     path: str | os.PathLike[str], version: int, expected: str
 ) -> Iterator[Mapping[str, np.ndarray]]:
-    """Of `version` or an earlier one. What goes wrong while it is used is the file's fault."""
+    """Open an `.npz` archive of `version` or an earlier one.
+
+    What goes wrong while it is used is the file's fault.
+    """
     with open(path, "rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:

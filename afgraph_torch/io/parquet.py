@@ -57,7 +57,7 @@ class Parquet:
                 yield from (Member(self._path, f"{row}/{n}", row, size) for n in range(count))
 
     def _list_lengths(self, group: int) -> Iterator[int]:
-        """From the paths that Hugging Face stores beside the bytes, which are quicker to read."""
+        """Count each row's images by Hugging Face's paths, which are quicker than the bytes."""
         paths = [leaf.path for leaf in self._leaves]
         lighter = re.sub(r"\.bytes$", ".path", paths[self._leaf])
         for batch in self._batches(group, paths.index(lighter) if lighter in paths else self._leaf):
@@ -103,7 +103,7 @@ def _flat(value: Any) -> list[Any]:
 
 
 def _find_column(leaves: list[Any]) -> tuple[int, str | None]:
-    """Its place among the leaves of the schema, and what the user should know of that choice."""
+    """Find the image column among the schema's leaves, with a note if that is a guess."""
     names = [re.sub(r"\.list\.\w+|\.bytes\b", "", leaf.path) for leaf in leaves]
     binary = {
         name: number

@@ -18,7 +18,7 @@ from .raster import Origin, PixelSize, Raster, check_size
 from .sidecars import SourceFile, find_sidecars
 from .tiff import colour_model, has_plain_colours, interpreted, notes_of, read_window
 from .tiff_layout import TiffLayout, open_tiff
-from .tiff_segments import Segments
+from .tiff_segments import TiffSegments
 from .tiff_tags import text_patches
 
 Box = tuple[slice, slice]
@@ -46,7 +46,7 @@ class Level:
         georeference = self._open_with_gdal(source, number, stack, by_gdal) if needs_gdal else None
         _check_level(number, self.sizes)
         if not by_gdal:
-            self._segments = Segments(layout.planes(number))
+            self._segments = TiffSegments(layout.planes(number))
         self.size: Size = self.sizes[number]
         self.number, self._by_gdal = number, by_gdal
         down, across = (whole / own for whole, own in zip(self.sizes[0], self.size, strict=True))

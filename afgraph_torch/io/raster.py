@@ -16,7 +16,7 @@ _CAMERA_TAGS = ("ExposureTime", "FNumber", "FocalLength", 0x829A, 0x829D, 0x920A
 
 
 class Georeference(NamedTuple):
-    """Where a raster lies on the map, in rasterio's types. Any part may be missing."""
+    """A raster's place on the map, in rasterio's types. Any part may be missing."""
 
     crs: Any
     transform: Any
@@ -156,7 +156,7 @@ class Raster:
         return replace(self, pixels=self.pixels[box], kept=kept, missing=missing)
 
     def noted(self, **facts: Any) -> "Raster":
-        """With more in its `origin`."""
+        """Copy the raster with more in its `origin`."""
         return replace(self, origin=self.origin._replace(**facts))
 
 

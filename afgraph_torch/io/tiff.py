@@ -12,7 +12,7 @@ from .pillow import raster_to_srgb, read_common
 from .raster import Raster, check_size, colour_roles, white_of
 from .sidecars import SourceFile
 from .tiff_layout import TiffLayout, open_tiff
-from .tiff_segments import Segments, holds_ycbcr_jpeg_2000
+from .tiff_segments import TiffSegments, holds_ycbcr_jpeg_2000
 from .tiff_tags import text_patches
 
 _PLAIN = (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB, PHOTOMETRIC.PALETTE)
@@ -91,12 +91,12 @@ def _by_tifffile(
     for plane in planes:
         _check_page(plane.page.keyframe, len(planes))
     whole = np.s_[0 : layout.sizes[level][0], 0 : layout.sizes[level][1]]
-    raster = read_window(Segments(planes, cache=False), page, whole)
+    raster = read_window(TiffSegments(planes, cache=False), page, whole)
     raster = replace(raster, kept=None) if stored else raster  # a mask's empty tiles are zeros
     return raster.noted(unread_frames=layout.unread_frames, other_files=layout.other_files)
 
 
-def read_window(segments: Segments, page: Any, box: tuple[slice, slice]) -> Raster:
+def read_window(segments: TiffSegments, page: Any, box: tuple[slice, slice]) -> Raster:
     """The stored values. Empty tiles, such as a scanner leaves around the tissue, are masked."""
     pixels = segments.read(box)
     if pixels.dtype.kind not in "biuf":
@@ -131,7 +131,7 @@ def _needs_pillow(layout: TiffLayout) -> bool:
 
 
 def _by_pillow(file: BinaryIO, page: Any, stored: bool) -> Raster | None:
-    """None if Pillow lacks its compression."""
+    """Decode a page by Pillow, or return None if Pillow lacks its compression."""
     try:
         raster = read_common(SourceFile(file))
     except (OSError, ValueError):
@@ -158,7 +158,7 @@ def interpreted(raster: Raster, page: Any, stored: bool) -> Raster:
 
 
 def _as_shown(raster: Raster, page: Any) -> Raster:
-    """From stored values to sRGB or grey that rises with brightness, with plain alpha."""
+    """Convert stored values to sRGB, or to grey that rises with brightness, with plain alpha."""
     pixels, bits = raster.pixels, int(np.max(page.bitspersample))
     if page.photometric == PHOTOMETRIC.PALETTE and pixels.shape[2] == page.samplesperpixel:
         return raster_to_srgb(_painted(raster, page.colormap), page.iccprofile)

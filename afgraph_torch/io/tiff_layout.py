@@ -27,7 +27,7 @@ _FEW_PAGES = 64  # a mask lies among a raster's overviews, and not behind a long
 _THUMBNAIL_SIDE, _THUMBNAIL_REDUCTION = 1024, 4  # at most this long, and this many times smaller
 
 
-class Plane(NamedTuple):
+class PagePlace(NamedTuple):
     """One channel's page.
 
     Attributes:
@@ -151,17 +151,17 @@ class TiffLayout:
         files = () if self.array_axes else (plane.page.parent for plane in self.planes())
         return tuple(dict.fromkeys(x.filehandle.path for x in files if x is not self.tiff))
 
-    def planes(self, level: int = 0, frame: int = 0, position: int = 0) -> list[Plane]:
+    def planes(self, level: int = 0, frame: int = 0, position: int = 0) -> list[PagePlace]:
         """List the channels of one frame, at one level of the pyramid."""
         series, places = self.series.levels[level], self.grids[position].planes[frame].tolist()
         if self._pieces:
-            return [Plane(self._pieces[place].levels[level][0]) for place in places]
+            return [PagePlace(self._pieces[place].levels[level][0]) for place in places]
         if len(series.pages) == 1:
-            return [Plane(series[0], place * series.keyframe.nbytes) for place in places]
+            return [PagePlace(series[0], place * series.keyframe.nbytes) for place in places]
         pages = [series[place] for place in places]
         if any(page is None for page in pages):
             raise ValueError("some of its channels are in other files, which are missing")
-        return list(map(Plane, pages))
+        return list(map(PagePlace, pages))
 
 
 @contextmanager
@@ -231,7 +231,10 @@ def _is_marked(tiff: Any, series: Any) -> bool:
 
 
 def _leica_overview_pages(tiff: Any) -> set[int]:
-    """In a Leica file, the overview is the image whose view is the whole glass slide."""
+    """List the pages of a slide's overview.
+
+    In a Leica file, the overview is the image whose view is the whole glass slide.
+    """
     from xml.etree import ElementTree
 
     pages = set()

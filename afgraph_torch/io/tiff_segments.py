@@ -10,7 +10,7 @@ import numpy as np
 from PIL import Image
 from tifffile import COMPRESSION, PHOTOMETRIC
 
-from .tiff_layout import Plane
+from .tiff_layout import PagePlace
 
 Box = tuple[slice, slice]
 
@@ -20,7 +20,7 @@ _JPEG_2000 = (33003, 33004, 33005, 34712)
 _CODESTREAM, _CODING_STYLE = b"\xff\x4f\xff\x51", b"\xff\x52"  # markers of JPEG 2000
 
 
-class Segments:
+class TiffSegments:
     """The tiles or strips of pages of one size, which are one image's channels.
 
     Args:
@@ -30,7 +30,7 @@ class Segments:
         shape: the rows and columns of the first channel's tiles or strips.
     """
 
-    def __init__(self, planes: Sequence[Plane], cache: bool = True) -> None:
+    def __init__(self, planes: Sequence[PagePlace], cache: bool = True) -> None:
         budget = _CACHE_BYTES // len(planes) if cache else 0
         self._channels = [_PageSegments(plane, budget) for plane in planes]
         self._header, self.shape = planes[0].page.keyframe, self._channels[0].shape
@@ -61,7 +61,7 @@ class Segments:
 class _PageSegments:
     """The tiles or strips of one page. The files of a multi-file image may differ in these."""
 
-    def __init__(self, plane: Plane, cache_bytes: int) -> None:
+    def __init__(self, plane: PagePlace, cache_bytes: int) -> None:
         self._plane, self._header = plane, (header := plane.page.keyframe)
         rows = _RAW_ROWS if _is_raw(header) else min(header.rowsperstrip, header.imagelength)
         strip = rows or header.imagelength, header.imagewidth
@@ -86,7 +86,7 @@ class _PageSegments:
 
     @cached_property
     def stored(self) -> np.ndarray:
-        """For each tile or strip, whether the file has data for it."""
+        """Whether the file has data for each tile or strip."""
         counts = np.asarray(self._plane.page.databytecounts)
         if _is_raw(self._header) or counts.all():
             return np.ones(self._grid, bool)

@@ -18,12 +18,15 @@ GDAL_TAGS = (*_GEO_TAGS, _METADATA_TAG, NODATA_TAG)
 
 
 def imagej_text(name: str) -> str:
-    """With ImageJ's escapes for what is not ASCII."""
+    """Escape what is not ASCII, as ImageJ does."""
     return "".join(x if x.isascii() else f"\\u{ord(x):04X}" for x in name)
 
 
 def size_options(size: PixelSize | None, description: str) -> dict[str, Any]:
-    """For `tifffile.imwrite`. A unit that TIFF lacks goes in the description, as in ImageJ."""
+    """Spell a pixel size for `tifffile.imwrite`.
+
+    A unit that TIFF lacks goes in the description, as in ImageJ.
+    """
     if size is None:
         return {"description": description}
     unit = next(
@@ -35,7 +38,7 @@ def size_options(size: PixelSize | None, description: str) -> dict[str, Any]:
 
 
 def geo_tags(georeference: Georeference | None) -> list[Tag]:
-    """As GDAL would write them."""
+    """Spell a georeference as the TIFF tags that GDAL would write."""
     if georeference is None:
         return []
     from .gdal import placed_stub

@@ -80,7 +80,7 @@ def where_below(_: Any, values: Any, limits: Any, kept: Any) -> Any:
 
 @intrinsic
 def clip(_: Any, values: Any, low: Any, high: Any) -> Any:
-    """As `np.clip`, lane by lane."""
+    """Limit each lane to the range from `low` to `high`."""
 
     def generate(_context: Any, builder: Any, _: Any, args: Any) -> Any:
         raised = builder.select(builder.fcmp_ordered("<", args[0], args[1]), args[1], args[0])

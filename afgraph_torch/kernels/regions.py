@@ -45,7 +45,7 @@ def join_row(parent: np.ndarray, y: int, differs: np.ndarray) -> None:
 
 @kernel
 def number_joined(parent: np.ndarray) -> tuple[np.ndarray, int]:
-    """As `number_sets`, but quicker, for a forest in which `join` put every parent first."""
+    """Number the sets of a forest in one pass. `join` must have put every parent first."""
     labels, count = np.empty(len(parent), np.int32), 0
     for i in range(len(parent)):
         labels[i] = count
@@ -289,7 +289,7 @@ def relabel(labels: np.ndarray, table: np.ndarray) -> np.ndarray:
 
 @kernel
 def renumber(labels: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """As `relabel`, in place."""
+    """Replace each label by its entry in `table`, in place."""
     for i in range(len(labels)):
         if labels[i] >= 0:
             labels[i] = table[np.uint32(labels[i])]
@@ -320,7 +320,7 @@ def block_tally(labels: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np
 
 @kernel
 def _run_starts(values: np.ndarray) -> np.ndarray:
-    """Where each run of equal values begins, and then where the last one ends."""
+    """List where each run of equal values begins, and then where the last one ends."""
     starts, count = np.zeros(len(values) + 1, np.int64), 1
     for i in range(1, len(values) + 1):
         starts[count] = i

@@ -25,7 +25,7 @@ _ADDRESS = re.compile(" at 0x[0-9a-fA-F]+")
 
 
 def cache_folder() -> Path:
-    """Under `NUMBA_CACHE_DIR` if the user has set that."""
+    """Find the folder of compiled kernels: under `NUMBA_CACHE_DIR` if the user has set that."""
     chosen = numba.config.CACHE_DIR
     top = Path(chosen, "afgraph_torch") if chosen else user_cache_path("afgraph_torch", False)
     return top / __version__ / f"numba-{numba.__version__}"
@@ -33,7 +33,7 @@ def cache_folder() -> Path:
 
 @cache
 def _digest(source: Path) -> str:
-    """Of a file and the kernels that it may call, whose code is compiled into its own."""
+    """Hash a source file and the kernels that it may call, whose code is compiled into its own."""
     files = [source, *sorted(Path(__file__).parent.glob("*.py"))]
     return hashlib.sha256(b"".join(each.read_bytes() for each in files)).hexdigest()
 

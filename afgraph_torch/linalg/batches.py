@@ -51,12 +51,12 @@ def symmetric_product(matrices: Tensor, columns: Tensor) -> Tensor:
 
 
 def to_float64(values: Tensor) -> Tensor:
-    """In float64; on the host, if the device has no such type. `from_float64` undoes it."""
+    """Convert to float64; on the host, if the device has no such type. `from_float64` undoes it."""
     return (values if capabilities(values.device).float64 else values.to(CPU)).double()
 
 
 def from_float64(values: Tensor, like: Tensor) -> Tensor:
-    """In the dtype of `like`, and then on its device."""
+    """Convert to the dtype of `like`, and then move to its device."""
     return values.to(like.dtype).to(like.device)
 
 

@@ -61,7 +61,7 @@ def _factorised(masses: Tensor, pairs: Tensor, edge_weights: Tensor) -> Solver:
 
 
 def _iterated(masses: Tensor, pairs: Tensor, edge_weights: Tensor) -> Solver:
-    """By conjugate gradients, scaled by the diagonal.
+    """Solve by conjugate gradients, scaled by the diagonal.
 
     L is applied to the differences across edges. Its rows would lose a small mass to rounding.
     """

@@ -39,18 +39,18 @@ class Eigenpairs(NamedTuple):
 
 
 class Search(NamedTuple):
-    """Where the iteration stands: its `(B, N, m)` block, and what it will filter next."""
+    """The state of the iteration: its `(B, N, m)` block, and what it will filter next."""
 
     block: Tensor
     cut: np.ndarray
     degree: np.ndarray
 
     def of(self, problems: Tensor, chosen: np.ndarray) -> "Search":
-        """For some of the batch, given both as their places and as a mask."""
+        """Select some problems of the batch, given both as their places and as a mask."""
         return Search(self.block.index_select(0, problems), self.cut[chosen], self.degree[chosen])
 
     def alone(self, problem: int, size: int) -> "Search":
-        """For one problem, without its padding."""
+        """Select one problem, without its padding."""
         own = slice(problem, problem + 1)
         return Search(self.block[own, :size], self.cut[own], self.degree[own])
 

@@ -45,7 +45,7 @@ def number_trees(parent: Tensor, jumps: int = 5) -> tuple[Tensor, int]:
 
 
 def connected_sets(links: Tensor, count: int) -> tuple[Tensor, int]:
-    """Which set each of `count` elements is in once all `(2, n)` links are made; and how many."""
+    """Find the set of each of `count` elements after `(2, n)` links, and count the sets."""
     sets = torch.arange(count, device=links.device)
     while links.shape[1]:
         lower, upper = links.aminmax(dim=0)
@@ -64,7 +64,10 @@ def distinct_pairs(pairs: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 
 def pairs_apart(pairs: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """As `distinct_pairs`, without those of one number twice. They have row 0; the rest from 1."""
+    """List the distinct pairs of different numbers.
+
+    A pair of one number twice gets row 0, and the rest count from 1.
+    """
     lower, upper = pairs.aminmax(dim=0)
     keys = pad(upper.add(lower, alpha=count).mul_(lower != upper), (1, 0))  # 0 is there for sure
     keys, rows = keys.unique(return_inverse=True)

@@ -90,7 +90,7 @@ def _power_of_two(power: Tensor) -> Tensor:
 
 
 def nearest_positions(size: int, source: int) -> np.ndarray:
-    """For each of `size` places, the one of `source` places that covers its centre."""
+    """Find, for each of `size` places, the one of `source` places that covers its centre."""
     return (2 * np.arange(size) + 1) * source // (2 * size)
 
 
@@ -119,7 +119,7 @@ def map_means(
     areas: Tensor,
     dtype: torch.dtype,
 ) -> Tensor:
-    """As `label_means`, for `(D, h, w)` maps and the labels of images of `sizes`, end to end.
+    """Average `(D, h, w)` maps over the labels of images of `sizes`, which lie end to end.
 
     A map of another size counts as if resized to its image by nearest neighbour.
     """
@@ -131,7 +131,7 @@ def map_means(
 
 
 def nearest_axes(maps: Sequence[Tensor], sizes: Sequence[tuple[int, int]]) -> list[Axes]:
-    """For each image, the row and column of its map that each of its own falls in."""
+    """Find the row and the column of its map that each row and column of an image falls in."""
     return [
         (nearest_positions(height, each.shape[1]), nearest_positions(width, each.shape[2]))
         for each, (height, width) in zip(maps, sizes, strict=True)

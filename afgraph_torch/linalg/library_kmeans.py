@@ -18,7 +18,7 @@ _MAX_STEPS = 100
 def library_kmeans(
     points: Tensor, weights: Tensor, counts: Sequence[int], seed: int = 0
 ) -> Clustering:
-    """As `kmeans`, one problem at a time, and without a count of steps.
+    """Cluster by fast-pytorch-kmeans, one problem at a time and without a count of steps.
 
     The library takes no weights and no generator, so it gets our seeds and a sample in which
     each point is repeated in proportion to its weight.

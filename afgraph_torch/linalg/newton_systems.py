@@ -32,7 +32,10 @@ def _narrow(products: Tensor, floor: Tensor, support: Tensor, rhs: Tensor) -> Te
 
 
 def _open_rows_only(products: Tensor, floor: Tensor, support: Tensor, rhs: Tensor) -> Tensor:
-    """In many dimensions supports are small, and it pays a CPU to skip the rows that are done."""
+    """Solve only the rows that are not done.
+
+    In many dimensions supports are small, and it pays a CPU to skip the rows that are done.
+    """
     flat = rhs.flatten(0, 1)
     rows = flat.abs().sum(1).nonzero()[:, 0]
     chosen = support.flatten(0, 1).index_select(0, rows)

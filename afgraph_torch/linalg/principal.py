@@ -20,5 +20,5 @@ def principal_components(points: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 
 def reduce_dimensions(points: Tensor, count: int = 16) -> Tensor:
-    """At most `count` dimensions, for solvers whose cost grows with their square."""
+    """Project onto at most `count` dimensions, for solvers whose cost grows with their square."""
     return points if points.shape[-1] <= count else principal_components(points, count)[0]

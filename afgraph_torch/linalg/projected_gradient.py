@@ -159,12 +159,12 @@ class _Projection:
         self._shares, self._offsets, self._one, self._least = shares, -shares, shares[0], shares[-1]
 
     def exact(self, values: Tensor) -> None:
-        """By sorting, as `simplex_level` does."""
+        """Project onto the simplex exactly, by sorting."""
         totals = values.sort(descending=True).values.cumsum_(-1)
         values.sub_(self._offsets.addcmul(totals, self._shares).amax(-1, keepdim=True)).relu_()
 
     def approximate(self, values: Tensor, scratch: Tensor) -> None:
-        """By Michelot's (1986) iteration. It is exact once it has found the support."""
+        """Project by Michelot's (1986) iteration, which is exact once it has the support."""
         values.sub_(values.amax(-1, keepdim=True).sub_(self._least).clamp_(max=0))
         for _ in range(_LEVEL_PASSES):
             excess = torch.clamp(values, min=0, out=scratch).sum(-1, keepdim=True).sub_(self._one)

@@ -47,7 +47,7 @@ class _Coordinates:
         return _nearest_lines(self.points, count)
 
     def fit(self, support: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For the points of `(B, n)` rows: coefficients, residuals, and the residuals' lengths."""
+        """Fit the points of `(B, n)` rows, giving coefficients, residuals and their lengths."""
         coefficients, residuals = least_squares(self.points, support, take_rows(self.points, rows))
         return coefficients, residuals, residuals.norm(dim=-1, keepdim=True)
 

@@ -16,7 +16,7 @@ def simplex_level(values: Tensor, mask: Tensor) -> Tensor:
 
 
 class Quadratic(NamedTuple):
-    """For each of n rows z on the simplex: z'Kz + alpha |z|^2 + 2 offset . z.
+    """The objective z'Kz + alpha |z|^2 + 2 offset . z, for each of n rows z on the simplex.
 
     Attributes:
         kernel: `(B, N, N)`.

@@ -156,7 +156,10 @@ def _warm_start(atoms: Tensor) -> Tensor:
 
 
 class _Implicit(torch.autograd.Function):
-    """On its support a row's slope stays level, so a change of slope there moves the row."""
+    """The gradient of the quadratic program at its solution.
+
+    On its support a row's slope stays level, so a change of slope there moves the row.
+    """
 
     @staticmethod
     def forward(ctx: Any, slope: Tensor, weights: Tensor, kernel: Tensor, alpha: float) -> Tensor:

@@ -56,7 +56,10 @@ def match_counts(labels: Array, ground_truths: Maps) -> list[int]:
 
 
 def boundary_scores(counts: Sequence[int]) -> dict[str, float]:
-    """With no boundary, there is none that is wrong or missed."""
+    """Turn counts of matched pixels into scores.
+
+    With no boundary, there is none that is wrong or missed.
+    """
     precision, recall = (counts[n] / counts[n + 1] if counts[n + 1] else 1.0 for n in (0, 2))
     f = 2 * precision * recall / (precision + recall or 1)
     return {"precision": precision, "recall": recall, "f": f}
@@ -70,7 +73,7 @@ def outline(labels: np.ndarray) -> np.ndarray:
 
 
 def _thinned(line: np.ndarray) -> np.ndarray:
-    """By the two alternating passes of Guo and Hall (1989)."""
+    """Thin lines by the two alternating passes of Guo and Hall (1989)."""
     wide = np.pad(line, 1)
     around = np.array([(0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1), (1, 0), (1, 1)])
     while True:

@@ -137,7 +137,10 @@ def region_scores(rows: np.ndarray, columns: np.ndarray, both: np.ndarray) -> tu
 
 
 def _boundary(labels: np.ndarray) -> np.ndarray:
-    """Where `numpy.gradient` is not zero, or else the frame. Masked pixels draw no boundary."""
+    """Mark where `numpy.gradient` is not zero, or else the frame.
+
+    Masked pixels draw no boundary.
+    """
     wide = np.pad(fill_masked(labels), 1, "edge")
     line: np.ndarray = (wide[2:, 1:-1] != wide[:-2, 1:-1]) | (wide[1:-1, 2:] != wide[1:-1, :-2])
     if not line.any():

@@ -99,7 +99,7 @@ class FittedModel(BoundaryModel):
 
     @property
     def classifiers(self) -> list[Perceptron]:
-        """Those of the hierarchy."""
+        """The classifiers that the hierarchy merges by."""
         raise NotImplementedError
 
     def set_learnable(self, learnable: bool) -> None:
@@ -129,7 +129,7 @@ def edge_weights_from(logits: Tensor, lengths: Tensor) -> Tensor:
 
 
 def scale_means(columns: list[Tensor], cells: CellBatch) -> tuple[Tensor, ...]:
-    """For each pair, the mean of each `(M, 1)` column over all the pairs of its scale."""
+    """Give each pair the mean of each `(M, 1)` column over all the pairs of its scale."""
     scales = cells.node_scales[cells.edges[0]]
     table = torch.cat([*columns, torch.ones_like(columns[0])], 1)
     totals = group_sums(table, scales, len(cells.scale_sizes))

@@ -35,7 +35,7 @@ class EdgeNetwork(Protocol):
     shares_canvases: bool
 
     def maps(self, rgb: Tensor, canvas: Canvas) -> tuple[Tensor, Tensor]:
-        """From `(B, 3, H, W)` on `canvas`, the batched fields of `BoundaryMaps`."""
+        """Predict the batched fields of `BoundaryMaps` from `(B, 3, H, W)` images on `canvas`."""
 
 
 def predict_maps(
@@ -105,7 +105,7 @@ def _border_means(
 
 
 def _slots_on(canvases: Sequence[torch.Size], crops: Sequence[Crop], cells: CellBatch) -> Tensor:
-    """As `cells.slots`, for the canvases end to end. Tiny cells may be lost."""
+    """Give each pixel of the canvases, end to end, the slot of its cell. Tiny cells may be lost."""
     slots = cells.slots.long()
     if not _pixel_for_pixel(canvases, crops, cells):
         axes, first = [], 0
@@ -125,6 +125,6 @@ def _pixel_for_pixel(
 
 
 def _in_image(length: int, span: slice, reduced: int, outside: int) -> np.ndarray:
-    """For each place along one side of a canvas, the nearest in the image."""
+    """Find the nearest place in the image, for each place along one side of a canvas."""
     inside = span.start + nearest_positions(reduced, span.stop - span.start)
     return np.pad(inside, (0, length - reduced), constant_values=outside)

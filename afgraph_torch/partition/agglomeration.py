@@ -35,7 +35,7 @@ class MergeState(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """Which pairs each sweep merges, and when merging ends.
+    """The rule for which pairs each sweep merges, and for when merging ends.
 
     Attributes:
         n_regions: how many regions are to be left.
@@ -165,7 +165,10 @@ def sweep(state: MergeState, schedule: Schedule, strengths: np.ndarray) -> Merge
 
 @kernel
 def _merge_under(state: MergeState, strengths: np.ndarray, level: float) -> MergeState:
-    """Which pairs merge depends on their neighbours alone, and not on the size of the image."""
+    """Merge the pairs that are weaker than `level`.
+
+    Which pairs merge depends on their neighbours alone, and not on the size of the image.
+    """
     weak = np.flatnonzero(strengths <= level)
     if not len(weak):
         return state
@@ -242,7 +245,7 @@ def _cheapest_pairs(
 
 @kernel
 def joining_heights(merges: np.ndarray, strengths: np.ndarray, marked: np.ndarray) -> np.ndarray:
-    """For `(C, L)` sets of marked cells: the strength at which each cell first meets each set."""
+    """Find the strength at which each cell first meets each of `(C, L)` sets of marked cells."""
     size, count = marked.shape
     parent, node_of = singletons(size), np.arange(size)
     above, holds = np.full(2 * size - 1, -1), np.zeros((2 * size - 1, count), np.bool_)

@@ -47,7 +47,10 @@ def boxes_of(extents: np.ndarray) -> np.ndarray:
 
 
 def geometry_of(cells: CellBatch, cell_map: CellMap | None = None) -> list[CellGeometry]:
-    """For each image. `cell_map` gives the pixels of a lone image that is not in memory."""
+    """Measure the cells of each image.
+
+    `cell_map` gives the pixels of a lone image that is not in memory.
+    """
     if cell_map is not None:
         return [_on_host(*cell_map, cells.n_cells[0])]
     if cells.device.type == "cpu":
@@ -88,7 +91,7 @@ def _on_host(window: LabelWindow, size: tuple[int, int], count: int) -> CellGeom
 def _accumulate(
     top: int, left: int, labels: np.ndarray, moments: np.ndarray, extents: np.ndarray
 ) -> None:
-    """By runs along the rows, whose sums have closed forms."""
+    """Add up moments and extents by runs along the rows, whose sums have closed forms."""
     for i in range(1, labels.shape[0] - 1):
         y, j = top + i - 1, 1
         while j < labels.shape[1] - 1:

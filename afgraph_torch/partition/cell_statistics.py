@@ -36,7 +36,7 @@ class CellStatistics(NamedTuple):
 
 
 def statistics_on_host(features: Tensor, cues: Tensor, cells: CellBatch) -> list[CellStatistics]:
-    """From `(B, C, D)` and `(E, F)` means, without the padding, for one wait."""
+    """Bring `(B, C, D)` and `(E, F)` means to the host without their padding, in one wait."""
     areas, means, *by_border = download(
         cells.unpadded(cells.areas).to(cells.images[0].areas.dtype),
         cells.unpadded(features).half(),

@@ -190,7 +190,7 @@ def _bilinear(maps: Tensor, size: tuple[int, int]) -> Tensor:
 
 
 def _interpolated(maps: Tensor, size: tuple[int, int]) -> Tensor:
-    """In halves of the batch, and then of the channels, where one call would be too large."""
+    """Enlarge maps, halving the batch and then the channels while one call is too large."""
     batch, channels = maps.shape[:2]
     if batch * channels * math.prod(size) < _MAX_OUTPUTS or batch == channels == 1:
         maps = maps.contiguous(memory_format=torch.channels_last)

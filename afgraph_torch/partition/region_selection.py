@@ -68,7 +68,7 @@ def suppress_overlaps(
 def disjoint_regions(
     regions: RegionSet, scores: np.ndarray, cell_areas: np.ndarray, threshold: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """From the best score down to `threshold`, each region that is still mostly free.
+    """Choose each region that is still mostly free, from the best score down to `threshold`.
 
     So a higher threshold only drops the last regions of a lower one.
 
@@ -93,7 +93,10 @@ def distinct_nodes(tree: RegionTree, areas: np.ndarray, scores: np.ndarray) -> n
 def _distinct(
     parents: np.ndarray, children: np.ndarray, areas: np.ndarray, order: np.ndarray
 ) -> np.ndarray:
-    """In a tree, an IoU is a ratio of areas. So a node's duplicates lie on one path through it."""
+    """Choose one node of each group of near-duplicates.
+
+    In a tree, an IoU is a ratio of areas. So a node's duplicates lie on one path through it.
+    """
     kept, count = np.ones(len(parents), np.bool_), len(children) + 1
     for node in order:
         if not kept[node]:

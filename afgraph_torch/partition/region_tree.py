@@ -53,7 +53,7 @@ class RegionTree(NamedTuple):
         return _add_upwards(self.children, totals)
 
     def region_minima(self, values: np.ndarray) -> np.ndarray:
-        """As `region_sums`, for the least value."""
+        """Find the least of the cells' values within each node."""
         return _minima_upwards(self.children, np.ascontiguousarray(values, np.int64))
 
     def merge_sums(self, values: np.ndarray) -> np.ndarray:
@@ -61,26 +61,26 @@ class RegionTree(NamedTuple):
         return sums(self.joins, np.ascontiguousarray(values, float), len(self.parents))
 
     def inner_sums(self, values: np.ndarray) -> np.ndarray:
-        """As `merge_sums`, over all the borders inside each node."""
+        """Sum the borders' values over all the borders inside each node."""
         return _add_upwards(self.children, self.merge_sums(values))
 
     def outline_sums(self, values: np.ndarray) -> np.ndarray:
-        """As `merge_sums`, over the borders between each node and the rest."""
+        """Sum the borders' values over the borders between each node and the rest."""
         values = np.ascontiguousarray(values, float)
         return _add_upwards(self.children, _changes(self.pairs, self.joins, values, self.parents))
 
     def surround_sums(self, values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-        """Of `(C, D)` values of the cells just outside each node, times their borders' lengths."""
+        """Sum `(C, D)` values of the cells just outside each node, times their border lengths."""
         values, lengths = np.ascontiguousarray(values, float), lengths.astype(float)
         changes = _surround_changes(self.pairs, self.joins, values, lengths, self.parents)
         return _add_upwards(self.children, changes)
 
     def larger_ancestors(self, areas: np.ndarray, factor: float) -> np.ndarray:
-        """For each node, the lowest that holds it and has `factor` times its area; or the root."""
+        """Find each node's lowest ancestor that has `factor` times its area, or else the root."""
         return _larger_ancestors(self.parents, np.ascontiguousarray(areas, float), factor)
 
     def main_descendants(self, areas: np.ndarray, share: float) -> np.ndarray:
-        """For each node, the lowest inside it that has over `share` of its area, above a half."""
+        """Find each node's lowest descendant with over `share` of its area; `share` > 0.5."""
         return _main_descendants(self.children, np.ascontiguousarray(areas, float), share)
 
 

@@ -52,7 +52,9 @@ def diffusion_points(eigenvalues: Tensor, vectors: Tensor, areas: Tensor) -> Ten
 def regions_on_host(
     cells: CellBatch, features: Tensor, cues: Tensor
 ) -> list[Callable[[], Regions]]:
-    """For each image, what makes its `Regions`. Areas are shares of the image. One wait.
+    """Bring what makes each image's `Regions` to the host, in one wait.
+
+    Areas are shares of the image.
 
     Args:
         features: `(B, C, D)` means over the cells, with the embedding first.
@@ -94,7 +96,7 @@ SPECTRAL_COST = CompiledCost(_strengths, _sweeps)
 
 @kernel
 def spectral_distances(totals: np.ndarray, pairs: np.ndarray, borders: np.ndarray) -> np.ndarray:
-    """For areas a and b: (ab / (a + b))^(1/4) x embedding distance x boundary probability."""
+    """Compute (ab / (a + b))^(1/4) x embedding distance x boundary probability; a, b: areas."""
     distances = squared_mean_distances(totals, pairs, EMBEDDING, AFTER_EMBEDDING)
     for e in range(len(pairs)):
         weight = ward_weight(totals, pairs[e, 0], pairs[e, 1])

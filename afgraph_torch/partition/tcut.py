@@ -41,7 +41,7 @@ QUICK_MERGING = EigenRequest(
 
 
 def for_clustering(needed: int) -> EigenRequest:
-    """At least `needed` pairs, up to 40."""
+    """Return at least `needed` eigenpairs, up to 40, as accurately as a hard cut needs."""
     count = FEW_VECTORS if needed <= FEW_VECTORS else N_VECTORS
     return EigenRequest(count, 0.03, _WIDTHS[count])
 
@@ -98,7 +98,7 @@ class TransferCut:
 
     @property
     def tensors(self) -> tuple[Tensor, ...]:
-        """Those through which gradients leave."""
+        """List the tensors through which gradients leave."""
         return self._scale, *(each.values for each in self._factors)
 
     def apply(self, block: Tensor) -> Tensor:
@@ -117,7 +117,7 @@ class TransferCut:
         return self._rough[need][0]
 
     def spectrum(self, needed: int = N_VECTORS) -> Spectrum:
-        """At least `needed` pairs, up to 40, in full accuracy and with gradients."""
+        """Return at least `needed` eigenpairs, up to 40, in full accuracy and with gradients."""
         need = for_clustering(needed)
         count, start = need.vectors, None
         if count not in self._pairs:

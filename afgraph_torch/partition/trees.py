@@ -73,7 +73,7 @@ def _no_regions() -> Regions:
 
 
 def contour_maps(strengths: Tensor, cells: CellBatch) -> list[Tensor]:
-    """From `(E,)`: at each pixel, the strongest border with its right or lower neighbour."""
+    """Draw `(E,)` strengths: at each pixel, its stronger border to the right or below."""
     here, _, border = cells.crossings
     flat = strengths.new_zeros(sum(each.numel() for each in cells.pixels))
     flat.scatter_reduce_(0, here, strengths.index_select(0, border), "amax")

@@ -112,7 +112,7 @@ def fuse_graphs(
     gradients: bool,
     on_stage: StageHook,
 ) -> TransferCut:
-    """From the adjacency graph to Tcut's eigenproblem, in the autograd modes that `solve` had."""
+    """Build Tcut's eigenproblem from the adjacency graph, in the autograd modes of `solve`."""
     with (
         torch.inference_mode(touching.weights.is_inference()),
         torch.set_grad_enabled(gradients),

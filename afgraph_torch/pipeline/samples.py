@@ -107,7 +107,7 @@ def prepare_sample(
 
 
 def prepare_windowed(pipeline: Pipeline, source: WindowedImage, device: torch.device) -> Sample:
-    """For a file that is too large to be read whole."""
+    """Prepare the sample of a file that is too large to be read whole."""
     image, tiles = source.without_pixels(), TiledImage(pipeline, source, device)
     return Sample(image, Crop(image.box, image.size), None, subjobs=tiles)
 

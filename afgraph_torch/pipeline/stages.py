@@ -25,7 +25,7 @@ class Affinity:
 
 @dataclass(frozen=True)
 class Pipeline:
-    """From an image to its cells, to their fused graph, and to segments."""
+    """The stages that take an image to its cells, to their fused graph, and to segments."""
 
     oversegmenter: Oversegmenter
     affinity: Affinity

@@ -53,7 +53,7 @@ def _on_the_map(georeference: Georeference, pixels: np.ndarray) -> np.ndarray:
 
 
 def longitude_latitude(georeference: Georeference, pixels: np.ndarray) -> np.ndarray:
-    """Of `(n, 2)` points, given as columns and rows from the raster's corner."""
+    """Find the longitude and latitude of `(n, 2)` points, given as column and row."""
     x, y = _on_the_map(georeference, pixels).T
     if georeference.crs.is_geographic and np.abs(y).max() < 95:
         y = y.clip(-90, 90)  # a global grid with pixel centres on the poles reaches past them
@@ -117,7 +117,8 @@ def _enclosed_pole(polygon: shapely.Polygon, georeference: Georeference) -> floa
             (x,), (y,) = warp.transform(_LONGITUDE_LATITUDE, georeference.crs, [0], [latitude])
         except Exception:  # that pole is outside the projection
             continue
-        poles += [latitude] * bool(shapely.intersects_xy(reach, x, y))
+        if shapely.intersects_xy(reach, x, y):
+            poles.append(latitude)
     if len(poles) != 1:
         raise ValueError("a segment goes around both poles; cut the raster, or reproject it")
     return poles[0]
@@ -150,5 +151,5 @@ def _enclosed_area(ring: np.ndarray, pole: Callable[[], float]) -> shapely.Geome
 
 
 def _areas_only(geometry: shapely.Geometry) -> shapely.MultiPolygon:
-    """Without the lines and points that a cut leaves where it only touches."""
+    """Drop the lines and points that a cut leaves where it only touches."""
     return shapely.MultiPolygon([part for part in shapely.get_parts(geometry) if part.area])

@@ -43,7 +43,7 @@ def soft_means(features: Tensor, memberships: Tensor) -> Tensor:
 
 
 def weighted_means(values: Tensor, weights: Tensor) -> Tensor:
-    """From `(B, C, n)` values and `(B, k, n)` weights. A value that has no weight may be NaN."""
+    """Average `(B, C, n)` values by `(B, k, n)` weights. A value that has no weight may be NaN."""
     values = values.where((weights != 0).any(1, keepdim=True), 0)
     return weights @ values.mT / weights.sum(-1, keepdim=True).clamp(min=1e-12)
 

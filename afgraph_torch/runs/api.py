@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack, cast
 from ..api.hints import Device, Preset
 from ..api.model import AFGraph, device_of
 from ..presets import check_count
-from ..regions.finder.fitted import Fitted
+from ..regions.finder.fitted import FinderState
 from ..regions.finder.model import ObjectFinder
 from ..regions.finder.scorer import THRESHOLD
 from ..regions.learners import Learner
@@ -143,7 +143,9 @@ def segment_files(
             classifying.add_classifier(runner, stored, marks, options, folder, ranks, report)
         elif learned or datasets:
             marks = Marks(datasets, corrections, options.overwrite)
-            finding.add_finder(runner, cast(Fitted | None, learned), marks, folder, ranks, report)
+            finding.add_finder(
+                runner, cast(FinderState | None, learned), marks, folder, ranks, report
+            )
 
         labelling = ranks.on_first(lambda: _label_settings(options, runner, folder))
         results, records = RunFolder(folder, ranks.rank), records_in(folder, ranks.rank)

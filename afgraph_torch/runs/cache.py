@@ -22,7 +22,7 @@ class CacheEntry:
         self._path, self._size = folder / key[:2] / f"{key}.npz", image.size
 
     def load(self) -> Cells | None:
-        """None if the entry is absent or damaged."""
+        """Read the cached cells, or return None if the entry is absent or damaged."""
         with suppress(OSError, ValueError):
             (cells,) = Superpixels.load(self._path)._cells
             if cells.pixels.shape == self._size:

@@ -84,7 +84,7 @@ class RunContext:
 
     @lazy
     def sequences(self) -> list[FrameSequence]:
-        """Its stacks, or its folders of linked files."""
+        """The run's stacks, or its folders of linked files."""
         in_sequences = self.settings.in_sequences
         return sequences_of(self.records.values(), self.settings.link) if in_sequences else []
 
@@ -141,7 +141,7 @@ class Item:
 
     @lazy
     def own_labels(self) -> np.ndarray:
-        """Its labels before they are linked."""
+        """The item's labels before they are linked."""
         return self.label_file.read()
 
     @property
@@ -196,7 +196,7 @@ class Item:
 
     @lazy
     def links(self) -> FrameLinks | None:
-        """Its place in its sequence, and its lasting labels, if the run has sequences."""
+        """The item's place in its sequence, and its lasting labels, if the run has sequences."""
         path = self.run.folder.path / links_file(self.name)
         return FrameLinks.load(path) if self.has("link") else None
 
@@ -209,12 +209,12 @@ class Item:
 
     @property
     def place_in_sequence(self) -> tuple[int, int]:
-        """Its time and its slice, as they are linked."""
+        """The item's time and slice, as they are linked."""
         return (self.links.frame or 0, self.links.slice or 0) if self.links else (0, 0)
 
     @property
     def plane(self) -> Sequence[int]:
-        """Its slice and its time in its own file, and 1 if those are a hyperstack's."""
+        """The item's slice and time in its own file, and 1 if those are a hyperstack's."""
         if self.record.plane or not self.task.is_frame:
             return self.record.plane or (0, 0, 0)
         time, depth = self.place_in_sequence  # an earlier release did not record it

@@ -19,6 +19,7 @@ from ..io.labels import write_labels, write_labels_by_windows
 from ..regions.corrections import corrected_objects
 from ..regions.finder.examples import DEFAULT_CLASS
 from ..regions.measure.sums import windows_of
+from ..wording import counted
 from .context import RunContext
 from .corrections import Correction, CorrectionIndex, corrections_digest, folder_for, made_on
 from .folder import stop_if_disk_is_full
@@ -145,9 +146,7 @@ def apply_corrections(run: RunContext, corrections: Path) -> bool:
                 run.report.lack("correction", failure_message(record.input, error))
         count += bool(record.correction)
     if count:
-        run.report.note(
-            f"{count:,} image{'s' * (count > 1)} corrected, by the masks in {corrections}"
-        )
+        run.report.note(f"{counted(count, 'image')} corrected, by the masks in {corrections}")
     run.report.mention(outdated, "with a correction that is of other pixels, and so is not applied")
     return is_changed
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from ..api.model import AFGraph, engine_for
 from ..io.names import is_image_name
 from ..regions.finder.examples import Example, checked_examples, digest_of
-from ..regions.finder.fitted import Fitted
+from ..regions.finder.fitted import FinderState
 from ..regions.finder.model import fit_examples, with_backbone_features
 from ..regions.learners import options_digest
 from .options import CONVENTIONS, RunOptions
@@ -27,13 +27,13 @@ FINDER_FILE = "finder.npz"
 _FEW_HELD_OUT = 20  # objects, under which the F1 is only a rough guide
 
 
-def stored_finder(options: RunOptions) -> Fitted | None:
+def stored_finder(options: RunOptions) -> FinderState | None:
     """Read the finder that `--examples` names, if it names the file of one."""
     if not any(path.suffix.lower() == ".npz" for path in options.examples):
         return None
     if len(options.examples) > 1:
         raise ValueError("a stored finder cannot take further examples; name all of them instead")
-    return Fitted.load(options.examples[0])
+    return FinderState.load(options.examples[0])
 
 
 def open_examples(options: RunOptions, inputs: Sequence[Path]) -> "list[SegmentationDataset]":
@@ -65,7 +65,7 @@ def open_examples(options: RunOptions, inputs: Sequence[Path]) -> "list[Segmenta
 
 def add_finder(
     runner: Runner,
-    stored: Fitted | None,
+    stored: FinderState | None,
     marks: Marks,
     folder: Path,
     ranks: Ranks,
@@ -80,7 +80,7 @@ def add_finder(
         report.note(held_out_report(runner.finder))
 
 
-def _fitted_on(marks: Marks, runner: Runner, folder: Path, report: Report) -> Fitted:
+def _fitted_on(marks: Marks, runner: Runner, folder: Path, report: Report) -> FinderState:
     """The finder in the run's `folder` serves, if it is of the same examples and options."""
     examples = read_examples(marks.named, runner.model, report.note)
     identity = options_digest(runner.model, digest_of(examples))
@@ -91,7 +91,7 @@ def _fitted_on(marks: Marks, runner: Runner, folder: Path, report: Report) -> Fi
     for name, number in (pair for each in datasets for pair in each._category_ids.items()):
         if name not in ids and number not in ids.values():
             ids[name] = number
-    if stored := marks.stored_fit(Fitted, folder / FINDER_FILE, runner.model, identity):
+    if stored := marks.stored_fit(FinderState, folder / FINDER_FILE, runner.model, identity):
         return replace(stored, category_ids=ids)
     (fitted,) = runner.resuming(
         [examples], lambda model, rest: map(partial(fit_examples, model), rest)
@@ -128,11 +128,12 @@ def read_examples(
     return checked_examples(images, masks, classes, split_binary=False)
 
 
-def held_out_report(fitted: Fitted) -> str:
+def held_out_report(fitted: FinderState) -> str:
     found, false, missed, least_area = score = fitted.held_out
     if math.isnan(score.f1):
         return "There are too few examples to leave any out for an F1; label at least three objects"
-    rough = "; that is few, so label more for a firmer figure" * (found + missed < _FEW_HELD_OUT)
+    is_few = found + missed < _FEW_HELD_OUT
+    rough = "; that is few, so label more for a firmer figure" if is_few else ""
     return (
         f"F1 {score.f1:.2f} on examples that were left out of the fit: {found} found, "
         f"{missed} missed, {false} false (errors under {least_area} pixels are not counted){rough}"

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..api.hints import Device
 from ..api.model import AFGraph
-from ..regions.finder.fitted import Fitted
+from ..regions.finder.fitted import FinderState
 from ..regions.scribbles.state import ClassifierState, scaled_options
 from .calls import Call, flags_of
 from .classifying import CLASSIFIER_FILE
@@ -62,7 +62,7 @@ def open_run(
     else:
         runner = Runner(AFGraph("parallel", **reading_options(settings)))
     if labelling.examples:
-        runner.finder = Fitted.load(folder / FINDER_FILE)
+        runner.finder = FinderState.load(folder / FINDER_FILE)
     if labelling.scribbles:
         runner.classifier = ClassifierState.load(folder / CLASSIFIER_FILE)
         runner.model.options = scaled_options(runner.model.options, runner.classifier.scaling)

@@ -145,7 +145,7 @@ def _index(tar: Path, _state: str) -> dict[str, Member]:
 
 
 def pack_keys(sources: Iterable[Source]) -> dict[str, str]:
-    """By path, each member's `KEY.labels`; a key's second image has `KEY.labels2`."""
+    """Name each member's labels, by its path: `KEY.labels`, and then `KEY.labels2`."""
     names, seen = {}, Counter[tuple[str, str]]()
     for source in sources:
         if source.member is not None:
@@ -156,7 +156,7 @@ def pack_keys(sources: Iterable[Source]) -> dict[str, str]:
 
 
 def _sample_key(member: Member) -> str:
-    """As in WebDataset: the member's name just as it is stored, up to its file name's first dot."""
+    """Find a member's WebDataset key: its stored name, up to its file name's first dot."""
     if is_parquet(member.archive):
         return str(member.place)
     found = _WEBDATASET_KEY.fullmatch(member.name)

@@ -106,7 +106,10 @@ class _Adoption:
         self.ledger.add(product, {name: state[0] for name, state in states.items()})
 
     def add_record(self, record: Record) -> None:
-        """Its overlays and proposals were among its own files, and were always current."""
+        """Enter the exports of one image.
+
+        Its overlays and proposals were among its own files, and were always current.
+        """
         count = json.loads(self._run.records.line(record.name)).get("proposals", 0)
         recorded = (
             Overlay("boundaries"),

@@ -20,7 +20,7 @@ _PATIENCE = 8  # beats that another machine may miss
 
 @contextmanager
 def locked(path: Path, refusal: str) -> Iterator[None]:
-    """By the system's lock, which dies with its process; and by a heartbeat.
+    """Hold a file by the system's lock, which dies with its process, and by a heartbeat.
 
     On a network drive, one machine may have no locks, or locks that the others do not see.
     """
@@ -70,7 +70,7 @@ def _read(pulse: Path) -> bytes | None:
 
 
 def _start_of(process: int) -> int | None:
-    """It tells a process from a later one with the same number."""
+    """Find when a process started, which tells it from a later one with the same number."""
     try:
         return round(psutil.Process(process).create_time())
     except psutil.Error:

@@ -112,9 +112,9 @@ def _was_misread_tiff(task: Task, is_affected: Callable[[Any], bool]) -> bool:
 
 def _was_misread_slide(layout: Any) -> bool:
     """Whether it is one of the kinds of slide or multi-file TIFF that 1.2.0 read wrongly."""
-    from ..io.tiff_segments import Segments, holds_ycbcr_jpeg_2000
+    from ..io.tiff_segments import TiffSegments, holds_ycbcr_jpeg_2000
 
-    is_sparse = Segments(layout.planes()).has_empty_tiles and not layout.has_gdal_metadata
+    is_sparse = TiffSegments(layout.planes()).has_empty_tiles and not layout.has_gdal_metadata
     is_elsewhere = layout.page.offset != layout.tiff.pages.first.offset or layout.other_files
     return bool(is_sparse or is_elsewhere or holds_ycbcr_jpeg_2000(layout.page))
 

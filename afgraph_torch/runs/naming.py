@@ -37,7 +37,7 @@ def result_names(sources: Sequence[Source], taken: Mapping[str, str]) -> list[st
 
 
 def shard_names(wanted: Mapping[str, str], taken: Collection[tuple[str, str]]) -> dict[str, str]:
-    """For each archive's path, the name of its folder of results and of its pack.
+    """Name the folder of results and the pack of each archive, by its path.
 
     Args:
         wanted: each archive's name in a new output folder.
@@ -56,7 +56,7 @@ def shard_names(wanted: Mapping[str, str], taken: Collection[tuple[str, str]]) -
 
 
 def _shard_choices(archive: PurePath, wanted: str) -> Iterator[str]:
-    """For `val/000.tar`: `000`, then `val/000`, then `000~2`."""
+    """List an archive's possible names. For `val/000.tar` they are `000`, `val/000` and `000~2`."""
     yield wanted
     if archive.parent.name:
         yield f"{archive.parent.name}/{archive_stem(archive.name) or archive.name}"

@@ -4,6 +4,8 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from ..wording import counted
+
 log = logging.getLogger("afgraph_torch.runs")
 
 
@@ -27,10 +29,8 @@ class Report:
     def mention(self, paths: Sequence[str], what: str) -> None:
         """Say one thing of several files."""
         if paths := list(dict.fromkeys(paths)):
-            several = len(paths) > 1
-            self.note(
-                f"{len(paths)} file{'s' * several} {what}: {paths[0]}{' and others' * several}"
-            )
+            others = " and others" if len(paths) > 1 else ""
+            self.note(f"{counted(len(paths), 'file')} {what}: {paths[0]}{others}")
 
     def fail(self, message: str) -> None:
         self.failures.append(message)

@@ -99,7 +99,7 @@ def with_labels(record: Record, counts: list[int], size: tuple[int, int]) -> Rec
 
 
 class _LargeRoute(Route):
-    """It writes the labels window by window."""
+    """A route that writes the labels window by window."""
 
     @contextmanager
     def _open(self) -> "Iterator[Level]":
@@ -126,7 +126,10 @@ class _LargeRoute(Route):
 
 
 class ByWindows(_LargeRoute):
-    """For a pipeline that works in tiles. Neither the image nor its labels are ever whole."""
+    """The route of a pipeline that works in tiles.
+
+    Neither the image nor its labels are ever whole.
+    """
 
     def read(self) -> CheckedImage | WindowedImage:
         with self._open() as level:
@@ -165,7 +168,10 @@ class ByWindows(_LargeRoute):
 
 @dataclass
 class BySmallerLevel(_LargeRoute):
-    """For a pipeline that reduces the image anyway. It reads level `number` of the pyramid."""
+    """The route of a pipeline that reduces the image anyway.
+
+    It reads level `number` of the pyramid.
+    """
 
     number: int = 0
 
@@ -252,7 +258,8 @@ def choose_route(
         return BySmallerLevel(task, run, (), pixels / math.prod(level.sizes[smaller]), smaller)
     if not is_huge:
         return Route(task, run)
-    hint = ". A smaller level, by --level, may work as it is" * (len(level.sizes) > task.level + 1)
+    has_smaller = len(level.sizes) > task.level + 1
+    hint = ". A smaller level, by --level, may work as it is" if has_smaller else ""
     raise ValueError(
         f"{level.size[1]} x {level.size[0]} is over the limit of {raster.MAX_PIXELS:,} pixels "
         f"that are read whole. To work by windows, {'; '.join(problems)}{hint}"

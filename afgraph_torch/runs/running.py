@@ -9,6 +9,7 @@ from itertools import chain
 
 from ..api.model import device_of
 from ..engine.devices import CPU
+from ..wording import counted
 from .beginning import begin_run, refuse_inputs_among_results
 from .calls import Call
 from .context import RunContext
@@ -177,7 +178,7 @@ def _conclude(
 ) -> None:
     if run.settings.has_background:
         counts = [sum(record.k) for record in run.records.values() if not record.error]
-        log.info(f"{sum(counts):,} objects in {len(counts):,} image{'s' * (len(counts) != 1)}")
+        log.info(f"{sum(counts):,} objects in {counted(len(counts), 'image')}")
     run.report.mention(found.skipped, "skipped, as not being images")
     for remark, paths in remarks.items():
         run.report.mention(paths, remark)

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from ..io.file_sequences import is_time_point, split_into_series
 from ..io.names import CAMERA_RAW, relative_names
+from ..wording import counted
 from .records import Frame, Record
 from .tasks import Task
 
@@ -115,9 +116,7 @@ def _in_folder(files: list[_File], title: str, link: str | None) -> Iterator[Fra
     for members, pattern, axes, is_ambiguous in series:
         if len(axes) == 1:
             axes = {{"time": "T", "z": "Z"}.get(link or "", next(iter(axes))): len(members)}
-        along = " of ".join(
-            f"{n} {'time' if x == 'T' else 'slice'}{'s' * (n > 1)}" for x, n in axes.items()
-        )
+        along = " of ".join(counted(n, "time" if x == "T" else "slice") for x, n in axes.items())
         doubt = ", though more than one number changes" if is_ambiguous else ""
         name = title if len(series) == 1 else f"{title}/{pattern}"
         yield FrameSequence(
@@ -149,5 +148,5 @@ def describe_sequences(sequences: list[FrameSequence], is_stack: bool) -> Iterat
     elif sequences:
         listed = "; ".join(each.description for each in sequences[:_LISTED])
         more = f"; and {len(sequences) - _LISTED} more" if len(sequences) > _LISTED else ""
-        apart = ". Each channel, well or position is a sequence of its own" * (len(sequences) > 1)
+        apart = ". Each channel, well or position is a sequence of its own" if sequences[1:] else ""
         yield f"Linked by their names: {listed}{more}{apart}. --link time or --link z sets the axis"

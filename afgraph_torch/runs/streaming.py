@@ -20,7 +20,7 @@ from ..pipeline.algorithm import solve
 from ..pipeline.samples import Sample, prepare_sample, prepare_windowed
 from ..pipeline.stages import Pipeline
 from ..pipeline.tiles.sources import WindowedImage
-from ..regions.finder.fitted import Fitted
+from ..regions.finder.fitted import FinderState
 from ..regions.learners import LearnedState
 from ..regions.scribbles.state import ClassifierState
 from ..superpixels.cells import Cells, move_cells
@@ -61,14 +61,14 @@ class Runner:
     model: AFGraph
     spare: AFGraph | None = None
     cache: Path | None = None
-    finder: Fitted | None = None
+    finder: FinderState | None = None
     classifier: ClassifierState | None = None
     shows_progress: bool | OnProgress = False
     named_device: str | None = None
 
     @property
     def learned(self) -> LearnedState | None:
-        """Its finder or its classifier, which the run keeps in its folder."""
+        """The finder or the classifier, which the run keeps in its folder."""
         return self.finder or self.classifier
 
     def progress(

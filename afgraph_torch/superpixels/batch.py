@@ -60,7 +60,7 @@ class CellBatch(Restorable):
         self._index_scales()
 
     def _fetch(self, *names: str) -> list[list[Tensor]]:
-        """Those tables of every image, by one upload."""
+        """Upload the named tables of every image at once."""
         tables = [getattr(cells, name) for name in names for cells in self.images]
         moved, count = move_all(tables, self.device), len(self.images)
         return [moved[start : start + count] for start in range(0, len(moved), count)]

@@ -52,12 +52,12 @@ class Cells:
 
     @classmethod
     def from_maps(cls, maps: np.ndarray) -> "Cells":
-        """From `(S, H, W)` int32 label maps; -1 in the first masks a pixel."""
+        """Find the cells of `(S, H, W)` int32 label maps. -1 in the first map masks a pixel."""
         return cls.from_members(*intersect(maps))
 
     @classmethod
     def from_members(cls, pixels: np.ndarray, labels: np.ndarray) -> "Cells":
-        """From an `(H, W)` map of cells and their `(S, C)` labels, which may have gaps."""
+        """Build cells from their `(H, W)` map and their `(S, C)` labels, which may have gaps."""
         members, sizes = _number_nodes(np.ascontiguousarray(labels, np.int32))
         areas = tally(pixels.ravel(), len(members))
         masked, spans = bool(areas.sum() < pixels.size), pixels.shape
@@ -81,7 +81,7 @@ class Cells:
 
     @classmethod
     def fully_masked(cls, size: tuple[int, ...]) -> "Cells":
-        """For an image with no pixel kept: one cell that lies nowhere, so that batches go on."""
+        """Make one cell that lies nowhere, so that a batch can hold a wholly masked image."""
         lone = cls.from_maps(np.zeros((1, 1, 1), np.int32))
         return replace(lone, pixels=torch.full(size, -1, dtype=torch.int32), masked=True)
 
@@ -108,7 +108,10 @@ class Cells:
 
     @property
     def is_fully_masked(self) -> bool:
-        """It may wait for the device, but only if there is just one cell."""
+        """Whether no pixel is kept.
+
+        It may wait for the device, but only if there is just one cell.
+        """
         return self.masked and self.frame == 1 and not (self.pixels >= 0).any()
 
     def labels(self) -> Tensor:
@@ -119,7 +122,7 @@ class Cells:
         return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """As arrays: each tensor that leaves a loader's worker would hold a file open."""
+        """Pickle as arrays, since a tensor from a loader's worker holds a file open."""
         tables = self._tables()
         arrays = dict(zip(tables, download(*tables.values()), strict=True))
         return _rebuilt, (vars(self) | arrays, self.pixels.device)

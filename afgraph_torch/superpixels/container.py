@@ -83,7 +83,7 @@ class Superpixels:
 
     @property
     def device(self) -> torch.device:
-        """Where they are kept."""
+        """The device that the superpixels are kept on."""
         return self._cells[0].pixels.device if self._cells else torch.device("cpu")
 
     def labels(self) -> Tensor | list[Tensor]:

@@ -133,19 +133,19 @@ def build_cells(pixels: Tensor, labels: Tensor, grid: Grid, frames: Sequence[int
 
 
 class _Rows:
-    """Which image each row of a table belongs to, given that they come image by image."""
+    """The image that each row of a table belongs to, given that the rows come image by image."""
 
     def __init__(self, images: Tensor, count: int) -> None:
         self.images = images
         self.starts = torch.searchsorted(images, torch.arange(count + 1, device=images.device))
 
     def offsets(self, other: "_Rows") -> Tensor:
-        """For each row, where its image starts in another table."""
+        """Find where each row's image starts in another table."""
         return gather(other.starts, self.images)
 
 
 def _edges(sides: Tensor, n_nodes: int) -> tuple[Tensor, Tensor]:
-    """From the `(2, E, S)` nodes beside each border: `(2, M)` edges, and `(E, S)` rows or -1."""
+    """Find `(2, M)` edges, and `(E, S)` rows or -1, from the borders' `(2, E, S)` nodes."""
     edges, rows = pairs_apart(sides.flatten(1), n_nodes)
     return edges, (rows - 1).view(sides.shape[1:])
 

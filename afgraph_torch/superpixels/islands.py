@@ -19,7 +19,7 @@ IslandRule = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 def smaller_than_a_superpixel(areas: Tensor, largest: Tensor, frame: Tensor) -> Tensor:
-    """Under 1/500 of the bounding box, and under 1/10 of the largest island."""
+    """Mark the islands under 1/500 of the bounding box and under 1/10 of the largest island."""
     return (500 * areas < frame) & (10 * areas < largest)
 
 
@@ -43,7 +43,7 @@ def without_small_islands(images: Sequence[Cells], is_small: IslandRule) -> list
 
 
 def _find(images: Sequence[Cells], is_small: IslandRule) -> list[np.ndarray]:
-    """For each image, which of its cells are in small islands."""
+    """Mark the cells of each image that are in small islands."""
     device, counts = images[0].pixels.device, [len(cells.areas) for cells in images]
     n_borders = [len(cells.borders) for cells in images]
     first = repeated(np.cumsum(counts) - counts, n_borders, device)

@@ -36,7 +36,7 @@ class ColourRegions:
         return relabel(self._labels.ravel(), self.owners).reshape(self._labels.shape)
 
     def largest_parts(self) -> np.ndarray:
-        """For each region, the largest of the first regions that it holds."""
+        """Find the largest of the first regions that each region holds."""
         order = np.lexsort((self._first_areas, self.owners))
         return order[np.diff(self.owners[order], append=-1) != 0]
 

@@ -45,13 +45,19 @@ class Oversegmenter:
         raise NotImplementedError
 
     def on_host(self, image: CheckedImage, crop: Crop, each: Map) -> Cells:
-        """For one image, on a worker thread. `each` may run its scales on several threads."""
+        """Over-segment one image, on a worker thread.
+
+        `each` may run its scales on several threads.
+        """
         raise NotImplementedError
 
     def on_device(
         self, images: Sequence[CheckedImage], crops: Sequence[Crop], reliefs: Sequence[Tensor]
     ) -> list[Cells]:
-        """For a batch. `reliefs` is empty unless it `needs_boundary_maps`."""
+        """Over-segment a batch on its device.
+
+        `reliefs` is empty unless the stage `needs_boundary_maps`.
+        """
         raise NotImplementedError
 
     def cache_key(self, size: tuple[int, int]) -> tuple[object, ...]:
@@ -104,7 +110,7 @@ class ParallelSuperpixels(Oversegmenter):
 
 
 class FineParallelSuperpixels(ParallelSuperpixels):
-    """With more borders, for a boundary model to choose among."""
+    """Parallel superpixels with more borders, for a boundary model to choose among."""
 
     fine = True
     graph_size = 4

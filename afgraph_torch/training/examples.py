@@ -16,7 +16,7 @@ from ..presets import Options
 _KEPT_BYTES = 1_000_000_000
 
 
-class Example(NamedTuple):
+class TrainingImage(NamedTuple):
     """`(3, H, W)` in [0, 1], and `(A, H, W)` labels with -1 for void."""
 
     rgb: Tensor
@@ -28,13 +28,13 @@ class Examples:
 
     def __init__(self, dataset: SegmentationDataset, options: Options) -> None:
         self._dataset, self._options = dataset, options
-        self._kept: dict[int, Example] = {}
+        self._kept: dict[int, TrainingImage] = {}
         self._room = _KEPT_BYTES
 
     def __len__(self) -> int:
         return len(self._dataset)
 
-    def __getitem__(self, index: int) -> Example:
+    def __getitem__(self, index: int) -> TrainingImage:
         example = self._kept.get(index)
         if example is None:
             example = self._read(index)
@@ -44,7 +44,7 @@ class Examples:
         return example
 
     def digest(self) -> str:
-        """Of the files' names and sizes, which tells a stopped fit whether it may go on."""
+        """Hash the files' names and sizes, which tells a stopped fit whether it may go on."""
         files = zip(self._dataset.names, self._dataset.images, self._dataset._truths, strict=True)
         facts: list[object] = [
             (name, [x.stat().st_size for x in (image, *truths)]) for name, image, truths in files
@@ -53,7 +53,7 @@ class Examples:
         facts += [conventions] if conventions != Conventions() else []
         return hashlib.sha256(repr(facts).encode()).hexdigest()
 
-    def _read(self, index: int) -> Example:
+    def _read(self, index: int) -> TrainingImage:
         path, truths = self._dataset.images[index], self._dataset.ground_truths(index)
         image = self._dataset._read_image(index, self._options)
         if truths.shape[1:] != image.size:
@@ -69,4 +69,4 @@ class Examples:
         truths = truths[:, *crop.box]
         if rgb.shape[1:] != truths.shape[1:]:
             truths = interpolate(truths[None].float(), rgb.shape[1:], mode="nearest-exact")[0]
-        return Example(rgb, truths.to(torch.int16 if truths.max() < 2**15 else torch.int32))
+        return TrainingImage(rgb, truths.to(torch.int16 if truths.max() < 2**15 else torch.int32))

@@ -37,7 +37,7 @@ def drop_channels(random: np.random.Generator, maps: Tensor) -> Tensor:
 def offset_pairs(
     size: int, max_offsets: tuple[int, ...], random: np.random.Generator
 ) -> Iterator[tuple[Any, Any]]:
-    """For each of `max_offsets`, two indices into square maps that differ by a random offset."""
+    """Draw two indices into square maps, a random offset apart, for each of `max_offsets`."""
     for limit in max_offsets:
         down, right = int(random.integers(limit + 1)), int(random.integers(-limit, limit + 1))
         here = np.s_[..., : size - down, max(-right, 0) : size - max(right, 0)]

@@ -41,7 +41,7 @@ def count_labels(cells: Cells, truths: Tensor) -> LabelCounts:
 def boundary_targets(
     label_counts: LabelCounts, owners: np.ndarray, pairs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each pair of regions, the share of annotators whose main segment differs between them.
+    """Find the share of annotators whose main segment differs between the regions of each pair.
 
     Also returns whether any annotator labelled both.
 

@@ -13,7 +13,7 @@ _TOLERANCE = 0.003  # a share of the best score, within which thresholds count a
 
 
 def threshold_scores(tree: Tree, label_counts: LabelCounts) -> np.ndarray:
-    """At each threshold, PRI + covering - VoI / 4, averaged over the annotators."""
+    """Compute PRI + covering - VoI / 4 at each threshold, averaged over the annotators."""
     tables = [table.tocoo() for table in label_counts if table.nnz]
     counts = [tree.count_above(threshold) for threshold in THRESHOLDS]
     by_count = dict.fromkeys(counts, 0.0)

@@ -103,7 +103,7 @@ class Trainer(Generic[Model]):
         steps: int,
         learning_rate_scale: float = 1,
     ) -> None:
-        """By cross-entropy, on samples that are drawn in proportion to their weights."""
+        """Fit a classifier by cross-entropy, on samples drawn in proportion to their weights."""
         if not any(each.weights.any() for each in samples):
             raise ValueError("the images hold no labelled borders to learn from; use photographs")
         features, targets, weights = (np.concatenate(part) for part in zip(*samples, strict=True))

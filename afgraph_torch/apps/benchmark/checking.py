@@ -59,7 +59,10 @@ def check(images: Images, device: torch.device, preset: str) -> dict[str, Any]:
 
 
 def _differ(expected: list[np.ndarray], found: list[np.ndarray]) -> bool:
-    """By their quantiles, since two devices may list the same cells or edges in another order."""
+    """Compare two results by their quantiles.
+
+    Two devices may list the same cells or edges in another order.
+    """
     ours, theirs = (
         np.quantile(np.concatenate([x.ravel() for x in each], dtype=float), np.linspace(0, 1, 201))
         for each in (expected, found)

@@ -15,7 +15,9 @@ from ...version import __version__
 def devices() -> list[torch.device]:
     """The CPU, and every GPU that torch lists."""
     names = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
-    return [CPU, *map(torch.device, names + ["mps:0"] * torch.backends.mps.is_available())]
+    if torch.backends.mps.is_available():
+        names.append("mps:0")
+    return [CPU, *map(torch.device, names)]
 
 
 def hardware(device: torch.device) -> str:

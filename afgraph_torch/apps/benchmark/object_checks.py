@@ -52,7 +52,7 @@ def _proposals(images: Images, device: torch.device) -> list[float]:
 
 
 def _finder(device: torch.device) -> list[float]:
-    """It learns scikit-image's coins from the top rows, where segments of their size are marked."""
+    """Fit a finder on the top rows of scikit-image's coins, marked by their size."""
     coins = data.coins()
     segments = AFGraph("objects", device=CPU)(coins).numpy()
     areas = np.bincount(segments.ravel())[segments]

@@ -51,7 +51,7 @@ def _each(
 
 
 def _presets(images: Images, device: torch.device) -> Iterator[Case]:
-    """From arrays on the host to labels on the device."""
+    """Time each preset, from arrays on the host to labels on the device."""
     images = images[:_ON_A_CPU] if device.type == "cpu" else images
     for preset in main_presets():
         model = AFGraph(preset, device=device)

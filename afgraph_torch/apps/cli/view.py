@@ -81,7 +81,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _listening(port: int | None) -> socket.socket:
-    """On the loopback alone."""
+    """Open a socket that listens on the loopback alone."""
     if port is not None and not 0 <= port < 2**16:
         raise ValueError(f"--port must be from 0 to 65535, got {port}")
     try:
@@ -95,7 +95,10 @@ def _listening(port: int | None) -> socket.socket:
 
 
 def _has_screen() -> bool:
-    """Without one, Python would start a text browser in this terminal."""
+    """Tell whether there is a graphical screen.
+
+    Without one, Python would start a text browser in this terminal.
+    """
     return sys.platform != "linux" or bool(
         {"DISPLAY", "WAYLAND_DISPLAY", "BROWSER"} & {*os.environ}
     )

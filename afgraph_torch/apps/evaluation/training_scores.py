@@ -17,6 +17,7 @@ from ...partition.solution import Solution
 from ...pipeline.samples import Sample
 from ...pipeline.stages import Pipeline
 from ...runs.streaming import Runner
+from ...wording import counted
 from .protocols import Extras, summarise
 from .scoring import score_model
 
@@ -29,7 +30,7 @@ _OBJECTS = "overlap {overlap:.3f}, found {found:.3f}, median segments {segments:
 
 
 def training_score(model: AFGraph, dataset: SegmentationDataset, objects: bool) -> str:
-    """Of the automatic cut, as `afgraph evaluate` computes it.
+    """Score the automatic cut, as `afgraph evaluate` does.
 
     Args:
         objects: whether to give the objects' overlap, with 0 as background, if there are any.
@@ -49,13 +50,13 @@ def training_score(model: AFGraph, dataset: SegmentationDataset, objects: bool) 
         line += (
             f", overlap of {_PROPOSALS} proposals {_proposal_overlap(model, dataset, indices):.3f}"
         )
-    return f"{line} on {len(sweeps)} training image{'s' * (len(sweeps) > 1)}"
+    return f"{line} on {counted(len(sweeps), 'training image')}"
 
 
 def _proposal_overlap(
     model: AFGraph, dataset: SegmentationDataset, indices: Sequence[int]
 ) -> float:
-    """On a few of those images, by their first annotator."""
+    """Measure the proposals' overlap on a few images, against their first annotator."""
 
     def read(index: int, pipeline: Pipeline) -> CheckedImage:
         return dataset._read_image(index, pipeline.options)

@@ -13,7 +13,7 @@ Size = tuple[int, int]
 
 
 def encode_map(labels: np.ndarray) -> dict[str, list[int]]:
-    """As runs along the rows."""
+    """Encode a label map as runs along its rows."""
     flat = labels.ravel().astype(np.int64)
     starts = np.flatnonzero(np.diff(flat, prepend=flat[0] - 1))
     return {"values": flat[starts].tolist(), "lengths": np.diff(starts, append=len(flat)).tolist()}
@@ -41,7 +41,7 @@ def encode_annotation(annotation: Annotation) -> dict[str, Any]:
 
 
 def decode_annotation(message: Any, size: Size) -> Annotation:
-    """It keeps the classes of just those objects that are there."""
+    """Decode an annotation, with the classes of just those objects that are there."""
     objects = decode_map(message["objects"], size)
     labels = np.unique(message["objects"]["values"]).tolist()
     classes = {label: message["classes"][str(label)] for label in labels if label}

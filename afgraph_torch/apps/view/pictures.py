@@ -72,7 +72,7 @@ class Picture:
         return cropped(source, box)
 
     def overview(self) -> Image.Image:
-        """From a small level of its pyramid if it has one, and else from every n-th pixel."""
+        """Reduce the whole image: from a level of its pyramid, or from every n-th pixel."""
         if isinstance(self._source, WindowedImage):
             with open_level(self._task.path, 0, self._options.highest_band) as level:
                 sizes = level.sizes if level else []

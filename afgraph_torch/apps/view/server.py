@@ -92,7 +92,10 @@ class _Api:
         self._exporter = Exporter(workspace, inputs)
 
     def _view(self, request: Request) -> View:
-        """Without a frame, it is the most doubtful one of a run, or else the first."""
+        """Read the view that a request names.
+
+        Its frame defaults to a run's most doubtful one, or the first.
+        """
         number, query = request.path_params["number"], request.query_params
         if number >= len(self._store.tasks):
             raise ValueError(f"there is no image {number}")

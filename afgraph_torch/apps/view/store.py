@@ -33,7 +33,7 @@ class ConflictError(Exception):
 
 
 class Store:
-    """It gives each input a name, which is never that of another input's annotation.
+    """A folder of annotations. Each input gets a name that no other input's annotation has.
 
     Attributes:
         tasks: one for each input.
@@ -129,7 +129,7 @@ class Store:
     def load(
         self, task: Task, corner: Corner | None, image: CheckedImage
     ) -> tuple[Annotation, str]:
-        """And its revision, which `save` must be given."""
+        """Read an annotation and its revision, which `save` must be given."""
         path = self._mask(task, corner)
         with self._lock:
             if not path.exists():

@@ -19,7 +19,7 @@ from ...engine.transfers import download
 from ...images.checked import CheckedImage
 from ...intensity.ranges import Box
 from ...presets import Options, resolve
-from ...regions.finder.fitted import Fitted
+from ...regions.finder.fitted import FinderState
 from ...regions.finder.model import ObjectFinder, fit_examples
 from ...regions.learners import with_fitted
 from ...runs.classifying import CLASSIFIER_FILE
@@ -88,7 +88,7 @@ class Workspace:
         self._model(self.options.working_pixels)  # so that a wrong option fails at the start
         self.classifier = LiveClassifier(scribbles, store.folder / CLASSIFIER_FILE)
         path = store.folder / FINDER_FILE
-        self.fitted = Fitted.load(path) if path.exists() and not review else None
+        self.fitted = FinderState.load(path) if path.exists() and not review else None
 
     def run(self, function: Callable[..., Result], *arguments: Any) -> Result:
         """Call a function on the workspace's thread, and wait for it."""
@@ -170,7 +170,9 @@ class Workspace:
     def _learner_options(self) -> dict[str, Any]:
         """Pick the options for `objects`. The user's weights count only if they fit it."""
         fits = self._model(self.options.working_pixels).adjacency
-        names = _LEARNER_OPTIONS + ("weights", "backbone") * bool(fits and fits.ranks_regions)
+        names = list(_LEARNER_OPTIONS)
+        if fits and fits.ranks_regions:
+            names += ["weights", "backbone"]
         return {name: value for name, value in self._given.items() if name in names}
 
     def _finder(self, **options: Any) -> ObjectFinder:
@@ -192,7 +194,7 @@ class Workspace:
         return self.classifier.predict(self._image(view, self.classifier.model.options))
 
     def fit(self, working_pixels: int | None) -> None:
-        """On all that is marked, just as `afgraph segment --examples` would."""
+        """Fit the finder on all that is marked, just as `afgraph segment --examples` would."""
         if not self.store.marked_names():
             raise ValueError("nothing is marked yet; click on some objects first")
         _check_windows(self.store, working_pixels)

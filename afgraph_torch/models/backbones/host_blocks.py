@@ -61,7 +61,10 @@ class HostBlock:
         )
 
     def __call__(self, maps: Tensor, each: Map, threads: int) -> Tensor:
-        """On `(B, C, H, W)` float32. `each` shares the rows among that many threads."""
+        """Run the block on `(B, C, H, W)` float32 maps.
+
+        `each` shares the rows among that many threads.
+        """
         source = maps.permute(0, 2, 3, 1).contiguous().numpy()
         height, width = (-(-side // self.stride) for side in source.shape[1:3])
         out = np.empty((len(source), height, width, self.channels), np.float32)

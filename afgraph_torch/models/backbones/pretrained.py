@@ -123,7 +123,7 @@ def _tensor_names() -> Iterator[tuple[str, str]]:
     ]
     for number, block in enumerate(timm_blocks[:N_BLOCKS]):
         # The first block does not widen, and timm counts its layers differently.
-        ours = "expand_conv bn0 " * bool(number) + "depthwise_conv bn1 project_conv bn2"
+        ours = ("expand_conv bn0 " if number else "") + "depthwise_conv bn1 project_conv bn2"
         theirs = "conv_pw bn1 conv_dw bn2 conv_pwl bn3" if number else "conv_dw bn1 conv_pw bn2"
         layers += [
             (f"_blocks.{number}._{x}", f"blocks.{block}.{y}")

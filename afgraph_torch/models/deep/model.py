@@ -16,7 +16,7 @@ from .network import DeepNet
 
 
 class DeepModel(ContourModel):
-    """Its threshold is fitted, and stored with its weights."""
+    """The boundary model of `deep`. Its threshold is fitted, and stored with its weights."""
 
     shipped_weights = Path(__file__).with_name("weights.npz")
     eigenvectors = QUICK_MERGING

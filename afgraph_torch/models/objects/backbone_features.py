@@ -20,7 +20,7 @@ _N_PROJECTIONS = 128  # of an encoder's channels. All 384 of DINOv2 fit slower, 
 
 
 class WithBackboneFeatures(BoundaryModel):
-    """It gives the same cells and hierarchy as `model`, whole or in tiles."""
+    """A stage with the cells and the hierarchy of `model`, and features for a finder."""
 
     works_in_tiles = ranks_regions = True
 

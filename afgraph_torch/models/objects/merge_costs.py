@@ -92,7 +92,7 @@ def boundary_contrast(state: MergeState) -> np.ndarray:
 
 
 def grouping_cost(classifier: HostPerceptron, floor: float) -> Cost:
-    """For whole objects: the classifier's logit plus a term for size, mapped into (`floor`, 1)."""
+    """Make the grouping cost: the classifier's logit plus a size term, mapped into (`floor`, 1)."""
     return CompiledCost(_grouping_strengths, _grouping_sweeps, (classifier.layers, float(floor)))
 
 
@@ -191,7 +191,7 @@ def _describe(
 def _describe_region(
     row: np.ndarray, totals: np.ndarray, outline: np.ndarray, border: np.ndarray
 ) -> None:
-    """Its size and shape, the edge maps along the rest of its outline, and its inner variance."""
+    """Describe a region: size, shape, edge maps on the rest of its outline, and inner variance."""
     area, rest, mean = totals[AREA], outline[LENGTH] - border[LENGTH] + 1, 0.0
     # Past the size of the images that the classifiers learn from, all is simply large.
     row[0] = (_log(min(area, 1e5)) - 6.5) / 2

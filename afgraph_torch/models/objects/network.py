@@ -138,7 +138,7 @@ def _split_head(head: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _blurred(maps: Tensor) -> Tensor:
-    """By 1, 2, 1 each way, which evens out the four pixels that one place of the decoder draws."""
+    """Blur by 1, 2, 1 each way, to even out the four pixels that a decoder's place draws."""
     wide = pad(maps, (1, 1, 1, 1), "replicate")
     rows = (wide[..., :-2] + wide[..., 2:]).add(wide[..., 1:-1], alpha=2)
     return (rows[..., :-2, :] + rows[..., 2:, :]).add(rows[..., 1:-1, :], alpha=2) / 16

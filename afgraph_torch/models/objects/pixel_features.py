@@ -23,7 +23,7 @@ _MIN_DENSITY = 0.003
 
 
 class WithPixelFeatures(BoundaryModel):
-    """Its graphs have `cell_features`: colour, edges, the networks' maps, and any further bands."""
+    """A stage whose graphs have `cell_features`: colour, edges, network maps and bands."""
 
     works_in_tiles = True
 

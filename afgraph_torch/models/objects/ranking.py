@@ -22,7 +22,7 @@ from ...partition.trees import Agglomeration, Tree
 from ..base import ClassifierModule
 from ..layers import HostPerceptron, sigmoid
 from .merge_costs import grouping_cost
-from .region_features import Nodes, border_features
+from .region_features import TreeNodes, border_features
 
 # The ranker predicts this power of a region's IoU with an object. That puts a region that may fit
 # well before one that surely fits a little.
@@ -47,7 +47,7 @@ class Candidates:
 
     @property
     def cell_areas(self) -> np.ndarray:
-        """In pixels of the image."""
+        """The cells' areas, in pixels of the image."""
         return self.geometry.moments[:, PIXELS]
 
     @lazy
@@ -64,25 +64,25 @@ class Candidates:
         return border_features(self.cells, self.preset_tree)
 
     @lazy
-    def preset_nodes(self) -> Nodes:
+    def preset_nodes(self) -> TreeNodes:
         return self._described(self.preset_tree)
 
     @lazy
-    def nodes(self) -> list[Nodes]:
-        """Of the two trees."""
+    def nodes(self) -> list[TreeNodes]:
+        """The nodes of the two trees."""
         cells = self.cells
         second = self.merged(cells.totals, cells.borders, grouping_cost(self.grouping, 0))
         return [self.preset_nodes, second]
 
-    def merged(self, totals: np.ndarray, borders: np.ndarray, cost: Cost) -> Nodes:
+    def merged(self, totals: np.ndarray, borders: np.ndarray, cost: Cost) -> TreeNodes:
         """The nodes of a further tree, from the tables that `cost` needs; see `Regions`."""
         regions = Regions(totals, self.cells.pairs, borders)
         regions.merge_down(cost, 1)
         return self._described(RegionTree.of(Tree(*regions.tree()), self.cells.pairs))
 
-    def _described(self, tree: RegionTree) -> Nodes:
+    def _described(self, tree: RegionTree) -> TreeNodes:
         is_preset_tree = tree is self.preset_tree
-        return Nodes(
+        return TreeNodes(
             tree, self.cells, self.borders, self.geometry.moments, self.zoom, is_preset_tree
         )
 

@@ -7,6 +7,7 @@ a logarithm finite. Fitted rankers and finders depend on all of them.
 
 import numpy as np
 
+from ...compat.hook import old_names
 from ...partition import cell_geometry as moment
 from ...partition.agglomeration import Regions
 from ...partition.region_tree import RegionTree
@@ -50,7 +51,7 @@ def border_features(cells: Regions, preset_tree: RegionTree) -> np.ndarray:
     return np.column_stack([cells.borders[:, :FEATURE_TERM], *(each * lengths for each in more)])
 
 
-class Nodes:
+class TreeNodes:
     """The N = 2C - 1 nodes of one tree.
 
     Args:
@@ -155,7 +156,7 @@ class Nodes:
         ]
 
     def _place_in_tree(self) -> list[np.ndarray]:
-        """Its merge strength and its relatives', which show how long it lasts."""
+        """Describe how long a node lasts, by its merge strength and that of its relatives."""
         tree, areas, heights = self.tree, self.areas, scaled_logit(self.tree.heights)
         above = tree.parents, self.larger, tree.larger_ancestors(areas, _MUCH_LARGER)
         return [
@@ -169,3 +170,6 @@ class Nodes:
 def _squared_norms(looks: np.ndarray) -> np.ndarray:
     """`(N, 2)`: of the colour, and of the appearance."""
     return np.column_stack([np.einsum("nd,nd->n", x, x) for x in (looks[:, :3], looks[:, 3:])])
+
+
+__getattr__ = old_names(__name__)

@@ -127,7 +127,10 @@ class TiledImage:
 
     @lazy
     def _on_host(self) -> tuple[Cells, CellStatistics]:
-        """It is kept, since the engine may solve a batch a second time."""
+        """Assemble the tiles on the host.
+
+        The result is kept, since the engine may solve a batch again.
+        """
         self._add_repeated_tiles()
         mosaic, cells = self.mosaic, self._given
         statistics = mosaic.stitch()
@@ -161,7 +164,7 @@ def _flat_colour(tile: Tile, image: CheckedImage) -> Hashable:
 
 
 def _in_order_of(cells: Cells, statistics: CellStatistics) -> CellStatistics:
-    """With its borders listed as `cells` lists them."""
+    """Reorder the borders' statistics as `cells` lists the borders."""
     tables = statistics.pairs, cells.borders.numpy()
     ours, theirs = (pairs[:, 0].astype(np.int64) << 32 | pairs[:, 1] for pairs in tables)
     order = ours.argsort()

@@ -32,7 +32,7 @@ def join_small_islands(
 
 
 def _nearest_large_cells(mosaic: Mosaic, is_small: np.ndarray) -> np.ndarray:
-    """For each small cell, by the distance from its first pixel."""
+    """Find each small cell's nearest large one, by the distance from its first pixel."""
     from scipy.spatial import KDTree
 
     corners = np.column_stack(np.divmod(mosaic.first_pixels, mosaic.size[1]))

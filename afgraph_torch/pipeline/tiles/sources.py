@@ -84,7 +84,7 @@ class WindowedImage:
         return self._scaling is None
 
     def without_pixels(self) -> CheckedImage:
-        """Its size, range and origin, over values that take no memory."""
+        """Make an image of the same size, range and origin, whose values take no memory."""
         nothing = torch.zeros((), dtype=torch.uint8).expand(1, *self.size)
         return CheckedImage(nothing, ranges=self.ranges, origin=self.origin)
 
@@ -121,7 +121,10 @@ class WindowedImage:
         return stack_of(bands_of_raster(raster, self._options), [None], self._options)[0]
 
     def _find_scaling(self, level: Level, tiles: Iterable[Tile]) -> IntensityMap | None:
-        """From the pixels that `auto_scales` would sample. None if the image is empty."""
+        """Find the scaling from the pixels that `auto_scales` would sample.
+
+        None if the image is empty.
+        """
         written = (x.core for x in tiles_of(self.size) if not level.was_never_written(x.core))
         area = sum(math.prod(size_of(core)) for core in written)
         step = max(math.ceil(math.sqrt(area / SURVEY_PIXELS)), 1)

@@ -27,7 +27,7 @@ Corner = tuple[int, int]
 
 
 class _StoredMap(NamedTuple):
-    """Where a tile's core lies, its cells' numbers, and what gives its `(h, w)` map of cells."""
+    """A tile's core, its cells' numbers, and the function that gives its `(h, w)` map of cells."""
 
     core: Box
     cells: slice
@@ -100,7 +100,7 @@ class Mosaic:
         self._open_edges[(rows.start, columns.stop), 1] = right
 
     def _join_seam(self, one: TileEdge, other: TileEdge) -> None:
-        """Where both tiles saw a cell cross the seam, it is one. The rest are ordinary borders."""
+        """Join the cells that both tiles saw cross the seam. The rest meet at ordinary borders."""
         unmasked, empty = (one.cells >= 0) & (other.cells >= 0), self._tables[0]
         pairs = np.column_stack([one.cells, other.cells]).astype(np.int32)
         self._joins.append(np.unique(pairs[unmasked & one.continues & other.continues], axis=0))
@@ -123,7 +123,7 @@ class Mosaic:
         return table.joined(self._stitched_cells, count)
 
     def relabel(self, groups: np.ndarray) -> None:
-        """From now on, stitched cell i is called `groups[i]`."""
+        """Rename each stitched cell i to `groups[i]`."""
         self._stitched_cells = groups[self._stitched_cells]
 
     def labels(self, table: np.ndarray | None = None) -> LabelWindow:
@@ -149,7 +149,7 @@ class Mosaic:
 
 @kernel
 def _first_pixels(cells: np.ndarray, count: int) -> np.ndarray:
-    """Where each cell first appears. They are numbered in that order."""
+    """Find where each cell first appears. Cells are numbered in that order."""
     places, found = np.empty(count, np.int64), 0
     for place in range(len(cells)):
         if cells[place] == found:

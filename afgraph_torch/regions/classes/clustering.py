@@ -20,7 +20,7 @@ _WIDTH = 0.25  # of the kernel, in cosine
 _FAINT = 1e-3  # the weight of an edge between segments that are not neighbours
 
 
-class Segments(NamedTuple):
+class DescribedSegments(NamedTuple):
     """`(n, D)` features; and for each row the `(n,)` weight and area of all that it stands for.
 
     A segment weighs the root of its area, so that a wide sky does not take several classes.
@@ -31,7 +31,7 @@ class Segments(NamedTuple):
     areas: Tensor
 
 
-def sample_segments(descriptions: Iterable[Description]) -> Segments:
+def sample_segments(descriptions: Iterable[Description]) -> DescribedSegments:
     """All the segments, or a priority sample of them (Duffield et al. 2007).
 
     A segment's random priority comes from its content, so the images' order does not matter.
@@ -60,11 +60,11 @@ def sample_segments(descriptions: Iterable[Description]) -> Segments:
     least = float(priorities[-1]) if len(priorities) > _MAX_SEGMENTS else 0
     roots = roots[:_MAX_SEGMENTS]
     weights = roots.clamp(min=least)
-    return Segments(features[:_MAX_SEGMENTS], weights, weights * roots)
+    return DescribedSegments(features[:_MAX_SEGMENTS], weights, weights * roots)
 
 
 def find_centres(
-    segments: Segments, weights: Tensor, count: int, seed: int, by_direction: bool
+    segments: DescribedSegments, weights: Tensor, count: int, seed: int, by_direction: bool
 ) -> Tensor:
     """The classes' centres, by falling area; fewer than `count` only if the segments are.
 

@@ -232,7 +232,7 @@ class SegmentClasses(Restorable, nn.Module):
             return Segmented(image, crop, given[entry.place], features)
 
         def check(batch: Sequence[Segmented], _device: torch.device) -> list[Segmented]:
-            """On the calling thread, since labels and masks may be on a device."""
+            """Check a batch on the calling thread, since labels and masks may be on a device."""
             return [each._replace(labels=_checked(each.labels, each.image)) for each in batch]
 
         def segment(samples: Sequence[Sample], device: torch.device) -> list[Segmented]:
@@ -278,7 +278,7 @@ def stage_of(model: AFGraph, kind: str) -> FeatureStage | None:
 def fit_classes(
     classes: SegmentClasses, described: Iterable[Description], kind: str, scaling: SharedScaling
 ) -> SegmentClasses:
-    """On the host, since there are few numbers and the result should not depend on a device."""
+    """Fit the classes on the host, so that the result does not depend on a device."""
     segments, seed = sample_segments(described), classes.segmenter.options.seed
     with full_precision(CPU):
         origin = segments.areas @ segments.features / segments.areas.sum()
@@ -304,7 +304,7 @@ def _as_text(buffer: Tensor) -> str:
 
 
 def _as_bytes(text: str) -> Tensor:
-    """So that a `state_dict` can hold it."""
+    """Encode text as a tensor, so that a `state_dict` can hold it."""
     return torch.tensor(list(text.encode()), dtype=torch.uint8)
 
 
@@ -332,7 +332,10 @@ def fitted_kind(classes: SegmentClasses, has_features: bool = False) -> str:
 
 
 def _is_by_direction(kind: str, origin: Tensor) -> bool:
-    """In local appearance, a faint object and a bright one differ only in their distance."""
+    """Tell whether descriptions are compared by direction.
+
+    In local appearance, a faint object and a bright one differ only in their distance.
+    """
     return len(origin) > _FEW_FEATURES and kind != LocalAppearance.kind
 
 

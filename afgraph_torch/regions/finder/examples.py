@@ -41,7 +41,7 @@ class Example(NamedTuple):
     classes: list[str]
 
 
-class View(NamedTuple):
+class AugmentedView(NamedTuple):
     """An example at some zoom. Only its `labels` are on the host."""
 
     example: int
@@ -53,7 +53,7 @@ class View(NamedTuple):
 
 
 def read_masks(masks: Sequence[Any]) -> list[Any]:
-    """With the files among them read."""
+    """Read those masks that are given as files, and leave the others as they are."""
     return [read_label_maps(Path(x))[0] if isinstance(x, str | os.PathLike) else x for x in masks]
 
 
@@ -63,7 +63,7 @@ def checked_examples(
     classes: Sequence[Mapping[int, str] | None],
     split_binary: bool = True,
 ) -> list[Example]:
-    """Those that have any labelled pixel.
+    """Check images and masks, and keep the examples that have any labelled pixel.
 
     Args:
         split_binary: whether, if all masks are binary, each connected area is an object.
@@ -116,7 +116,7 @@ def _names(place: int, values: list[int], names: Mapping[int, str] | None) -> li
 
 
 def digest_of(examples: Sequence[Example]) -> str:
-    """Of images on the host, which tells whether a stored finder was fitted on these."""
+    """Hash examples on the host, which tells whether a stored finder was fitted on them."""
     digest = hashlib.sha256()
     for image, labels, classes in examples:
         digest.update(repr((labels.shape, classes)).encode())
@@ -136,7 +136,7 @@ def labelled_part(example: Example) -> Example:
     return example._replace(image=cropped, labels=labels[box])
 
 
-def views_of(examples: Sequence[Example]) -> list[View]:
+def views_of(examples: Sequence[Example]) -> list[AugmentedView]:
     from kornia.geometry.transform import hflip, resize
 
     is_enough = sum(math.prod(each.image.size) for each in examples) > _MAX_AUGMENTED_PIXELS
@@ -155,5 +155,5 @@ def views_of(examples: Sequence[Example]) -> list[View]:
             rgb = transformed(image.rgb.detach().float(), *view, True).clamp(0, 1)
             mask = None if image.mask is None else transformed(image.mask, *view, False) > 0
             own = transformed(torch.from_numpy(labels), *view, False).int()
-            views.append(View(number, *view, rgb, mask, own))
+            views.append(AugmentedView(number, *view, rgb, mask, own))
     return views

@@ -12,7 +12,7 @@ from ...kernels.jit import kernel
 from ...models.layers import HostPerceptron, sigmoid
 from ...models.objects.merge_costs import APPEARANCE, AREA, EDGE_DENSITY, LAB, LENGTH
 from ...models.objects.ranking import Candidates
-from ...models.objects.region_features import LAB_UNIT, Nodes, scaled_logit
+from ...models.objects.region_features import LAB_UNIT, TreeNodes, scaled_logit
 from ...partition.agglomeration import CompiledCost, MergeState, Schedule, is_merged, sweep
 from ...partition.region_selection import RegionSet
 
@@ -71,7 +71,7 @@ class DescribedRegions(NamedTuple):
             two cell classifiers.
     """
 
-    nodes: list[Nodes]
+    nodes: list[TreeNodes]
     features: np.ndarray
     class_logits: np.ndarray
     foreground: np.ndarray

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...compat.hook import Restorable
+from ...compat.hook import Restorable, old_names
 from ..learners import LearnedState, decoded_about, encoded_about
 from .scorer import ObjectScorer
 
@@ -30,7 +30,7 @@ class HeldOutScore(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted(Restorable, LearnedState):
+class FinderState(Restorable, LearnedState):
     """A fitted finder.
 
     Attributes:
@@ -62,7 +62,7 @@ class Fitted(Restorable, LearnedState):
         return self.scorer.arrays() | encoded_about(about)
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Fitted":
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "FinderState":
         about = decoded_about(arrays)
         return cls(
             ObjectScorer.from_arrays(arrays),
@@ -74,3 +74,6 @@ class Fitted(Restorable, LearnedState):
             about.get("category_ids", {}),
             about.get("encoder", ""),
         )
+
+
+__getattr__ = old_names(__name__)

@@ -41,7 +41,7 @@ _MAX_LEAST_AREA = 100
 
 
 class _Targets(NamedTuple):
-    """For each of a view's N regions: its best IoU, that object, its weight, and its fold."""
+    """The targets of a view's N regions: best IoU, that object, weight and fold."""
 
     ious: np.ndarray
     matches: np.ndarray
@@ -88,7 +88,10 @@ def fit_scorer(
 def _fit_cells(
     views: Sequence[LabelledCells], n_classes: int, seed: int
 ) -> tuple[np.ndarray, np.ndarray, list[Foreground]]:
-    """Both cell classifiers; and each view's logits, by fits that left the cell's fold out."""
+    """Fit both cell classifiers.
+
+    Also returns each view's logits, by fits that left the cell's fold out.
+    """
     features = np.concatenate([view.features for view in views])
     folds = np.concatenate([view.folds for view in views])
     weights = np.concatenate([_evened(np.sqrt(view.labelled)) for view in views])
@@ -126,7 +129,10 @@ def _cross_fit(
     """Coefficients from the `usable` rows, which are shuffled; and every row's held-out logit."""
 
     def fit_on(rows: np.ndarray) -> np.ndarray:
-        """Of too many rows it takes a sample of each outcome, and weighs that up."""
+        """Fit on some rows.
+
+        If they are too many, a sample of each outcome is taken and weighed up.
+        """
         kept, gains = [], []
         for own in (rows[targets[rows] > 0.5], rows[targets[rows] <= 0.5]):
             kept.append(sample := own[: _MAX_CELL_SAMPLES // 2])
@@ -178,14 +184,14 @@ def _region_targets(view: LabelledCells, described: DescribedRegions, largest: f
 
 
 def _evened(weights: np.ndarray) -> np.ndarray:
-    """So that a view weighs the root of its total, and a plain image still counts."""
+    """Scale weights so that a view weighs the root of its total, and a plain image still counts."""
     return np.asarray(weights / np.sqrt(weights.sum() or 1))
 
 
 def _fit_network(
     ranker: HostPerceptron, features: np.ndarray, ious: np.ndarray, weights: np.ndarray, seed: int
 ) -> HostPerceptron:
-    """It starts as the ranker, with zero weights for the further features."""
+    """Fit the region network, from the ranker with zero weights for further features."""
     random, total = np.random.default_rng(seed), np.cumsum(weights)
     first, *rest = ranker.weights
     start = [np.pad(first, [(0, features.shape[1] - len(first)), (0, 0)]), *rest]

@@ -38,6 +38,6 @@ def logits(coefficients: np.ndarray, features: np.ndarray) -> np.ndarray:
 
 
 def balanced(weights: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Those weights, moved halfway towards giving both outcomes the same total."""
+    """Move the weights halfway towards giving both outcomes the same total."""
     share = np.clip(weights @ targets / weights.sum(), 0.02, 0.98)
     return np.asarray(weights * np.sqrt(targets / share + (1 - targets) / (1 - share)))

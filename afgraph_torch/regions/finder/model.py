@@ -13,7 +13,7 @@ from torch import Tensor
 from ...api.hints import Device, Images, Items, Many, Maps, OneOrStack, Overrides
 from ...api.inputs import Inputs
 from ...api.model import AFGraph, device_of, engine_for, pipeline_of, with_options
-from ...api.streams import Source, streamed
+from ...api.streams import ItemSource, streamed
 from ...engine.compiling import eager
 from ...engine.jobs import HostTask, Plan
 from ...engine.threads import lazy
@@ -29,7 +29,7 @@ from ...pipeline.stages import Pipeline
 from ...presets import check_choice, check_number
 from ..learners import Learner, fitted_of, fitted_with, with_fitted
 from .examples import Example, checked_examples, read_masks
-from .fitted import Fitted
+from .fitted import FinderState
 from .scorer import THRESHOLD, FoundObjects, ObjectScorer
 
 ClassNames = Mapping[int, str]
@@ -49,7 +49,7 @@ class Objects(NamedTuple):
     classes: Tensor
 
 
-class ObjectFinder(Learner[Fitted]):
+class ObjectFinder(Learner[FinderState]):
     """Finds objects like those of a few labelled images, among the regions of the hierarchy.
 
     Args:
@@ -67,7 +67,7 @@ class ObjectFinder(Learner[Fitted]):
         [0, 1, 2, 3]
     """
 
-    _state_type = Fitted
+    _state_type = FinderState
 
     def __init__(self, *, device: Device = None, **options: Unpack[Overrides]) -> None:
         super().__init__()
@@ -76,7 +76,10 @@ class ObjectFinder(Learner[Fitted]):
 
     @property
     def class_names(self) -> tuple[str, ...]:
-        """In alphabetical order. Examples without classes have the one class "object"."""
+        """The classes' names in alphabetical order.
+
+        Examples without classes have the one class "object".
+        """
         return fitted_of(self).class_names
 
     @property
@@ -191,7 +194,7 @@ class ObjectFinder(Learner[Fitted]):
             A generator of `(H, W)` labels, in order.
         """
         check_choice("errors", errors, ("raise", "yield"))
-        model, source = self.segmenter, Source(cast(Iterable[Any], items))
+        model, source = self.segmenter, ItemSource(cast(Iterable[Any], items))
         plan = self._plan(checked_threshold(threshold), lambda x: [y.labels for y in x.objects()])
         engine = partial(engine_for, model)
         return streamed(
@@ -220,7 +223,7 @@ class ObjectFinder(Learner[Fitted]):
         Returns:
             A fitted finder.
         """
-        fitted = Fitted.load(path)
+        fitted = FinderState.load(path)
         return with_fitted(cls(device=device, **cast(Any, fitted.options | options)), fitted)
 
     @eager
@@ -285,7 +288,7 @@ def with_backbone_features(model: AFGraph) -> AFGraph:
     return twin
 
 
-def fit_examples(model: AFGraph, examples: Sequence[Example]) -> Fitted:
+def fit_examples(model: AFGraph, examples: Sequence[Example]) -> FinderState:
     """`model` is from `with_backbone_features`."""
     from .fitting import fit_scorer  # both import SciPy, which a stored finder does without
     from .samples import labelled_cells
@@ -294,7 +297,7 @@ def fit_examples(model: AFGraph, examples: Sequence[Example]) -> Fitted:
     views = labelled_cells(model, examples, names)
     ranker = cast(HostPerceptron, views[0].candidates.ranker)
     scorer, held_out = fit_scorer(views, len(names), ranker, options.seed)
-    return Fitted(scorer, names, held_out, **fitted_with(model))
+    return FinderState(scorer, names, held_out, **fitted_with(model))
 
 
 def checked_threshold(threshold: Any, name: str = "threshold") -> float:

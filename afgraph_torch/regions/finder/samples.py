@@ -16,7 +16,7 @@ from ...models.objects.ranking import Candidates
 from ...partition import cell_geometry as moment
 from ...partition.solution import Solution
 from ...pipeline.algorithm import solve
-from .examples import Example, View, labelled_part, views_of
+from .examples import AugmentedView, Example, labelled_part, views_of
 from .features import cell_features
 
 N_FOLDS = 3
@@ -99,7 +99,7 @@ class _Folds:
         self._by_image = has_objects.sum() >= N_FOLDS
         self._of_image = np.argsort(np.argsort(~has_objects, kind="stable")) % N_FOLDS
 
-    def of_cells(self, view: View, candidates: Candidates) -> np.ndarray:
+    def of_cells(self, view: AugmentedView, candidates: Candidates) -> np.ndarray:
         if self._by_image:
             return np.full(len(candidates.cell_areas), self._of_image[view.example])
         labels = self._examples[view.example].labels

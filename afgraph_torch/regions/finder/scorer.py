@@ -40,7 +40,7 @@ class FoundObjects(NamedTuple):
     areas: np.ndarray
 
     def keeping(self, kept: np.ndarray) -> "FoundObjects":
-        """Those for which `(N,)` `kept` is True, numbered again."""
+        """Keep the objects for which `(N,)` `kept` is True, and number them again."""
         numbers = np.append(0, kept.cumsum() * kept).astype(np.int32)
         return FoundObjects(numbers[self.labels], *(each[kept] for each in self[1:]))
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import fft
 
-from .segments import Overlaps, Segments
+from .segments import FrameSegments, Overlaps
 
 _SKETCH_SIDE = 128  # at most, of the reduced maps that are correlated
 _MIN_SUPPORT = 3  # segments that must agree on a shift; fewer may have moved by themselves
@@ -13,7 +13,9 @@ _CLEARLY_BETTER = 1.2  # a jump must match this much better than a small shift d
 _MIN_IOU = 0.2  # of a pair that counts towards the shift
 
 
-def estimate_drift(earlier: Segments, later: Segments, expected: np.ndarray) -> np.ndarray:
+def estimate_drift(
+    earlier: FrameSegments, later: FrameSegments, expected: np.ndarray
+) -> np.ndarray:
     """`(3,)`: whichever matches best of no shift, the `expected` one, and the correlation's peak.
 
     The first two are preferred, since a regular pattern also matches at its period.
@@ -28,7 +30,9 @@ def estimate_drift(earlier: Segments, later: Segments, expected: np.ndarray) -> 
     return best
 
 
-def _refined(earlier: Segments, later: Segments, guess: np.ndarray) -> tuple[np.ndarray, float]:
+def _refined(
+    earlier: FrameSegments, later: FrameSegments, guess: np.ndarray
+) -> tuple[np.ndarray, float]:
     """The median step of the segments that match under `guess`, and how well they then match."""
     pairs = Overlaps.of(earlier, later, guess)
     order = np.argsort(-pairs.ious, kind="stable")
@@ -42,8 +46,11 @@ def _refined(earlier: Segments, later: Segments, guess: np.ndarray) -> tuple[np.
     return shift, float(np.square(pairs.ious).sum())
 
 
-def _correlation_peak(earlier: Segments, later: Segments) -> np.ndarray:
-    """In the plane. The padding keeps a shift from wrapping around, up to half of a side."""
+def _correlation_peak(earlier: FrameSegments, later: FrameSegments) -> np.ndarray:
+    """Find the shift in the plane that matches best.
+
+    The padding keeps it from wrapping around, up to half of a side.
+    """
     step = 2 ** max(math.ceil(math.log2(max(later.pixels.shape[1:]) / _SKETCH_SIDE)), 0)
     one, other = _sketch(earlier, step), _sketch(later, step)
     shape = [fft.next_fast_len(side * 3 // 2, real=True) for side in one.shape]
@@ -52,7 +59,7 @@ def _correlation_peak(earlier: Segments, later: Segments) -> np.ndarray:
     return np.append(0.0, step * ((peak + sides // 2) % sides - sides // 2))
 
 
-def _sketch(segments: Segments, step: int) -> np.ndarray:
+def _sketch(segments: FrameSegments, step: int) -> np.ndarray:
     """A small map that is high inside small segments, and 0 on borders and the background."""
     stride = max(step // 2, 1) if step < 8 else step // 4
     index, block = segments.pixels[:, ::stride, ::stride], step // stride

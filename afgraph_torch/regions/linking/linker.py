@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .drift import estimate_drift
-from .matching import Links, assign, find_divisions, links_in_depth, links_in_time
-from .segments import Overlaps, Segments
+from .matching import Matches, assign, find_divisions, links_in_depth, links_in_time
+from .segments import FrameSegments, Overlaps
 
 _GAP_WEIGHT = 0.5  # of a link that skips a frame, against one that does not
 _MIN_REJOINED_WEIGHT = 0.6  # of the link by which a mother comes back
@@ -16,7 +16,7 @@ _MAX_ABSORBING_RATIO = 5  # a segment that is larger still is its background
 
 @dataclass
 class _Frame:
-    """Its segments, and for each of them `(N,)`:
+    """One frame's N segments, and what is known of each.
 
     Attributes:
         labels: the lasting label.
@@ -25,7 +25,7 @@ class _Frame:
         daughters: `(N, 2)` in the next frame, or -1.
     """
 
-    segments: Segments
+    segments: FrameSegments
     labels: np.ndarray
     absorbed: np.ndarray
     is_open: np.ndarray
@@ -50,9 +50,9 @@ class Linker:
         self._drift, self._count, self.next_label = np.zeros(3), 0, first_label
         self.parents: dict[int, int] = {}
 
-    def add(self, labels: np.ndarray) -> tuple[Segments, np.ndarray]:
+    def add(self, labels: np.ndarray) -> tuple[FrameSegments, np.ndarray]:
         """A frame's `(H, W)` or `(Z, H, W)` integers, to its segments and their lasting labels."""
-        segments = Segments.of(labels, self._first_label)
+        segments = FrameSegments.of(labels, self._first_label)
         count = len(segments.values)
         frame = _Frame(
             segments,
@@ -68,7 +68,7 @@ class Linker:
         self._frames, self._count = [frame, *self._frames[:1]], self._count + 1
         return segments, frame.labels
 
-    def _check_size(self, segments: Segments) -> None:
+    def _check_size(self, segments: FrameSegments) -> None:
         sizes = [each.pixels.shape for each in (segments, self._frames[0].segments)]
         if sizes[0] != sizes[1]:
             now, before = (size[size[0] == 1 :] for size in sizes)
@@ -106,7 +106,7 @@ class Linker:
                 self.parents[label] = int(previous.labels[mother])
         self._drift = drift
 
-    def _drifts(self, segments: Segments) -> tuple[np.ndarray, np.ndarray]:
+    def _drifts(self, segments: FrameSegments) -> tuple[np.ndarray, np.ndarray]:
         """Since the last frame, and since the one before. A blank frame tells nothing of it."""
         drift = estimate_drift(self._frames[0].segments, segments, self._drift)
         skipped = self._drift + drift
@@ -116,15 +116,22 @@ class Linker:
         return drift, skipped
 
     def _links(
-        self, earlier: _Frame, segments: Segments, shift: np.ndarray, pairs: Overlaps, is_gap: bool
-    ) -> Links:
+        self,
+        earlier: _Frame,
+        segments: FrameSegments,
+        shift: np.ndarray,
+        pairs: Overlaps,
+        is_gap: bool,
+    ) -> Matches:
         if self._in_time:
             links = links_in_time(earlier.segments, segments, shift, pairs)
         else:
             links = links_in_depth(earlier.segments, segments, pairs, is_gap)
         return links.where(earlier.is_open[links.earlier])
 
-    def _sources(self, links: Links, segments: Segments, skipped_drift: np.ndarray) -> np.ndarray:
+    def _sources(
+        self, links: Matches, segments: FrameSegments, skipped_drift: np.ndarray
+    ) -> np.ndarray:
         """What each segment continues: a row of the last frame, then of the one before; or -1."""
         previous, first = self._frames[0], len(self._frames[0].labels)
         if len(self._frames) < 2 or not (skipped := self._frames[1]).is_open.any():
@@ -133,8 +140,8 @@ class Linker:
         gaps = self._links(skipped, segments, skipped_drift, pairs, is_gap=True)
         is_mother = skipped.daughters[:, 0] >= 0
         gaps = gaps.where(~is_mother[gaps.earlier] | (gaps.weights > _MIN_REJOINED_WEIGHT))
-        gaps = Links(gaps.earlier + first, gaps.later, gaps.weights * _GAP_WEIGHT)
-        both = Links(*map(np.append, links, gaps))
+        gaps = Matches(gaps.earlier + first, gaps.later, gaps.weights * _GAP_WEIGHT)
+        both = Matches(*map(np.append, links, gaps))
         sources = assign(both, first + len(skipped.labels), len(segments.values))
 
         is_continued = np.isin(np.arange(first), sources)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .assignment import best_matching
-from .segments import Overlaps, Segments
+from .segments import FrameSegments, Overlaps
 
 _NEIGHBOURS = 5  # that each segment is compared with, besides those that it overlaps
 
@@ -27,18 +27,20 @@ _MAX_DIVISION_COST = 12
 _MAX_DAUGHTER_SHARE = 0.75  # of the mother's area, unless she lies between the two
 
 
-class Links(NamedTuple):
+class Matches(NamedTuple):
     """Possible links from earlier to later segments, with weights above 0."""
 
     earlier: np.ndarray
     later: np.ndarray
     weights: np.ndarray
 
-    def where(self, kept: np.ndarray) -> "Links":
-        return Links(*(each[kept] for each in self))
+    def where(self, kept: np.ndarray) -> "Matches":
+        return Matches(*(each[kept] for each in self))
 
 
-def links_in_time(earlier: Segments, later: Segments, shift: np.ndarray, pairs: Overlaps) -> Links:
+def links_in_time(
+    earlier: FrameSegments, later: FrameSegments, shift: np.ndarray, pairs: Overlaps
+) -> Matches:
     near = nearest(later.centres, earlier.centres + shift)
     keys = (np.arange(len(near))[:, None] << 32 | near).ravel()
     overlapping = pairs.earlier << 32 | pairs.later
@@ -50,14 +52,16 @@ def links_in_time(earlier: Segments, later: Segments, shift: np.ndarray, pairs: 
     ratios = np.exp(-np.abs(np.log(earlier.areas[one] / later.areas[other])))
     nearness = ratios**2 / (1 + np.square(steps / _USUAL_STEP).sum(1)) ** 2
     weights = ious + _NEARNESS_WEIGHT * nearness - _MIN_WEIGHT
-    return Links(one, other, weights).where((weights > 0) & (ratios > _MIN_AREA_RATIO))
+    return Matches(one, other, weights).where((weights > 0) & (ratios > _MIN_AREA_RATIO))
 
 
-def links_in_depth(earlier: Segments, later: Segments, pairs: Overlaps, is_gap: bool) -> Links:
+def links_in_depth(
+    earlier: FrameSegments, later: FrameSegments, pairs: Overlaps, is_gap: bool
+) -> Matches:
     """An object's first and last slices are far smaller than the next, but lie over them."""
     smaller = np.minimum(earlier.areas[pairs.earlier], later.areas[pairs.later])
     kept = pairs.ious > _MIN_IOU_ACROSS_A_GAP if is_gap else pairs.shared > _MIN_SHARED * smaller
-    return Links(pairs.earlier, pairs.later, pairs.ious).where(kept)
+    return Matches(pairs.earlier, pairs.later, pairs.ious).where(kept)
 
 
 def nearest(points: np.ndarray, to: np.ndarray) -> np.ndarray:
@@ -67,7 +71,7 @@ def nearest(points: np.ndarray, to: np.ndarray) -> np.ndarray:
     return np.asarray(KDTree(points).query(to, range(1, count + 1))[1], np.int64)
 
 
-def assign(links: Links, n_earlier: int, n_later: int) -> np.ndarray:
+def assign(links: Matches, n_earlier: int, n_later: int) -> np.ndarray:
     """`(n_later,)`: each one's earlier segment or -1, for the largest total weight."""
     order = np.argsort(links.later, kind="stable")
     starts = np.searchsorted(links.later[order], np.arange(n_later + 1))
@@ -75,8 +79,8 @@ def assign(links: Links, n_earlier: int, n_later: int) -> np.ndarray:
 
 
 def find_divisions(
-    earlier: Segments,
-    later: Segments,
+    earlier: FrameSegments,
+    later: FrameSegments,
     shift: np.ndarray,
     successors: np.ndarray,
     is_new: np.ndarray,

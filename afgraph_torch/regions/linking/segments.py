@@ -7,7 +7,7 @@ import numpy as np
 from ...kernels.jit import kernel
 
 
-class Segments(NamedTuple):
+class FrameSegments(NamedTuple):
     """The N segments of a frame, in the order of their values. An image is a volume of one slice.
 
     Attributes:
@@ -25,7 +25,7 @@ class Segments(NamedTuple):
     sizes: np.ndarray
 
     @classmethod
-    def of(cls, labels: np.ndarray, first_label: int) -> "Segments":
+    def of(cls, labels: np.ndarray, first_label: int) -> "FrameSegments":
         """Labels under `first_label` are no segments."""
         labels = labels.reshape(-1, *labels.shape[-2:])
         if (highest := int(labels.max())) > max(labels.size, 2**20):
@@ -55,8 +55,8 @@ class Overlaps(NamedTuple):
     ious: np.ndarray
 
     @classmethod
-    def of(cls, earlier: Segments, later: Segments, shift: np.ndarray) -> "Overlaps":
-        """With the earlier frame moved by `(3,)` `shift`, to the nearest pixel."""
+    def of(cls, earlier: FrameSegments, later: FrameSegments, shift: np.ndarray) -> "Overlaps":
+        """Find the overlaps, with the earlier frame moved by `(3,)` `shift`, rounded."""
         keys, lengths = _shared_runs(earlier.pixels, later.pixels, np.rint(shift).astype(np.int64))
         keys, rows = np.unique(keys, return_inverse=True)
         one, other, shared = keys >> 32, keys & 0xFFFFFFFF, np.bincount(rows, lengths, len(keys))

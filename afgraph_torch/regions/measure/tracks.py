@@ -10,7 +10,7 @@ import numpy as np
 
 from ...api.hints import Array
 from ...presets import check_number
-from ..linking.segments import Segments
+from ..linking.segments import FrameSegments
 from ..linking.sequence import LinkedLabels, checked_frame
 from .table import checked_spacing, without_background
 
@@ -126,7 +126,7 @@ def measure_tracks(
         sides = np.ones(3) if spacing is None else checked_spacing(spacing, 2 + has_depth)
         for depth, plane in enumerate(labels.reshape(-1, *labels.shape[-2:])):
             place = (number, depth if has_depth else None) if in_time else (None, number)
-            _, values, areas, centres, _ = Segments.of(plane, 0)
+            _, values, areas, centres, _ = FrameSegments.of(plane, 0)
             for label, area, centre in zip(values.tolist(), areas, centres, strict=True):
                 if label not in tracks:
                     tracks[label] = Track(np.append(1.0, sides)[-3:])

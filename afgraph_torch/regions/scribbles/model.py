@@ -11,7 +11,7 @@ from torch import Tensor
 from ...api.hints import Device, Images, Items, Many, Maps, OneOrStack, Overrides
 from ...api.inputs import Inputs
 from ...api.model import AFGraph, device_of, engine_for, pipeline_of
-from ...api.streams import Source, streamed
+from ...api.streams import ItemSource, streamed
 from ...engine.compiling import eager
 from ...engine.jobs import Plan
 from ...images.items import image_in
@@ -183,7 +183,7 @@ class PixelClassifier(Learner[ClassifierState]):
             A generator of `(H, W)` class maps, in order.
         """
         check_choice("errors", errors, ("raise", "yield"))
-        model, source = self._fitted_model(), Source(cast(Iterable[Any], items))
+        model, source = self._fitted_model(), ItemSource(cast(Iterable[Any], items))
         pipeline, collect = pipeline_of(model), partial(_class_maps, fitted_of(self))
         plan = partial(Plan, solve=partial(solve, pipeline), collect=collect)
         engine = partial(engine_for, model)

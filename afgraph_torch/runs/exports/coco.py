@@ -158,5 +158,5 @@ def _write_list(file: BinaryIO, key: str, entries: Iterable[dict[str, Any]]) -> 
     """Each entry without an id gets one, from 1."""
     file.write(f',\n"{key}": ['.encode())
     for number, entry in enumerate(entries, 1):
-        file.write(f"{',' * (number > 1)}\n{json.dumps({'id': number, **entry})}".encode())
+        file.write(f"{',' if number > 1 else ''}\n{json.dumps({'id': number, **entry})}".encode())
     file.write(b"]")

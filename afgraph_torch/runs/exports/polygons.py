@@ -25,7 +25,10 @@ FORMAT_VERSION = 2  # 2 counts pixels at level 0 of a pyramid, and adds QuPath's
 
 @dataclass(frozen=True)
 class Polygons(Export):
-    """With `--table`, its columns become the properties of the polygons."""
+    """`polygons/NAME.geojson`.
+
+    With `--table`, the table's columns become the polygons' properties.
+    """
 
     simplify: float
 
@@ -47,7 +50,7 @@ class Polygons(Export):
             file.write(f'{head[:-1]}, "features": ['.encode())
             for number, feature in enumerate(_features(item, self.simplify)):
                 text = json.dumps(feature, separators=(",", ":"))
-                file.write(f"{',' * (number > 0)}\n{text}".encode())
+                file.write(f"{',' if number else ''}\n{text}".encode())
             file.write(b"]}\n")
 
 

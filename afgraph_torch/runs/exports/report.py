@@ -92,7 +92,10 @@ def _failures(run: RunContext) -> Iterator[str]:
 
 
 def _page(data: dict[str, Any]) -> str:
-    """With every `<` escaped, no file name can end the element that holds the data."""
+    """Assemble the page.
+
+    With every `<` escaped, no file name can end the element that holds the data.
+    """
     page, style, script = (
         (_PAGE / f"report.{suffix}").read_text("utf-8") for suffix in ("html", "css", "js")
     )

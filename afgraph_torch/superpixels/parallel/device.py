@@ -18,7 +18,7 @@ from ..device_cells import build_cells, connected_pieces, kept_in_boxes, uncropp
 from .device_merging import absorb_small, find_fragments, fragment_borders, grow_scales
 from .device_pixels import Reduction, blur, lab_rows
 from .fixed_lab import SHARP, SOFT, STEP, to_levels
-from .recipe import Recipe, label_bits, recipe_for, signature_shifts
+from .recipe import SuperpixelRecipe, label_bits, recipe_for, signature_shifts
 from .resizing import fill_holes
 
 
@@ -62,7 +62,7 @@ def oversegment(
 
 
 def _fragments(
-    levels: Tensor, grid: Grid, recipes: Sequence[Recipe]
+    levels: Tensor, grid: Grid, recipes: Sequence[SuperpixelRecipe]
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each pixel's fragment, the fragments' labels at all scales, and the touching pairs."""
     lab = lab_rows(levels)
@@ -77,19 +77,23 @@ def _fragments(
 
 
 def _cells_of_fragments(owners: Tensor, signatures: Tensor, pairs: Tensor) -> tuple[Tensor, Tensor]:
-    """As `_cells`, where every fragment is still whole."""
+    """Find the cells of a batch in which every fragment is still whole."""
     one, other = gather(signatures, pairs)
     cells, count = connected_sets(pairs.where(one == other, pairs[:1]), len(signatures))
     return gather(cells, owners), representative(signatures, cells, count)
 
 
-def _signatures(levels: Tensor, grid: Grid, recipes: Sequence[Recipe]) -> Tensor:
+def _signatures(levels: Tensor, grid: Grid, recipes: Sequence[SuperpixelRecipe]) -> Tensor:
     owners, signatures, _ = _fragments(levels, grid, recipes)
     return gather(signatures, owners)
 
 
 def _enlarged_signatures(
-    levels: Tensor, kept: Tensor | None, full: Grid, working: Grid, recipes: Sequence[Recipe]
+    levels: Tensor,
+    kept: Tensor | None,
+    full: Grid,
+    working: Grid,
+    recipes: Sequence[SuperpixelRecipe],
 ) -> Tensor:
     """Found on the working copies, and brought back along the full-size images' edges."""
     reduction = Reduction(full, working)

@@ -119,7 +119,7 @@ def absorb_small(
 
 
 def fragment_borders(fragments: MergedRegions, soft: Tensor, grid: Grid) -> Borders:
-    """With strengths from `(P, 3)` `soft` colours."""
+    """Find the borders between fragments, with strengths from `(P, 3)` `soft` colours."""
     pixels, salts = _salted_crossings(fragments.owners, grid, masked=False)
     ends, rows = distinct_pairs(gather(fragments.owners, pixels), len(fragments.totals))
     strengths = _whole_root(_gaps(soft, pixels))
@@ -239,7 +239,7 @@ def _salted_crossings(labels: Tensor, grid: Grid, masked: bool) -> tuple[Tensor,
 
 
 def _gaps(colours: Tensor, ends: Tensor) -> Tensor:
-    """From int16 colours, which are less to fetch."""
+    """Measure the colour gaps across borders, from int16 colours, which are less to fetch."""
     return _squared(torch.sub(*gather(colours, ends)))
 
 

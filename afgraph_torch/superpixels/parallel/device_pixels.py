@@ -38,7 +38,7 @@ def blur(colours: Tensor, grid: Grid, side: int, middle: int) -> Tensor:
 
 
 class Reduction:
-    """Which pixel of its working copy each full-size pixel falls in."""
+    """The pixel of its working copy that each full-size pixel falls in."""
 
     def __init__(self, full: Grid, working: Grid) -> None:
         self._full, self._working = full, working

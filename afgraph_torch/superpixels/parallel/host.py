@@ -17,7 +17,7 @@ from .fixed_lab import SHARP, SOFT, STEP, to_levels
 from .host_fragments import absorb_small, find_fragments
 from .host_pixels import block_sums, blur, lab_planes, most_similar
 from .host_scales import fragment_borders, grow_scale, join_alike
-from .recipe import Recipe, recipe_for, signature_shifts
+from .recipe import SuperpixelRecipe, recipe_for, signature_shifts
 from .resizing import enlarging_axis, fill_holes
 
 _BANDS = 8  # of a large image's rows, to share among threads
@@ -72,7 +72,7 @@ def _working_levels(
     return fill_holes(flat, covered, Grid([size], CPU)).numpy().reshape(levels.shape)
 
 
-def _superpixels(lab: np.ndarray, recipe: Recipe, each: Map) -> tuple[np.ndarray, ...]:
+def _superpixels(lab: np.ndarray, recipe: SuperpixelRecipe, each: Map) -> tuple[np.ndarray, ...]:
     """An `(h, w)` map of fragments, their `(S, A)` labels, and their borders."""
     sharp = blur(lab, *SHARP)
     fragments, totals = find_fragments(lab, sharp, recipe.fragment_area)

@@ -139,7 +139,10 @@ def _least_keys(borders: np.ndarray, totals: np.ndarray, measure: int) -> np.nda
 
 @kernel
 def _merge_borders(borders: np.ndarray, merged: np.ndarray, n_regions: int) -> np.ndarray:
-    """Only the borders of regions that have grown can meet, so the others are merely copied."""
+    """Join the borders that now part the same two regions.
+
+    Only the borders of regions that have grown can meet, so the others are merely copied.
+    """
     parts, out = tally(merged, n_regions), np.empty((len(borders) + 1, 6), np.int64)
     waiting, n_waiting, count = np.empty(len(borders) + 1, np.uint32), np.uint64(0), np.uint64(0)
     for e in range(len(borders)):

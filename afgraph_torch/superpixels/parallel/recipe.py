@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...compat.hook import old_names
 from ...kernels.keys import COLOUR, MAX_COST, STRENGTH, WARD, WEAKEST
 
 VERSION = 1  # part of every cache key: raise it when these superpixels change
@@ -29,7 +30,7 @@ class Round(NamedTuple):
     slack: float = 0
 
 
-class Recipe(NamedTuple):
+class SuperpixelRecipe(NamedTuple):
     """A fragment's minimum area, and `(S, R, 4)` rounds. The last repeats until nothing merges."""
 
     fragment_area: int
@@ -79,7 +80,7 @@ def _finished(rounds: list[Round], least_area: float) -> list[Round]:
 
 
 @lru_cache(maxsize=256)
-def recipe_for(pixels: int, fine: bool) -> Recipe:
+def recipe_for(pixels: int, fine: bool) -> SuperpixelRecipe:
     """Above the usual size the graphs keep their size. Below it they shrink, but slowly."""
     grain = max(pixels / _USUAL_PIXELS, (pixels / _USUAL_PIXELS) ** 0.38)
     grain = min(grain, pixels / 4000)  # an image of a few pixels still has several parts
@@ -87,14 +88,17 @@ def recipe_for(pixels: int, fine: bool) -> Recipe:
         (_fine_scales, _FINE_FRAGMENT_AREA) if fine else (_scales, _FRAGMENT_AREA)
     )
     rounds = np.ceil(np.array(scales(grain))).clip(max=MAX_COST).astype(np.int64)
-    return Recipe(math.ceil(fragment_area * grain), rounds)
+    return SuperpixelRecipe(math.ceil(fragment_area * grain), rounds)
 
 
 def signature_shifts(n_scales: int) -> np.ndarray:
-    """Where each scale's label lies in a signature: one int64 that holds them all."""
+    """Give the place of each scale's label in a signature, one int64 that holds them all."""
     return label_bits(n_scales) * np.arange(n_scales)
 
 
 def label_bits(n_scales: int) -> int:
     """The minimum areas leave each scale few enough superpixels for these."""
     return 62 // n_scales
+
+
+__getattr__ = old_names(__name__)

@@ -45,7 +45,7 @@ def fill_holes(levels: Tensor, kept: Tensor, grid: Grid) -> Tensor:
 def _nearest_in_line(
     kept: Tensor, own: Tensor, along: Tensor, length: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """In lines that lie end to end: the nearest kept place, and its distance or `_FAR`."""
+    """Find the nearest kept place, and its distance or `_FAR`, in lines that lie end to end."""
     places, rank = kept.nonzero()[:, 0], kept.cumsum(0)
     before, after = gather(places, torch.stack([rank - 1, rank]).clamp_(0, len(places) - 1))
     back, ahead = own - before, after - own

@@ -30,7 +30,7 @@ def cells(
     least: Sequence[int],
     depth: int,
 ) -> list[Cells]:
-    """From the `(P,)` int16 heights within the boxes, end to end."""
+    """Flood the `(P,)` int16 heights within the boxes, which lie end to end, into cells."""
     grid = Grid([(y.stop - y.start, x.stop - x.start) for y, x in boxes], heights.device)
     kept = kept_in_boxes(images, boxes)
     labels, count = number_trees(_downhill(heights, kept, grid), jumps=8)

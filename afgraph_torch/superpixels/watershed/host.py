@@ -13,7 +13,7 @@ _WALL, _NO_PASS = 2**15 - 1, 2**62
 
 
 def cells(heights: Tensor, image: CheckedImage, box: Box, least: int, depth: int) -> Cells:
-    """From the `(h, w)` int16 heights within the box."""
+    """Flood the `(h, w)` int16 heights within the box into cells."""
     walls = heights if image.mask is None else heights.where(image.mask[box], _WALL)
     pixels, count = _basins(walls.numpy(), least, depth)
     if pixels.shape != image.size:

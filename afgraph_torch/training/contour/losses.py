@@ -11,7 +11,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits as cross_entrop
 from torch.nn.functional import interpolate, pad
 
 from ...models.contour.cues import pixel_cues
-from ..examples import Example, Examples
+from ..examples import Examples, TrainingImage
 from ..networks import DISTANCE_FLOOR, offset_pairs
 
 _ANNOTATORS = 5  # drawn for each crop, so that crops can be stacked
@@ -38,7 +38,7 @@ class BoundaryTask:
         return [_random_crop(self._examples[index], side, random, mirror) for index in indices]
 
     def calibrate(self, batches: Iterator[Tensor]) -> None:
-        """Its inputs have a fixed scale."""
+        """Do nothing, since this network's inputs have a fixed scale."""
 
     def predict(self, rgb: Tensor, random: np.random.Generator) -> tuple[Tensor, Tensor]:
         """Boundary logits at half the size, and appearance at a quarter."""
@@ -53,7 +53,7 @@ class BoundaryTask:
 
 
 def _random_crop(
-    example: Example, size: int, random: np.random.Generator, mirror: bool
+    example: TrainingImage, size: int, random: np.random.Generator, mirror: bool
 ) -> tuple[Tensor, Tensor]:
     """A square at a random place and zoom, with jitter of its brightness and colours."""
     rgb, labels = example

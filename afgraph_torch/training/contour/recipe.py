@@ -17,7 +17,7 @@ from ...partition.agglomeration import Cost, Regions
 from ...partition.spectral_merging import SPECTRAL_COST
 from ...pipeline.algorithm import build_batch, solve
 from ...superpixels.cells import Cells, move_cells
-from ..examples import Example, Examples
+from ..examples import Examples, TrainingImage
 from ..recipe import FitRequest, Recipe
 from ..region_labels import LabelCounts, TrainingSamples, count_labels
 from ..trainer import Trainer
@@ -32,7 +32,7 @@ View = tuple[int, bool]
 
 
 class ContourRecipe(Recipe):
-    """From complete labels of one data set.
+    """The way to fit `contour`, from complete labels of one data set.
 
     Attributes:
         uses_affinity_graph: whether the merge classifier is trained on the fused graph's
@@ -73,7 +73,7 @@ class ContourRecipe(Recipe):
     def pair_samples(
         self, trainer: Trainer[ContourModel]
     ) -> list[tuple[LabelCounts, TrainingSamples]]:
-        """For each view, its cells' labels, and its pairs of touching superpixels."""
+        """List each view's cell labels, and its pairs of touching superpixels."""
 
         def collect(batch: ImageBatch) -> list[tuple[Cells, tuple[np.ndarray, ...]]]:
             cells = move_cells(batch.cells.images, CPU)
@@ -117,7 +117,7 @@ class ContourRecipe(Recipe):
     def _rgb(self, view: View) -> Tensor:
         return self._example(view).rgb
 
-    def _example(self, view: View) -> Example:
+    def _example(self, view: View) -> TrainingImage:
         """An image as it is, or upside down; some of the latter in grey.
 
         The edge network does better on its training images than on new ones, so classifiers that
@@ -126,6 +126,6 @@ class ContourRecipe(Recipe):
         index, flipped = view
         rgb, truths = self.examples[index]
         if not flipped:
-            return Example(rgb, truths)
+            return TrainingImage(rgb, truths)
         rgb = rgb if index % _GREY_EVERY else rgb_to_grayscale(rgb).expand(3, -1, -1)
-        return Example(rgb.flip(-2), truths.flip(-2))
+        return TrainingImage(rgb.flip(-2), truths.flip(-2))

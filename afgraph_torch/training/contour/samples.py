@@ -19,7 +19,7 @@ _LEVELS = (SECOND_ROUND, 120, 70, 45, 30, 20, 14, 10, 7, 5, 3)
 
 
 def describe_all_pairs(model: ContourModel, batch: ImageBatch) -> list[tuple[np.ndarray, ...]]:
-    """For each image, the pair classifier's input for each of its edges, and their lengths."""
+    """Give the pair classifier's input for each edge of each image, and the edges' lengths."""
     ends = np.cumsum([len(cells.edges) for cells in batch.cells.images])[:-1]
     cues, cell_features = border_and_cell_features(model.statistics(batch), batch)
     tables = download(*describe_pairs(cues, cell_features, batch))

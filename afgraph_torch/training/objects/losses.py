@@ -71,7 +71,7 @@ class OutlineTask:
 
 
 def _lines(labels: np.ndarray) -> np.ndarray:
-    """Where `(..., H, W)` labels differ from one of their four neighbours."""
+    """Mark where `(..., H, W)` labels differ from one of their four neighbours."""
     lines = np.zeros(labels.shape, bool)
     for marks, values in ((lines, labels), (lines.mT, labels.mT)):
         differs = values[..., 1:] != values[..., :-1]

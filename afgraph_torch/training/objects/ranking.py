@@ -25,7 +25,7 @@ _MAX_NODES = 20_000  # of one image, since the samples stay in memory
 def ranker_samples(
     trainer: Trainer[ObjectModel], labelled: LabelledSet, limit: int
 ) -> list[TrainingSamples]:
-    """From up to `limit` whole images of one set."""
+    """Draw the ranker's samples from up to `limit` whole images of one set."""
 
     def read(index: int) -> Tensor:
         return as_float(labelled[index].rgb)

@@ -34,7 +34,10 @@ _EVEN_ODDS = 0.5  # the threshold at which objects count as whole, for the group
 
 
 class ObjectsRecipe(Recipe):
-    """From any number of data sets. It fine-tunes where there are weights to start from."""
+    """The way to fit `objects`, from any number of data sets.
+
+    It fine-tunes weights that are given.
+    """
 
     flags = ("--complete", "--instances", "--classes", "--weights", "--afresh", "--ranker-only")
     learns_objects = True
@@ -112,7 +115,7 @@ class ObjectsRecipe(Recipe):
         fit("merge classifier, again", classifier_cost(trainer.model.merges.on_host()))
 
     def fit_grouping(self, trainer: Trainer[ObjectModel], scenes: Sequence[TrainingScene]) -> None:
-        """It learns from the groups that the merge classifier makes, and then from its own."""
+        """Fit the grouping classifier, on the merge classifier's groups and then on its own."""
         into_objects = classifier_cost(trainer.model.merges.on_host())
         for title, grouping in (
             ("grouping classifier", trainer.model.merges),

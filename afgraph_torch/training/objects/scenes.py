@@ -11,7 +11,7 @@ from torch.nn.functional import interpolate
 from ...datasets.folder import SegmentationDataset
 from ...kernels.regions import connected_pieces
 from ...presets import Options
-from ..examples import Example, Examples
+from ..examples import Examples, TrainingImage
 
 # The weight of "no outline here" as a target inside a labelled area, by the kind of labels. A
 # street's labels draw no line around a window, so at full weight a model would never find one.
@@ -39,14 +39,14 @@ class LabelledSet(Examples):
         super().__init__(dataset, options)
         self.kind = kind
 
-    def _read(self, index: int) -> Example:
+    def _read(self, index: int) -> TrainingImage:
         rgb, truths = super()._read(index)
         maps = truths.int().numpy()
         maps = maps + 1 if self.kind == "complete" else maps.clip(0)
         if self.kind == "classes":  # each connected area of a class stands for an object
             maps = np.stack([connected_pieces(each[None] - 1)[0] + 1 for each in maps])
         labels = torch.from_numpy(maps).to(torch.int16 if maps.max() < 2**15 else torch.int32)
-        return Example((rgb * 255).round().byte(), labels)
+        return TrainingImage((rgb * 255).round().byte(), labels)
 
     def crop(self, index: int, box: tuple[slice, slice], zoom: float) -> LabelledImage:
         """A part of an image, enlarged by `zoom`."""
@@ -82,7 +82,7 @@ class Mixture:
         return chosen, int(random.integers(len(chosen)))
 
     def square(self, side: int, random: np.random.Generator) -> LabelledImage:
-        """Of any image, at a random zoom, and mostly around some object."""
+        """Cut a square from any image, at a random zoom and mostly around some object."""
         chosen, index = self.pick(random)
         size = np.array(chosen[index].rgb.shape[1:])
         span = min(round(side * log_uniform(random, 0.7, 1.45)), *size)
@@ -96,7 +96,7 @@ class Mixture:
         return chosen.crop(index, np.s_[top : top + span, left : left + span], side / span)
 
     def view(self, side: int, random: np.random.Generator) -> LabelledImage:
-        """Of any image at about its own scale: all of it, or as much as `side` allows."""
+        """Take any image at about its own scale: all of it, or as much as `side` allows."""
         chosen, index = self.pick(random)
         size, zoom = np.array(chosen[index].rgb.shape[1:]), log_uniform(random, 0.8, 1.2)
         span = np.minimum(size, round(side / zoom))
