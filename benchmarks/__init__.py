@@ -1,1 +1,1 @@
-"""Measurements that take minutes. Run each as `python -m benchmarks.NAME` from the checkout."""
+"""Measurements that take minutes. README.md lists them."""

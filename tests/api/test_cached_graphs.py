@@ -30,6 +30,7 @@ def assert_same_results(found, expected, scores):
     torch.testing.assert_close(found.soft(3, 1.0), expected.soft(3, 1.0), atol=0.01, rtol=0)
 
 
+@pytest.mark.slow
 @PRESETS
 def test_shuffled_and_stored_graphs_give_each_images_own_results(model, tmp_path):
     whole, order = model.embed(STACK), [2, 0, 1]
@@ -45,6 +46,7 @@ def test_shuffled_and_stored_graphs_give_each_images_own_results(model, tmp_path
     assert pickle.loads(pickle.dumps(stacked)).cut(4).equal(stacked.cut(4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["parallel", "deep"])
 def test_a_file_is_small_and_exact(preset, tmp_path):
     embedding = af.AFGraph(preset).embed(photo("astronaut", (481, 321)))
@@ -53,6 +55,7 @@ def test_a_file_is_small_and_exact(preset, tmp_path):
     assert af.Embedding.load(path).cut().equal(embedding.cut())
 
 
+@pytest.mark.slow
 def test_mixed_sizes_masks_and_proposals(tmp_path):
     images = [photo(size=(60, 40)), photo("astronaut", (35, 50)), photo(size=(9, 9))]
     masks = [np.tri(40, 60, 20, bool), np.ones((50, 35), bool), np.zeros((9, 9), bool)]

@@ -14,6 +14,7 @@ def score(soft):
     return (soft * torch.arange(soft.numel(), device=soft.device).view_as(soft).sin()).sum()
 
 
+@pytest.mark.slow
 @PRESETS
 @pytest.mark.parametrize("temperature", [1e-3, 0.1, 100])
 def test_memberships_sum_to_one_and_peak_at_the_cut(preset, temperature, device):
@@ -28,6 +29,7 @@ def test_memberships_sum_to_one_and_peak_at_the_cut(preset, temperature, device)
     assert embedding.eigenvalues[:, 0].tolist() == pytest.approx([1, 1, 1], abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"kernel": "gaussian"}, {"preset": "contour"}, {"preset": "gl"}, {"preset": "parallel"}],
@@ -60,6 +62,7 @@ def test_gradcheck_of_the_cues(generator):
     assert torch.autograd.gradcheck(pixel_cues, rgb.requires_grad_(), fast_mode=True)
 
 
+@pytest.mark.slow
 @PRESETS
 def test_float32_gradients_agree_with_float64(preset, device):
     model, gradients = af.AFGraph(preset, device=device, selector="area"), []
@@ -104,6 +107,7 @@ def test_features_decide_in_place_of_colour(device, generator):
     assert features.grad.any()
 
 
+@pytest.mark.slow
 @PRESETS
 def test_masked_nan_reaches_no_gradient(preset):
     image, mask = tensor(photo()), torch.ones(80, 120, dtype=torch.bool)

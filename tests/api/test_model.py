@@ -18,6 +18,7 @@ VARIANTS = [{name: value} for name, values in CHOICES.items() for value in value
 VARIANTS[VARIANTS.index({"oversegmenter": "watershed"})]["adjacency"] = "deep"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"preset": name} for name in PRESETS] + VARIANTS, ids=str)
 def test_every_method_finds_plain_shapes(options, device):
     pixels, truth = shapes()
@@ -39,6 +40,7 @@ def test_every_form_of_an_image_gives_the_same_labels(tmp_path):
     assert af.AFGraph().embed(pixels).cut(6).equal(expected)
 
 
+@pytest.mark.slow
 @MAIN
 @pytest.mark.parametrize("k", [None, 7])
 def test_batch_mates_do_not_matter(preset, k, device):
@@ -65,6 +67,7 @@ def test_labels_are_numbered_by_falling_area_then_first_pixel():
     assert af.segment(halves, 2)[[0, -1], 0].tolist() == [0, 1]
 
 
+@pytest.mark.slow
 @MAIN
 @pytest.mark.parametrize("k", [None, 1, 2, 5])
 def test_flat_images_have_as_many_parts_as_colours(preset, k):
@@ -75,6 +78,7 @@ def test_flat_images_have_as_many_parts_as_colours(preset, k):
     assert labels.equal((torch.arange(80) >= 50).expand(60, 80) * (k != 1) * 1)
 
 
+@pytest.mark.slow
 @MAIN
 @pytest.mark.parametrize("shape", [(1, 1, 3), (5, 5, 3), (1, 70, 3), (70, 1), (2, 2), (50, 60, 3)])
 def test_noise_of_any_size(preset, shape):
@@ -128,6 +132,7 @@ def test_errors_name_the_cause_and_the_fix(image, options, cause):
         af.segment(image, **options)
 
 
+@pytest.mark.slow
 @MAIN
 def test_global_state_and_the_input_are_left_alone(preset):
     def state():
@@ -141,6 +146,7 @@ def test_global_state_and_the_input_are_left_alone(preset):
     assert image.equal(tensor(photo()))
 
 
+@pytest.mark.slow
 @MAIN
 def test_masked_pixels_do_not_affect_the_rest(preset, device):
     image = tensor(photo()).to(device)

@@ -33,6 +33,7 @@ class Network(nn.Module):
         return soft.square().mean() + 0 * self.segmenter(images, 3).sum()
 
 
+@pytest.mark.slow
 @PRESETS
 def test_copies_and_saved_states_behave_alike(preset):
     model, fresh = af.AFGraph(preset), af.AFGraph(preset)
@@ -46,6 +47,7 @@ def test_copies_and_saved_states_behave_alike(preset):
         torch.testing.assert_close(other.embed(photo()).eigenvalues, expected)
 
 
+@pytest.mark.slow
 @PRESETS
 def test_modes_and_formats_leave_the_labels_alone(preset, device):
     images, model = tensor(photo())[None].half().to(device), af.AFGraph(preset).to(device)
@@ -59,6 +61,7 @@ def test_modes_and_formats_leave_the_labels_alone(preset, device):
     assert model.to(torch.bfloat16)(images.bfloat16(), 5).max() == 4
 
 
+@pytest.mark.slow
 @PRESETS
 def test_deterministic_algorithms_and_backward_under_autocast(preset, device, monkeypatch):
     monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
@@ -79,6 +82,7 @@ def test_hooks_see_the_labels():
     assert model(photo(), 2) is seen[0]
 
 
+@pytest.mark.slow
 def test_inside_a_compiled_model():
     network, images = Network("paper"), tensor(photo())[None]
     losses = network(images), torch.compile(network, backend="aot_eager")(images)
@@ -86,6 +90,7 @@ def test_inside_a_compiled_model():
     torch.testing.assert_close(*(torch.autograd.grad(loss, network.gain) for loss in losses))
 
 
+@pytest.mark.slow
 @PRESETS
 def test_under_distributed_data_parallel(preset, tmp_path):
     distributed.init_process_group("gloo", f"file://{tmp_path}/store", rank=0, world_size=1)
@@ -131,6 +136,7 @@ def test_loader_workers_after_the_parent_has_used_the_library(method):
     assert model(images, 4, superpixels=superpixels).equal(labels)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it counts threads in /proc")
 def test_importing_starts_no_thread_that_would_hang_a_forked_child():
     script = """import os, torch

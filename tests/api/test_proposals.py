@@ -69,6 +69,7 @@ def test_masks_islands_and_plain_images(model):
         assert model.embed(photo(), mask=mask & False).proposals().masks.shape == (0, 80, 120)
 
 
+@pytest.mark.slow
 def test_in_tiles_and_at_a_working_size(model, monkeypatch):
     image, discs, squares = scattered(size=(288, 320), count=12)
     reduced = af.AFGraph("objects", working_pixels=40_000).embed(image).proposals(16)

@@ -82,6 +82,7 @@ def test_arguments_and_result_are_documented(function):
         assert "Returns:" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
 def test_the_example_runs_on_its_own(example):
     example.globs = {}

@@ -35,6 +35,7 @@ class Images(torch.utils.data.Dataset):
         return self.wrap(IMAGES[index])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wrap",
     [

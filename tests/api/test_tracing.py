@@ -34,6 +34,7 @@ def fresh_compiler():
     torch.compiler.reset()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [(12, 18), (4, 5)], ids=str)
 @pytest.mark.parametrize("kind", LABELS)
 def test_pooling_compiles_exports_and_transforms(kind, size, generator):
@@ -59,6 +60,7 @@ def test_pooling_compiles_with_inductor():
     torch.testing.assert_close(found, Smooth()(features, HARD))
 
 
+@pytest.mark.slow
 def test_what_cannot_be_traced_says_so():
     class Refine(nn.Module):
         def forward(self, scores):

@@ -21,6 +21,7 @@ def small_images(monkeypatch):
     monkeypatch.setattr(images, "TWELVE_MEGAPIXELS", (96, 64))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_images")
 def test_the_default_benchmark_draws_a_plot_a_question(tmp_path, capsys):
     assert main(["benchmark", "-o", str(tmp_path), "--count", "2", "--repeats", "1"]) == 0
@@ -62,6 +63,7 @@ def test_the_benchmark_names_a_gpus_limit_and_a_flag(preset, busy_ms, limit, fla
     assert flag in text
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_images")
 def test_the_long_suite_by_sections(tmp_path):
     flags = "--count 1 --repeats 1 --only whole parallel sweep"
@@ -70,6 +72,7 @@ def test_the_long_suite_by_sections(tmp_path):
     assert {row["section"] for row in rows if row["ms"] > 0} == {"whole", "parallel", "sweep"}
 
 
+@pytest.mark.slow
 def test_demo_draws_boundaries(tmp_path):
     assert main(["demo", "-o", str(tmp_path)]) == 0
     pixels = np.array(Image.open(tmp_path / "demo.jpg")).astype(int)
@@ -85,6 +88,7 @@ def test_demo_goes_on_without_weights(tmp_path, monkeypatch, capsys):
     assert Image.open(tmp_path / "demo.jpg").width == 3 * 480
 
 
+@pytest.mark.slow
 def test_one_image_imports_no_heavy_library(tmp_path):
     Image.fromarray(photo()).save(tmp_path / "a.jpg")
     words = ["segment", tmp_path / "a.jpg", "-o", tmp_path / "out", "--preset", "deep"]

@@ -36,6 +36,7 @@ def folder(tmp_path, monkeypatch):
     journal.write_text("".join(json.dumps(record) + "\n" for record in records))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", sorted({name.split()[0] for name in LABELS} & set(PRESETS)))
 def test_presets_keep_their_labels(preset):
     """Another CPU's rounding may move a tie, so one of the results may differ.

@@ -47,9 +47,9 @@ def contents(folder):
     """Without the opaque stamp in polygons and class maps, and a PNG's checksum of it.
 
     Label PNGs are compressed in another way now, so their values count. So do those of the
-    classes' centres, whose last bits depend on the CPU.
+    classes' centres, whose last bits depend on the CPU. A COCO file names the release that wrote it.
     """
-    stamp = re.compile(rb"made.from.{1,4}[0-9a-f]{16}.{4}", re.DOTALL)
+    stamp = re.compile(rb'made.from.{1,4}[0-9a-f]{16}.{4}|"version": "[\d.]+"', re.DOTALL)
     found = {name: stamp.sub(b"", content) for name, content in files_of(folder).items()}
     if "classes.npz" in found:
         with np.load(Path(folder, "classes.npz")) as stored:
@@ -58,6 +58,7 @@ def contents(folder):
     return found | {name: af.read_labels(Path(folder, name)).tolist() for name in pngs}
 
 
+@pytest.mark.slow
 def test_a_run_resumes_with_the_same_contents(run, capsys):
     before = contents(run)
     assert main(f"segment {RUNS[run]} -o {run} --device cpu".split()) == 0

@@ -25,6 +25,7 @@ def stored(request):
     return unpickled(folder / "pickles.pt.xz") | dict(np.load(folder / "results.npz"))
 
 
+@pytest.mark.slow
 def test_models_and_superpixels(stored):
     for name, model in stored["models"].items():
         assert agreement(model(stored["small"], 4), stored[f"model {name}"]) > 0.95, name
@@ -32,6 +33,7 @@ def test_models_and_superpixels(stored):
     assert agreement(labels, stored["model paper"]) > 0.95
 
 
+@pytest.mark.slow
 def test_embeddings_and_hierarchies(stored):
     markers = np.zeros((32, 48), int)
     markers[2, 2], markers[16, 24] = 1, 2

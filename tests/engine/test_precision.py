@@ -70,6 +70,7 @@ def state():
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", SETTINGS)
 @forked
 def test_overlapping_holders_leave_the_flags_as_they_were(setting):
@@ -93,6 +94,7 @@ def test_a_cpu_call_touches_the_flags_only_if_they_would_affect_it():
         assert backends.mkldnn.matmul.fp32_precision == "ieee"
 
 
+@pytest.mark.slow
 def test_a_backward_pass_that_fails_lets_go(request):
     request.addfinalizer(lambda: setattr(backends.mkldnn.matmul, "fp32_precision", "none"))
     backends.mkldnn.matmul.fp32_precision = "bf16"

@@ -47,6 +47,7 @@ def test_tokens_are_laid_out_as_their_patches(wrap):
     torch.testing.assert_close(found, nn.functional.avg_pool2d(image, 8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options", "grid"),
     [
@@ -230,6 +231,7 @@ def test_classes_record_their_encoder_and_refuse_another(tiny_encoder, encoders,
     assert af.SegmentClasses.load(path)(image).equal(classes(image))
 
 
+@pytest.mark.slow
 def test_a_finder_records_its_encoder_and_refuses_another(tiny_encoder, encoders, short_fits):
     (image, discs, _), (other_image, expected, _) = scattered(0), scattered(1)
     save("examples/images/a.png", image)

@@ -55,6 +55,7 @@ def test_every_kind_of_cut_works(tiny_encoder):
         assert agreement(labels, truth) > 0.95
 
 
+@pytest.mark.slow
 def test_gradcheck_through_an_encoder(generator):
     image = 0.1 + 0.8 * tensor(photo(size=(36, 30)), torch.float64)
     weight = torch.randn(8, 3, 6, 6, generator=generator, dtype=torch.float64)

@@ -88,6 +88,7 @@ def test_fractions_on_no_known_scale_are_refused():
         as_mask(BLURRED * 7, OVAL.shape)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["paper", "parallel", "contour", "deep", "objects"])
 def test_an_image_with_nothing_kept_stops_no_batch(preset, device, tmp_path):
     model, stack = (

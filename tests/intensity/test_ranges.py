@@ -120,6 +120,7 @@ def test_wide_pil_modes_take_any_range():
         assert np.corrcoef(found, pixels.ravel())[0, 1] > 0.999
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("zoom", [2, 9])  # the larger is surveyed on a lattice that misses them
 @pytest.mark.parametrize("dtype", [np.int16, np.float32])

@@ -68,6 +68,7 @@ def labels_of(path):
     return "labels.tif"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "compress", ["none", "lzw", "deflate", "zstd", "lzma", "packbits", "lerc_zstd", "jpeg", "webp"]
 )

@@ -81,6 +81,7 @@ def test_interleaved_colours_become_planes():
     assert np.array_equal(as_tensor(planes), planes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("top", "least", "dtype"), [(255, 0, "u1"), (256, 0, "i4"), (3, -1, "i4")])
 def test_labels_are_painted_in_the_narrowest_type(top, least, dtype):
     labels = paint_on_host(np.array([2, top], np.int32), np.array([[1, least]], np.int16))

@@ -66,6 +66,7 @@ def test_matches_a_general_solver(name, generator):
         np.testing.assert_allclose(z[row], found.x, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KERNELS)
 def test_projected_gradient_alone_matches_the_default(name, device, generator, monkeypatch):
     points, cost, mask = problem(generator, device)

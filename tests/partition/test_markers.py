@@ -24,6 +24,7 @@ def test_clicks_name_their_segments(preset, device, monkeypatch):
     assert embedding.cut(markers=CLICKS).equal(labels)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["parallel", "contour"])
 @pytest.mark.parametrize("seed", range(3))
 def test_marked_pixels_keep_their_values_in_hard_and_soft_cuts(preset, seed, device):
@@ -106,6 +107,7 @@ def test_negative_markers_leave_pixels_out():
     assert np.array_equal(embedding.soft(markers=markers).any(0), markers >= 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", ["_MAX_TABLE", "MAX_NODES"])
 def test_a_marker_in_each_of_too_many_objects_for_a_table(limit, device, monkeypatch):
     pixels, truth = discs(120, 160, 20, 6)

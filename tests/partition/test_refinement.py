@@ -24,6 +24,7 @@ def right(scores):
     return (scores.argmax(0).cpu().numpy() == TRUTH).mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", PRESETS)
 def test_noisy_scores_stop_at_the_boundaries_with_no_eigenproblem(preset, device, monkeypatch):
     monkeypatch.setattr("afgraph_torch.partition.tcut.top_eigenpairs", None)
@@ -59,6 +60,7 @@ def test_against_a_dense_solve(solver, generator, monkeypatch):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["paper", "parallel", "deep", "objects"])
 def test_gradcheck(preset, generator):
     image = 0.1 + 0.8 * tensor(photo(size=(36, 30)), torch.float64)
@@ -200,6 +202,7 @@ def test_an_image_without_clicks_fails_no_batch():
         embedding.soft(markers=markers, n_classes=3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [torch.stack, list, lambda x: x[0]], ids=["stack", "list", "one"])
 @pytest.mark.parametrize("has_weight", [False, True])
 def test_many_channels_go_in_blocks_with_the_same_result(form, has_weight, generator, monkeypatch):

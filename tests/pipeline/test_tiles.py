@@ -52,6 +52,7 @@ def segment(flags="", preset="objects"):
     return main(f"segment a.tif -o out --preset {preset} --device cpu --overwrite {flags}".split())
 
 
+@pytest.mark.slow
 def test_objects_and_a_lake_that_cross_the_seams_are_whole(device):
     model = af.AFGraph("objects", device=device)
     whole = model(PIXELS).cpu()
@@ -83,6 +84,7 @@ def test_spectral_calls_and_gradients_say_what_is_too_large(monkeypatch):
         af.AFGraph("objects").embed(torch.zeros(3000, 3000, requires_grad=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["tif", "npy"])
 def test_a_raster_by_windows_in_one_range_with_nodata(kind, monkeypatch):
     kept = (X < 230) & (Y > 9)
@@ -107,6 +109,7 @@ def test_a_raster_by_windows_in_one_range_with_nodata(kind, monkeypatch):
             assert np.array_equal(file.read(1), labels)
 
 
+@pytest.mark.slow
 def test_a_file_read_by_windows_follows_partition_and_gets_overlays():
     write(PIXELS, **TILED)
     with small_tiles():
@@ -124,6 +127,7 @@ def test_a_file_with_no_data_is_all_masked():
     assert np.array_equal(tifffile.imread("out/labels/a.tif"), np.full((200, 300), -1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", [1, 5])
 @pytest.mark.parametrize("way", ["whole", "tiles", "windows"])
 def test_small_islands_of_a_mask_take_the_nearest_label(way, side):
@@ -209,6 +213,7 @@ def test_windows_of_every_layout(options):
             assert np.array_equal(level.read(box).pixels, pixels[box])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["cog", "ome", "svs"])
 def test_a_level_of_a_pyramid(kind):
     pixels = photo(size=(240, 160))

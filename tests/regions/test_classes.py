@@ -36,6 +36,7 @@ def page():
     ), np.array(sheet)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["paper", "parallel", "contour"])
 @pytest.mark.parametrize("make", [cells, page])
 def test_like_objects_on_a_background_are_two_classes(make, preset):
@@ -110,6 +111,7 @@ def test_small_print_needs_fine_segments():
     assert letters[~ink].float().mean() < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bands", [1, 3, 6])
 @pytest.mark.parametrize("dtype", [np.uint16, np.float32])
 def test_a_class_means_the_same_in_every_tile(bands, dtype, tmp_path):
@@ -128,6 +130,7 @@ def test_a_class_means_the_same_in_every_tile(bands, dtype, tmp_path):
     assert agreement(np.stack(found), np.stack([*truths, truths[1]])) > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"working_pixels": 30_000}])
 def test_objects_are_sorted_by_appearance_and_not_by_place(options, device, monkeypatch):
     monkeypatch.setattr(layout, "CORE", 160)

@@ -23,12 +23,14 @@ def finder():
     return af.ObjectFinder().fit(IMAGES[:3], DISCS[:3])
 
 
+@pytest.mark.slow
 def test_it_finds_the_labelled_kind_and_not_the_other(finder):
     assert all(map(finds_exactly, finder(IMAGES[3:]), DISCS[3:]))
     assert (finder.held_out_f1, finder.class_names) == (1, ("object",))
     assert finds_exactly(af.ObjectFinder().fit(IMAGES[:3], SQUARES[:3])(IMAGES[4]), SQUARES[4])
 
 
+@pytest.mark.slow
 def test_one_labelled_corner_is_enough():
     image, discs, _ = scattered(size=(192, 256), count=36)
     corner = np.full_like(discs, -1)
@@ -36,12 +38,14 @@ def test_one_labelled_corner_is_enough():
     assert finds_exactly(af.ObjectFinder().fit(image, corner)(image), discs)
 
 
+@pytest.mark.slow
 def test_the_held_out_f1_shows_labels_that_cannot_be_learned():
     image, discs, _ = scattered(size=(256, 256), count=60)
     chosen = np.random.default_rng(0).random(61) < 0.4
     assert af.ObjectFinder().fit(image, discs * chosen[discs]).held_out_f1 < 0.7
 
 
+@pytest.mark.slow
 def test_classes_have_their_names():
     masks = [one + other for one, other in zip(DISCS, SQUARES, strict=True)]
     names = {value: "square" if value % 3 == 0 else "disc" for value in range(1, 7)}
@@ -60,6 +64,7 @@ def test_a_higher_threshold_only_drops_the_last_objects(finder):
     assert not finder.predict(IMAGES[3], 1).labels.any()
 
 
+@pytest.mark.slow
 def test_stacks_streams_masks_and_tiles(finder, monkeypatch):
     expected = torch.stack(finder(IMAGES))
     assert finder(torch.tensor(np.array(IMAGES))[:, None]).equal(expected)
@@ -75,6 +80,7 @@ def test_stacks_streams_masks_and_tiles(finder, monkeypatch):
     assert finds_exactly(finder(image), discs)
 
 
+@pytest.mark.slow
 def test_it_is_stored_without_pickle_and_with_its_options(tmp_path):
     with torch.inference_mode():
         finder = af.ObjectFinder(value_range=(0, 250)).fit(IMAGES[0], DISCS[0] > 0)
@@ -93,6 +99,7 @@ def test_it_is_stored_without_pickle_and_with_its_options(tmp_path):
         af.ObjectFinder.load(tmp_path / "finder.npz", weights="tests/compat/1.2.0/tuned.npz")
 
 
+@pytest.mark.slow
 def test_a_fit_is_repeatable_and_reads_files(finder, tmp_path):
     paths = [tmp_path / f"{n}.png" for n in range(3)]
     for path, mask in zip(paths, DISCS, strict=False):

@@ -129,6 +129,7 @@ def test_bad_frames_are_refused(frames, message):
         list(af.link_labels(frames))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_the_matching_weighs_as_much_as_scipys(seed):
     random = np.random.default_rng(seed)

@@ -28,6 +28,7 @@ def scene(seed):
     return labels, 1e6 + random.normal(size=(41, 53, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spacing", [None, (0.3, 0.3), (0.5, 1.25)])
 @pytest.mark.parametrize("seed", range(8))
 def test_every_property_is_that_of_regionprops(seed, spacing, monkeypatch):

@@ -102,6 +102,7 @@ def test_it_reads_a_class_that_only_a_late_band_shows():
     assert accuracy(fitted(bands(EXPECTED, 1)), 1 + (EXPECTED == 2)) > 0.95
 
 
+@pytest.mark.slow
 def test_tiles_leave_no_seams(classifier, monkeypatch):
     image, truth = terrain(2, (256, 320))
     whole = classifier(image).numpy()

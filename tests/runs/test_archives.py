@@ -71,6 +71,7 @@ def test_a_compressed_tar_is_read_a_little_out_of_order_without_going_back(monke
     assert {members[n].name: archives.read_member(members[n]) for n in (2, 0, 3, 1)} == FILES
 
 
+@pytest.mark.slow
 def test_parquet_by_datasets_and_packs_by_webdataset():
     datasets, webdataset = pytest.importorskip("datasets"), pytest.importorskip("webdataset")
     rows = [{"bytes": each, "path": None} for each in FILES.values()] + [
@@ -201,6 +202,7 @@ def test_a_moved_input_replaces_its_own_results_and_no_other_does():
     assert sorted(tree("out/labels")) == ["s.tar", "x.bmp.png", "x.png"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", ["--pack -k 3", "--overlay mean"])
 @pytest.mark.parametrize(
     "changed",
@@ -253,6 +255,7 @@ def test_a_pack_has_exactly_its_shards_keys(tmp_path):
     assert sorted(each.name for each in tmp_path.iterdir()) == ["a.tar", "out"]
 
 
+@pytest.mark.slow
 def test_exports_read_a_compressed_archive_in_its_own_order(monkeypatch):
     names = [f"{n}.png" for n in np.random.default_rng(0).permutation(24)]
     pack("a.tar.gz", dict.fromkeys(names, FILES["sub/3.png"]))

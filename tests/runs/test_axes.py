@@ -23,6 +23,7 @@ def spans():
     return [(row["last_frame"], row["last_slice"]) for row in rows if row["label"] == "1"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("axes", "expected"),
     [

@@ -64,6 +64,7 @@ def export(**flags):
     return done
 
 
+@pytest.mark.slow
 def test_every_export_shows_a_correction_and_none_does_once_it_is_taken_back():
     flags = "--table --pixel-size 0.5um --coco --polygons --rois --report --overlay boundaries"
     assert main(f"segment in -o out --examples examples {flags}".split()) == 0
@@ -94,6 +95,7 @@ def test_every_export_shows_a_correction_and_none_does_once_it_is_taken_back():
     assert not [*Path("out/journal/uncorrected").rglob("*.*")]
 
 
+@pytest.mark.slow
 def test_corrections_outlast_restarts_moves_and_refits_and_then_count_as_examples():
     first = af.segment_files("in", "out", examples="examples")
     correct(reject_one_and_add_one)
@@ -229,6 +231,7 @@ def test_the_report_puts_the_odd_image_first_and_keeps_names_as_text():
     assert ("\\u003cscript>.png" in page, "<script>.png" in page) == (True, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", [{"examples": "examples"}, {"labels": "given"}, {}])
 def test_large_objects_and_those_on_the_border_can_be_dropped(source):
     image, discs, _ = scattered(1)

@@ -119,6 +119,7 @@ def test_qupaths_planes_and_regions():
     assert example.image.values.std() > 0.05
 
 
+@pytest.mark.slow
 def test_a_run_into_the_examples_folder_leaves_them_alone():
     save(EXAMPLES / "images/a.png", IMAGE)
     save(EXAMPLES / "masks/a.png", MASK)
@@ -130,6 +131,7 @@ def test_a_run_into_the_examples_folder_leaves_them_alone():
     assert files_of(EXAMPLES).items() >= before.items()
 
 
+@pytest.mark.slow
 def test_found_objects_keep_the_category_ids_of_their_examples():
     save("a.png", IMAGE)
     annotations = [
@@ -147,6 +149,7 @@ def test_found_objects_keep_the_category_ids_of_their_examples():
     assert sorted(x["category_id"] for x in found["annotations"]) == [4, 4, 9, 9, 9, 9]
 
 
+@pytest.mark.slow
 def test_min_size_counts_pixels_of_the_labels_in_a_pyramid():
     image, truth = (each.repeat(6, 0).repeat(6, 1) for each in (IMAGE, DISCS))
     with tifffile.TiffWriter("a.tif") as file:

@@ -79,6 +79,7 @@ def here(finished, tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_exports_omit_the_background_and_carry_score_and_class(here, capsys):
     command = ["segment", "new", "-o", "out", "--examples", "first/finder.npz"]
     assert main(command) == 0
@@ -216,6 +217,7 @@ def test_without_an_area_the_bounding_box_counts_and_large_ones_are_cut_up(tmp_p
     assert sum(int((each > 0).sum()) for each in maps) == len(y)
 
 
+@pytest.mark.slow
 def test_a_raster_by_windows_from_examples_in_its_corner(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(layout, "CORE", 64)
@@ -244,6 +246,7 @@ def test_a_raster_by_windows_from_examples_in_its_corner(tmp_path, monkeypatch):
     assert all(x["properties"]["physical_area"] == x["properties"]["area"] / 4 for x in polygons)
 
 
+@pytest.mark.slow
 def test_the_ranker_is_fitted_on_geojson_and_the_segments_stay(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     save("a.png", MOSAIC)
@@ -259,6 +262,7 @@ def test_the_ranker_is_fitted_on_geojson_and_the_segments_stay(tmp_path, monkeyp
     ).sum()
 
 
+@pytest.mark.slow
 def test_pycocotools_evaluates_the_proposals(here, capsys):
     command = ["segment", "new", "-o", "out", "--preset", "objects"]
     assert main(command) == 0

@@ -96,6 +96,7 @@ def test_a_model_with_a_stage_of_ones_own():
         segment(model=model)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("short_fits")
 def test_a_finder_as_the_model():
     finder, (image, discs, _) = af.ObjectFinder().fit(*scattered(0)[:2]), scattered(1)

@@ -165,6 +165,7 @@ def test_evaluate_keeps_two_files_of_one_stem_apart():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("again", ["-k 5", "--format tif --contact-sheet --overlay mean"])
 def test_overwrite_leaves_what_a_new_folder_would_hold(again):
     def listing(folder):

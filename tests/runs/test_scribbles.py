@@ -90,6 +90,7 @@ def test_label_images_give_class_maps_fractions_and_every_export():
     assert np.array_equal(af.PixelClassifier.load("out/classifier.npz")("in/b.png"), found)
 
 
+@pytest.mark.slow
 def test_a_restart_fits_nothing_and_new_strokes_need_overwrite(monkeypatch):
     save("in/a_scribbles.png", strokes(TRUTH))
     assert run("in").n_segmented == 2
@@ -150,6 +151,7 @@ def test_lines_points_and_polygons_from_qupath():
     assert accuracy("out/labels/b.png", BY_NAME[EXPECTED]) > 0.97
 
 
+@pytest.mark.slow
 def test_a_multispectral_geotiff_by_windows_with_a_layer_from_qgis(monkeypatch):
     monkeypatch.setattr(tiles, "CORE", 64)
     truth = terrain(0, (256, 320))[1]

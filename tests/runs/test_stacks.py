@@ -155,6 +155,7 @@ def test_plain_pages_can_be_slices_and_share_one_range():
         assert float(row["physical_volume"]) == 2 * float(row["volume"])
 
 
+@pytest.mark.slow
 def test_a_folder_links_in_natural_order_with_examples_and_divisions(capsys):
     Path("in").mkdir()
     truths = [x.copy() for x in TRUTHS]
@@ -186,6 +187,7 @@ def test_a_folder_links_in_natural_order_with_examples_and_divisions(capsys):
     assert np.array_equal(read_label_maps(Path("out/labels/t11.png"))[0], labels[-1])
 
 
+@pytest.mark.slow
 def test_a_stopped_run_resumes_at_its_frame_to_the_same_result(monkeypatch, capsys):
     tifffile.imwrite("a.tif", FRAMES)
     flags = "a.tif", "--stack", "--link", "--table", "--workers", "1", "--batch-size", "1"

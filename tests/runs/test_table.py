@@ -51,6 +51,7 @@ def assert_as_scikit_image(found, labels, pixels):
     assert found["touches_border"].tolist() == np.isin(found["label"], frame).tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["png", "npy", "tif"])
 @pytest.mark.parametrize("bands", [1, 3, 5])
 def test_it_is_added_to_a_finished_run_in_the_files_own_units(bands, kind):

@@ -58,6 +58,7 @@ def test_mean_shift_regions_are_connected_large_and_pure():
     assert af.metrics.evaluate(labels, truth)["gce"] < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
 def test_the_mean_shift_window_is_vector_code():
     prepared = mean_shift.MeanShift(np.zeros((3, 2, 2), np.float32))

@@ -53,12 +53,14 @@ def assert_twins_agree(images, limit, device, fine=False):
         assert described(found) == described(host.oversegment(image, crop, fine=fine))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [None, 1500])
 @pytest.mark.parametrize("mask", [None, OVAL, NOISE[..., 0] > 100], ids=["whole", "oval", "specks"])
 def test_twins_agree_on_every_kind_of_image(limit, mask, device):
     assert_twins_agree([load_image(each, mask) for each in KINDS.values()], limit, device)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fine", [False, True])
 def test_twins_agree_at_the_usual_size(fine, device):
     assert_twins_agree([load_image(photo(size=(481, 321)))], None, device, fine)

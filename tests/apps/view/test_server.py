@@ -121,6 +121,7 @@ def test_a_bad_edit_changes_nothing(inputs):
     assert not [*Path("out").rglob("*.png")]
 
 
+@pytest.mark.slow
 def test_the_other_commands_read_the_folder(inputs, capsys):
     with serving() as request:
         request(NOTE, marked(np.sign(DISCS), complete=[[0, 0, 128, 64]]))
@@ -141,6 +142,7 @@ def test_the_other_commands_read_the_folder(inputs, capsys):
     assert len(find_sources([Path()], Path("new"), RunOptions()).sources) == 3
 
 
+@pytest.mark.slow
 def test_work_follows_a_moved_input_and_is_never_given_to_another(inputs):
     with serving() as request:
         request(NOTE, marked())
@@ -183,6 +185,7 @@ def test_a_window_is_stored_as_it_was_shown(tmp_path, monkeypatch):
     assert (again.rgb - shown.rgb).abs().max() < 1e-4
 
 
+@pytest.mark.slow
 def test_another_preset_has_levels_and_a_finder_and_the_next_image_is_prepared(inputs):
     Path("in/b.png").unlink()
     with serving(preset="parallel") as request:

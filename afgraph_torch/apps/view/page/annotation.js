@@ -7,7 +7,10 @@ const RETRY_MS = 2000;
 export class Annotation {
   /** `listener` gets "edited", "saving" and "saved", or the error of a save that failed. */
   constructor(path, query, stored, listener) {
-    Object.assign(this, { path, query, listener, revision: stored.revision });
+    this.path = path;
+    this.query = query;
+    this.listener = listener;
+    this.revision = stored.revision;
     this.past = [];
     this.future = [];
     this.isSaved = true;

@@ -29,7 +29,7 @@ export async function sendJson(method, path, query, body = null) {
 export function decodeMap({ values, lengths }) {
   const map = new Int32Array(lengths.reduce((sum, length) => sum + length, 0));
   let start = 0;
-  values.forEach((value, run) => map.fill(value, start, (start += lengths[run])));
+  values.forEach((value, run) => map.fill(value, start, start += lengths[run]));
   return map;
 }
 

@@ -52,5 +52,7 @@ export async function loadPrediction() {
 }
 
 export function listenToClassifier() {
-  for (const id of ["show-prediction", "show-unsure"]) element(id).onchange = () => redraw("labels");
+  for (const id of ["show-prediction", "show-unsure"]) {
+    element(id).onchange = () => redraw("labels");
+  }
 }

@@ -14,8 +14,9 @@ export function describeFinder(session) {
   if (!finder) return;
   element("results").hidden = false;
   element("report").textContent = finder.report;
-  if (isFirst)
+  if (isFirst) {
     Object.assign(element("threshold"), { min: finder.lowestThreshold, value: finder.threshold });
+  }
   applyThreshold();
 }
 
@@ -75,7 +76,7 @@ function acceptAll() {
     { objects } = annotation;
   const free = new Int32Array(areas.length),
     accepted = new Int32Array(areas.length);
-  labels.forEach((label, pixel) => (free[label] += !objects[pixel]));
+  labels.forEach((label, pixel) => (free[label] += objects[pixel] ? 0 : 1));
   for (let label = 1; label <= count; label++) {
     if (2 * free[label] > areas[label]) accepted[label] = annotation.newLabel(classes[label - 1]);
   }

@@ -6,7 +6,10 @@ const DUPLICATE = 0.8; // the ratio of areas above which two nested regions hard
 
 export class Hierarchy {
   constructor({ cells, parents, spans, areas, isDistinct, automaticCount }) {
-    Object.assign(this, { parents, spans, areas, isDistinct, automaticCount });
+    this.parents = parents;
+    this.spans = spans;
+    this.areas = areas;
+    this.isDistinct = isDistinct;
     this.cells = decodeMap(cells); // each pixel's superpixel, or -1 where it is masked
     this.cellCount = (parents.length + 1) / 2;
     this.segments = new Int32Array(parents.length); // the node of the current level above each
@@ -29,7 +32,7 @@ export class Hierarchy {
     if (node < 0) return [];
     const segment = this.segments[node],
       regions = [];
-    for (; ; node = this.parents[node]) {
+    for (;; node = this.parents[node]) {
       const ratio = this.areas[node] / this.areas[segment];
       const differs = Math.min(ratio, 1 / ratio) <= DUPLICATE;
       if (node === segment || (this.isDistinct[node] && differs)) regions.push(node);
@@ -46,7 +49,9 @@ export class Hierarchy {
     const { spans, cellCount } = this;
     const table = new Int32Array(cellCount + 1);
     for (let cell = 0; cell < cellCount; cell++) {
-      table[cell + 1] = spans[2 * cell] >= spans[2 * node] && spans[2 * cell] < spans[2 * node + 1];
+      table[cell + 1] = Number(
+        spans[2 * cell] >= spans[2 * node] && spans[2 * cell] < spans[2 * node + 1],
+      );
     }
     return table;
   }

@@ -67,8 +67,9 @@ function onAnnotationEvent(number, event) {
   }
   element("saved").textContent = { saving: "Saving…", saved: "Saved" }[event] ?? "Not saved";
   if (event instanceof Error) {
-    const advice =
-      event.status === 409 ? "Reload the page to go on from that version." : "It will try again.";
+    const advice = "status" in event && event.status === 409
+      ? "Reload the page to go on from that version."
+      : "It will try again.";
     showProblem(`Your last edit is not saved. ${event.message} ${advice}`);
   } else if (event === "saved" && hasSaveProblem) {
     showProblem(null);
@@ -83,10 +84,9 @@ async function annotationOf(number, window, frame) {
     known = annotations.get(key);
   await known?.settled();
   const stored = await getJson(path, { window, frame });
-  const annotation =
-    known?.revision === stored.revision && !known.isStale
-      ? known
-      : new Annotation(path, { window, frame }, stored, (x) => onAnnotationEvent(number, x));
+  const annotation = known?.revision === stored.revision && !known.isStale
+    ? known
+    : new Annotation(path, { window, frame }, stored, (x) => onAnnotationEvent(number, x));
   annotations.delete(key);
   annotations.set(key, annotation);
   for (const [old, each] of [...annotations].slice(0, -KEPT_HISTORIES)) {

@@ -113,10 +113,9 @@ function listenToControls() {
   };
   element("complete").onchange = ({ target }) =>
     edit(
-      () =>
-        (state.annotation.complete = target.checked
-          ? [[0, 0, state.viewport.width, state.viewport.height]]
-          : []),
+      () => (state.annotation.complete = target.checked
+        ? [[0, 0, state.viewport.width, state.viewport.height]]
+        : []),
     );
   element("new-class").onchange = ({ target }) => {
     const name = target.value.trim();
@@ -126,7 +125,8 @@ function listenToControls() {
   };
   // A control that kept the focus would take the keys.
   element("stage").addEventListener("pointermove", () => {
-    if (document.activeElement !== element("new-class")) document.activeElement.blur();
+    const focus = document.activeElement;
+    if (focus instanceof HTMLElement && focus !== element("new-class")) focus.blur();
   });
   new ResizeObserver(() => zoom(0)).observe(element("stage"));
   addEventListener("beforeunload", (event) => hasUnsavedWork() && event.preventDefault());
@@ -175,8 +175,8 @@ function onKey(event) {
   const key = event.key.toLowerCase(),
     keys = state.mode === "classes" ? CLASS_KEYS : OBJECT_KEYS,
     focus = event.target;
-  const isTheControls =
-    focus.matches("#new-class, select") || (focus !== document.body && /^(arrow|enter)/.test(key));
+  const isTheControls = focus.matches("#new-class, select") ||
+    (focus !== document.body && /^(arrow|enter)/.test(key));
   const isTheBrowsers = (event.ctrlKey || event.metaKey) && !"zy".includes(key);
   if (isTheControls || isTheBrowsers || !Object.hasOwn(keys, key)) return;
   event.preventDefault();

@@ -1,5 +1,6 @@
 // Drawing. Label maps are sampled at the screen's pixels, so a large image costs no more.
 
+/** @type {(colour: number[], alpha: number) => number} */
 const rgba = ([red, green, blue], alpha) =>
   ((alpha << 24) | (blue << 16) | (green << 8) | red) >>> 0;
 
@@ -41,7 +42,9 @@ let buffer = null; // shared, since one canvas is drawn at a time
 /** The pixels of one canvas. Later layers replace earlier ones. */
 class Layers {
   constructor(canvas, viewport) {
-    [this.columns, this.rows] = viewport.grid();
+    const [columns, rows] = viewport.grid();
+    this.columns = columns;
+    this.rows = rows;
     this.imageWidth = viewport.width;
     this.context = resized(canvas, viewport.stage);
     if (buffer?.width !== canvas.width || buffer.height !== canvas.height) {
@@ -223,8 +226,9 @@ export function drawHistogram(canvas, diameters) {
   const largest = Math.ceil(diameters.reduce((one, other) => Math.max(one, other), 1));
   const bins = new Array(24).fill(0),
     step = width / bins.length;
-  for (const each of diameters)
+  for (const each of diameters) {
     bins[Math.min(Math.floor((bins.length * each) / largest), bins.length - 1)]++;
+  }
   context.clearRect(0, 0, width, height);
   context.fillStyle = "#f0a040";
   bins.forEach((count, bin) =>
@@ -233,14 +237,16 @@ export function drawHistogram(canvas, diameters) {
       floor,
       step - 3,
       -2 - ((floor - 2) * count) / Math.max(...bins, 1),
-    ),
+    )
   );
   Object.assign(context, { fillStyle: "#616e7c", font: "22px system-ui, sans-serif" });
-  for (const [textAlign, text, x] of [
-    ["left", "0", 0],
-    ["center", "diameter in pixels", width / 2],
-    ["right", largest, width],
-  ]) {
+  for (
+    const [textAlign, text, x] of [
+      ["left", "0", 0],
+      ["center", "diameter in pixels", width / 2],
+      ["right", largest, width],
+    ]
+  ) {
     Object.assign(context, { textAlign }).fillText(text, x, height - 6);
   }
 }

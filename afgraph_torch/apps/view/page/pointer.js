@@ -12,7 +12,9 @@ let tool = TOOLS.mark,
   scrolled = 0;
 
 export function chooseTool(name) {
-  tool = state.mode === "classes" ? SCRIBBLE : TOOLS[state.isReview && name === "box" ? "mark" : name];
+  tool = state.mode === "classes"
+    ? SCRIBBLE
+    : TOOLS[state.isReview && name === "box" ? "mark" : name];
   state.cursor = null;
   element("hint").textContent = tool.hint;
   element("brush-row").hidden = !tool.hasSize;
@@ -165,7 +167,7 @@ export function listenToPointer(picker) {
           place.stageY,
         );
         redraw();
-      } else if (Math.abs((scrolled += amount)) >= WHEEL_STEP) {
+      } else if (Math.abs(scrolled += amount) >= WHEEL_STEP) {
         stepRegion(-Math.sign(scrolled));
         scrolled = 0;
       }

@@ -3,6 +3,7 @@
 import { drawLabels, drawPicture, drawPointer } from "./painter.js";
 import { Viewport } from "./viewport.js";
 
+/** @type {(id: string) => any} The kind of control depends on the id. */
 export const element = (id) => document.getElementById(id);
 
 export const state = {

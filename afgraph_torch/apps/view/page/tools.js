@@ -28,8 +28,9 @@ function addRegion() {
 function removeRegion(place) {
   const label = (state.selected = objectAt(place) || state.selected),
     { hover } = state;
-  if (label && hover)
+  if (label && hover) {
     state.annotation.replace((own, pixel) => own === label && hover.inside(pixel), 0);
+  }
 }
 
 export function deleteObject(label) {
@@ -41,8 +42,9 @@ async function split(place) {
   const { annotation } = state,
     label = objectAt(place),
     first = state.cursor?.disc;
-  if (!label)
+  if (!label) {
     throw new Error("To split an object, mark it first, and then click on each of its parts.");
+  }
   state.selected = label;
   if (first?.label !== label) {
     state.cursor = { disc: { ...place, radius: 1, label } };
@@ -76,25 +78,29 @@ function merge(place) {
 /** Paint the selected object, or a new one; or with Alt, erase from any. */
 function paintObject(from, to, event) {
   const { annotation } = state;
-  if (!event.altKey && !(state.selected in annotation.classes))
+  if (!event.altKey && !(state.selected in annotation.classes)) {
     state.selected = annotation.newLabel(currentClass());
+  }
   stroke(from, to, event.altKey ? 0 : state.selected);
 }
 
 /** All the strokes of a class share one label. */
 function paintClass(from, to, event) {
   const { annotation } = state;
-  const known = Object.keys(annotation.classes).find((x) => annotation.classes[x] === currentClass());
+  const known = Object.keys(annotation.classes).find((x) =>
+    annotation.classes[x] === currentClass()
+  );
   stroke(from, to, event.altKey ? 0 : Number(known ?? annotation.newLabel(currentClass())));
 }
 
 function brush(paint) {
   return {
     hasSize: true,
-    move: (place) =>
-      (state.cursor = { disc: { ...place, radius: Number(element("brush").value) } }),
+    move: (
+      place,
+    ) => (state.cursor = { disc: { ...place, radius: Number(element("brush").value) } }),
     click: (place, event) => paint(place, place, event),
-    drag: (start, previous, place, event) => paint(previous, place, event),
+    drag: (_start, previous, place, event) => paint(previous, place, event),
   };
 }
 
@@ -108,8 +114,9 @@ function stroke(from, to, label) {
     const middleY = Math.round(from.y + ((to.y - from.y) * step) / steps);
     for (let y = Math.max(middleY - radius, 0); y < Math.min(middleY + radius, height); y++) {
       for (let x = Math.max(middleX - radius, 0); x < Math.min(middleX + radius, width); x++) {
-        if (Math.hypot(x - middleX, y - middleY) < radius)
+        if (Math.hypot(x - middleX, y - middleY) < radius) {
           annotation.objects[y * width + x] = label;
+        }
       }
     }
   }
@@ -132,7 +139,8 @@ function removeBoxAt({ x, y }) {
 
 /** The only tool for pixel classes. */
 export const SCRIBBLE = {
-  hint: "Choose a class or name a new one, and paint inside it. Then paint where it is wrong or dark.",
+  hint:
+    "Choose a class or name a new one, and paint inside it. Then paint where it is wrong or dark.",
   ...brush(paintClass),
 };
 
@@ -188,7 +196,7 @@ export const TOOLS = {
     key: "D",
     click: removeBoxAt,
     hint: "Drag a box in which every object is marked. A click removes a box.",
-    drag: (start, previous, place) => (state.cursor = { box: boxBetween(start, place) }),
+    drag: (start, _previous, place) => (state.cursor = { box: boxBetween(start, place) }),
     drop() {
       const { box } = state.cursor;
       if (box[2] && box[3]) state.annotation.complete.push(box);

@@ -7,7 +7,7 @@ const N_BINS = 24;
 const element = (id) => /** @type {any} */ (document.getElementById(id));
 const data = JSON.parse(element("data").textContent);
 const images = data.rows.map((row) =>
-  Object.fromEntries(data.columns.map((column, place) => [column, row[place]])),
+  Object.fromEntries(data.columns.map((column, place) => [column, row[place]]))
 );
 const hasDoubt = images.some((image) => image.doubt !== null);
 const number = (value) => Math.round(value).toLocaleString("en");
@@ -90,7 +90,7 @@ function showPage(wanted) {
     ...listed
       .slice(first, first + PER_PAGE)
       .map((image, place) =>
-        Object.assign(figureOf(image), { onclick: () => enlarge(first + place) }),
+        Object.assign(figureOf(image), { onclick: () => enlarge(first + place) })
       ),
   );
 }

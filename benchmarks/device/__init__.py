@@ -1,0 +1,1 @@
+"""What a GPU would pay for, on a simulated one."""

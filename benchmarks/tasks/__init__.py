@@ -1,0 +1,1 @@
+"""Finding, classifying, following and marking objects."""

@@ -1,0 +1,1 @@
+"""The graph in a training loop."""
