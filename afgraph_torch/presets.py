@@ -51,7 +51,54 @@ WITH_BACKBONE = ("deep", "objects")
 class Options(Restorable):
     """Every option of `segment` and `AFGraph`, at the `paper` preset's value.
 
-    The manual's page "Presets and options" explains each.
+    Attributes:
+        value_range: "auto", or "full", `(low, high)`: the values of black and white.
+        bands: which bands to use, counted from 1.
+        transparency: "white", or "mask", which masks transparent pixels.
+        oversegmenter: "paper", or "parallel", "parallel-fine", "watershed" (of a boundary model),
+            which run on any device and ignore the next two options.
+        mean_shift: range radii in Luv, one scale each.
+        felzenszwalb: `(sigma, k, minimum area)` triples; "auto" is the authors' choice by colour
+            variance.
+        working_pixels: the working size: larger images are reduced to this area; `None` lifts it.
+        encoder: a network whose features replace colour: "dinov2", a name on the hub, a folder or a
+            module.
+        adjacency: "gaussian", or "texture", "reconstruction" (Eq. 7), "cosine", "contour", "deep",
+            "objects", `None`, your own edge detector.
+        affinity_scale: s in the weight exp(-s d) of the Gaussian, texture and cosine graphs.
+        prune_adjacency: keep only each node's strongest adjacency edge.
+        weights: for `contour`, `deep` and `objects`: a file from `afgraph fit`, or a model's
+            `state_dict`.
+        backbone: for `deep` and `objects`: a folder of its weights, a module of your own, or
+            "package.module:name" of what makes one.
+        precision: "full", or "half": on a GPU, an encoder and the networks of `deep` and `objects`
+            run in float16, unless gradients are recorded. It changes nothing elsewhere.
+        selector: how affinity nodes are chosen: by sparse subspace clustering with subspace pursuit
+            ("ssc-sp"); or "ssc-omp" (orthogonal matching pursuit), "kmeans", "area", "largest" (128
+            a scale), "affinity-propagation", "all", a function.
+        graph: how they are joined: by kernel spectral clustering ("ksc"); or "l0", "l1", "l2",
+            "lrr" (low-rank representation), "cosine", `None`, a function.
+        neighbours: how many of that graph's strongest edges each node keeps.
+        fusion: "replace", or "add", which keeps the adjacency between affinity nodes.
+        kernel: "linear", or "polynomial", "gaussian". Narrow Gaussians (t <= 1) take seconds an
+            image.
+        kernel_width: t of the Gaussian kernel.
+        kernel_offset: a of the polynomial kernel.
+        kernel_degree: b of the polynomial kernel.
+        alpha: the weight of the ridge in the paper's Eq. 5.
+        beta: the weight of the spectral term there.
+        qp: "newton" gives the start for that quadratic program; or "projected-gradient"
+            solves it by that alone, and is several times slower.
+        pixel_weight: the weight of the edge between a pixel and its superpixels.
+        taper: cut on 2k eigenvectors that fade out, in place of exactly k.
+        partition: "kmeans", or "hierarchy", which merges touching regions.
+        kmeans: "builtin", or "fast-pytorch-kmeans" (one image at a time).
+        detail: with no k given: above 1 gives more segments, below 1 fewer. A boundary model's
+            merge threshold t becomes t / (t + (1 - t) sqrt(`detail`)).
+        seed: the random seed of node selection and k-means.
+        learnable: the module's parameters require gradients.
+        batch_size: the most images in a batch; by default it follows the device and the images.
+        workers: CPU threads: `torch.get_num_threads()`.
     """
 
     value_range: str | Sequence[float] = "auto"

@@ -11,7 +11,7 @@ from afgraph_torch.apps.cli import main
 from afgraph_torch.presets import Options
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*/*.md"))]
+PAGES = sorted(x for own in ("*.md", "docs/**/*.md", "benchmarks/*.md") for x in ROOT.glob(own))
 
 
 def text_of(page):
@@ -29,16 +29,18 @@ def run_command(line):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
-    """A guide's commands run too, in their order, and its code draws its picture."""
+    """A guide's commands run too, in their order, and then the script that draws its picture."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     Path("docs").symlink_to(ROOT / "docs")
-    is_guide, names = page.parent.name == "guides", {}
+    is_guide, names = page.parent.name == "guides" and page.stem != "index", {}
     for language, code in re.findall(r"```(python|sh)\n(.*?)```", text_of(page), re.DOTALL):
         if language == "python":
             exec(code, names)
         for line in code.splitlines() if language == "sh" and is_guide else ():
             run_command(line)
+    if is_guide:
+        exec(text_of(ROOT / f"docs/pictures/{page.stem}.py"), names)
     assert Path(f"{page.stem}.jpg").exists() == is_guide
 
 
@@ -57,5 +59,9 @@ def test_links_lead_to_files_and_headings(page):
 
 
 def test_every_option_is_documented():
-    text = text_of(ROOT / "docs/reference/options.md")
-    assert [field.name for field in fields(Options) if f"`{field.name}`" not in text] == []
+    assert [x.name for x in fields(Options) if f" {x.name}: " not in Options.__doc__] == []
+
+
+def test_help_names_no_file_that_the_wheel_lacks():
+    sources = ROOT.glob("afgraph_torch/**/*.py")
+    assert [x.name for x in sources if re.search(r"\b(docs|notebooks)/", text_of(x))] == []

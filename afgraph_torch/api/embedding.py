@@ -41,7 +41,7 @@ class Embedding(_Solved[Result]):
     Shapes are given for one image. A stack adds a leading B, and a list gives a list. It has a
     length and can be indexed, so graphs can be computed once, and then stacked in any order.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import afgraph_torch as af
         >>> image = torch.rand(3, 48, 64, requires_grad=True)
@@ -121,7 +121,7 @@ class Embedding(_Solved[Result]):
             An `Embedding` of all the images, in order, on the first one's device. It gives stacks
             if they have one size, and else lists.
 
-        Example:
+        Examples:
             >>> import torch
             >>> import afgraph_torch as af
             >>> cached = list(af.AFGraph("parallel").embed(torch.rand(4, 3, 24, 32)))
@@ -292,7 +292,7 @@ class Embedding(_Solved[Result]):
         Returns:
             `(C, H, W)`; zero at a masked pixel.
 
-        Example:
+        Examples:
             >>> import torch
             >>> import afgraph_torch as af
             >>> image = torch.zeros(3, 64, 96)
@@ -333,7 +333,7 @@ class Embedding(_Solved[Result]):
         Returns:
             A differentiable value in [0, C] for each image: `(B,)` for a stack or a list.
 
-        Example:
+        Examples:
             >>> import torch
             >>> import afgraph_torch as af
             >>> embedding = af.AFGraph("parallel").embed(torch.rand(2, 3, 48, 64))
@@ -359,7 +359,7 @@ class Embedding(_Solved[Result]):
         Returns:
             One `FusionGraph` for all the images.
 
-        Example:
+        Examples:
             >>> import torch
             >>> import afgraph_torch as af
             >>> image = torch.rand(3, 48, 64)
@@ -395,7 +395,7 @@ class Embedding(_Solved[Result]):
             `Proposals` for one image, and a list of them for a stack or a list. They have
             `scores`, `boxes`, `areas` and `masks`, and can be sliced.
 
-        Example:
+        Examples:
             >>> import torch
             >>> import afgraph_torch as af
             >>> image = torch.zeros(3, 64, 96)

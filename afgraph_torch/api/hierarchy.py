@@ -11,7 +11,7 @@ class Hierarchy(_Solved[Result]):
 
     Shapes are given for one image, as in `Embedding`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import afgraph_torch as af
         >>> hierarchy = af.AFGraph("contour").embed(torch.rand(3, 48, 64)).hierarchy()

@@ -98,7 +98,7 @@ def segment(
         markers: `(H, W)` integers an image, in place of k. 0 is unmarked, a negative value masks
             its pixel, and every other pixel gets the value of a marker.
         options: changes to the preset, such as `detail`, `value_range`, `seed` or `batch_size`.
-            The manual's page "Presets and options" has them all.
+            `help("afgraph_torch.presets.Options")` explains them all.
 
     Returns:
         `(H, W)` int64 labels, numbered from 0 by falling area; `(B, H, W)` for a stack, and a
@@ -107,7 +107,7 @@ def segment(
     Raises:
         ValueError: if an image cannot be read, or an argument is not valid. It names the cause.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import afgraph_torch as af
         >>> image = torch.zeros(3, 60, 90)
@@ -190,7 +190,7 @@ class AFGraph(Restorable, nn.Module):
         device: where to work. Without one, and until moved, the module follows its input.
         options: changes to the preset, such as `seed` or `kernel`; see `segment`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import afgraph_torch as af
         >>> model = af.AFGraph("parallel", seed=1)
@@ -289,7 +289,7 @@ class AFGraph(Restorable, nn.Module):
             A generator of `(H, W)` labels, in order: on the module's device, or else on the first
             image's. Leaving the loop stops its threads.
 
-        Example:
+        Examples:
             >>> import torch
             >>> import afgraph_torch as af
             >>> frames = (torch.rand(3, 24, 32) for _ in range(3))

@@ -29,7 +29,7 @@ def evaluate_boundaries(labels: Array, ground_truths: Maps) -> dict[str, float]:
         `precision`, the share of our pixels with a partner from any annotator; `recall`, the share
         of all theirs with one; and `f`, the harmonic mean of the two.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import afgraph_torch as af
         >>> thirds = torch.arange(30).expand(20, 30) // 10

@@ -28,7 +28,7 @@ def evaluate_objects(
         `overlap`, the mean of those IoUs; `found`, the share of them that reach 0.5; and how many
         `objects` there are, by which to weigh a mean over images. With none, the first two are NaN.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import afgraph_torch as af
         >>> labels, objects = torch.tensor([[0, 0, 0, 0, 1]]), torch.tensor([[1, 0, 0, 0, 2]])

@@ -24,7 +24,7 @@ def evaluate(labels: Array, ground_truths: Maps) -> dict[str, float]:
         `gce` (global consistency error; lower), `bde` (boundary displacement in pixels; lower)
         and `covering` (of the ground truth by the segmentation; higher).
 
-    Example:
+    Examples:
         >>> import torch
         >>> import afgraph_torch as af
         >>> scores = af.metrics.evaluate(torch.tensor([[0, 0, 0, 0]]), torch.tensor([[0, 0, 1, 1]]))

@@ -51,7 +51,7 @@ def region_graph(labels: Maps, features: Maps | None = None) -> RegionGraph:
     Returns:
         One graph for all the images, on the labels' device.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import afgraph_torch as af
         >>> af.region_graph(torch.tensor([[0, 0, 1], [2, 2, 1]])).edge_index.tolist()

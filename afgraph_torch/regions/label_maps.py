@@ -47,7 +47,7 @@ def clean_labels(
     Returns:
         `(H, W)` int64 labels, on the device of `labels`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import afgraph_torch as af
         >>> labels = torch.tensor([[1, 1, 0, 2, 0, 3, 3]])
@@ -95,7 +95,7 @@ def draw_overlay(
     Returns:
         An RGB image.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import afgraph_torch as af
         >>> image = torch.rand(3, 24, 32)
@@ -125,7 +125,7 @@ def read_labels(path: FilePath) -> np.ndarray:
         `(H, W)` int64, with -1 for a masked pixel. A file of several maps has them along further
         axes in front, such as `(T, H, W)` or `(T, Z, H, W)`.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> import afgraph_torch as af
         >>> with tempfile.TemporaryDirectory() as folder:
@@ -158,7 +158,7 @@ def write_labels(
         like: the image's file, whose georeference and pixel size a TIFF then keeps.
         georeference: for a TIFF, in place of that file's.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> import afgraph_torch as af
         >>> with tempfile.TemporaryDirectory() as folder:
@@ -186,7 +186,7 @@ def read_georeference(path: FilePath) -> Georeference | None:
     Returns:
         Its `crs` and `transform`, or its control points, in rasterio's types. None if it has none.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> import rasterio
         >>> import afgraph_torch as af

@@ -32,7 +32,7 @@ def pool_regions(features: Array, labels: Array, n_segments: int | None = None) 
     Returns:
         `([B, ]k, C)`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import afgraph_torch as af
         >>> af.pool_regions(torch.tensor([[[1.0, 3.0, 8.0]]]), torch.tensor([[0, 0, 1]])).tolist()
@@ -71,7 +71,7 @@ def paint_regions(values: Array, labels: Array) -> Tensor:
     Returns:
         `([B, ]C, H, W)`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import afgraph_torch as af
         >>> af.paint_regions(torch.tensor([[2.0], [8.0]]), torch.tensor([[0, 0, 1]])).tolist()

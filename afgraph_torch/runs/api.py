@@ -88,7 +88,7 @@ def segment_files(
         ValueError: if a flag is not valid, there is no image, or the folder holds another run.
         OSError: if the disk is full. What was finished is kept.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> from PIL import Image
         >>> import afgraph_torch as af

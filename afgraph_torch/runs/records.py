@@ -49,7 +49,7 @@ class Record:
         checksum, digest, inode: by which its file is known again after it has moved.
         version, reader: of the package, and of its way to read files.
 
-    Example:
+    Examples:
         >>> import afgraph_torch as af
         >>> record = af.Record(name="a", input="/photos/a.jpg", k=[5], height=48, width=64)
         >>> record.size, record.error

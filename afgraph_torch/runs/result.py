@@ -68,7 +68,7 @@ class Run:
             ask for them.
         seconds: how long it took.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> from PIL import Image
         >>> import afgraph_torch as af

@@ -22,7 +22,7 @@ class Superpixels:
 
     Get them from `AFGraph.oversegment`, `from_labels` or `load`. Indexing gives one image's.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import afgraph_torch as af
         >>> blocks = torch.arange(12).view(3, 4).repeat_interleave(8, 0).repeat_interleave(8, 1)

@@ -60,7 +60,7 @@ class AddSegments(_Add):
         image_key: where the sample's image is: a key, a place, or a tuple of them for a nested
             sample. It is needed only where that is unclear.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import afgraph_torch as af
         >>> sample = af.transforms.AddSegments(4)({"image": torch.rand(3, 48, 64)})

@@ -47,7 +47,7 @@ def contents(folder):
     """Without the opaque stamp in polygons and class maps, and a PNG's checksum of it.
 
     Label PNGs are compressed in another way now, so their values count. So do those of the
-    classes' centres, whose last bits depend on the CPU. A COCO file names the release that wrote it.
+    classes' centres, whose last bits depend on the CPU. A COCO file names its release.
     """
     stamp = re.compile(rb'made.from.{1,4}[0-9a-f]{16}.{4}|"version": "[\d.]+"', re.DOTALL)
     found = {name: stamp.sub(b"", content) for name, content in files_of(folder).items()}

@@ -53,7 +53,7 @@ class SegmentClasses(Restorable, nn.Module):
         preset: as for `AFGraph`, as are `device` and `options`. By default it is "paper", or
             "semantic" if an `encoder` is given.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import afgraph_torch as af
         >>> spots = torch.zeros(64, 96)

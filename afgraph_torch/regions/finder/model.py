@@ -57,7 +57,7 @@ class ObjectFinder(Learner[FinderState]):
         options: changes to the preset "objects", such as `bands` or `working_pixels`. With
             `encoder="dinov2"` it also sees that network's features, which tell what things are.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import afgraph_torch as af
         >>> mask = torch.zeros(96, 128, dtype=torch.int64)

@@ -68,7 +68,7 @@ def link_labels(
         An iterator of int64 maps: tensors on their own device for tensors, and else arrays. Its
         `parents` is a dict from each daughter's label to her mother's.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import afgraph_torch as af
         >>> frames = torch.tensor([[[1, 1, 0, 2, 2]], [[2, 2, 0, 1, 1]]])

@@ -51,7 +51,7 @@ def measure_regions(
         Columns by name, as `pandas.DataFrame` takes them, with a row for each label in rising
         order. A property with several values has a column for each, as in "centroid-0".
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import afgraph_torch as af
         >>> labels = np.zeros((8, 8), int)

@@ -105,7 +105,7 @@ def measure_tracks(
         centroid's "path_length"; for volumes "first_slice", "last_slice" and the mean "volume";
         and with an interval "start_time", "end_time" and "mean_speed".
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import afgraph_torch as af
         >>> frames = np.zeros((3, 8, 12), int)

@@ -31,7 +31,7 @@ def coco_annotations(labels: Array, *, background: int | None = None) -> list[Co
         A dict for each label, in rising order, with its `label`, `segmentation`, `bbox` as x, y,
         width and height, `area` and `iscrowd`. Add an `id`, an `image_id` and a `category_id`.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import afgraph_torch as af
         >>> labels = np.zeros((8, 8), int)

@@ -31,7 +31,7 @@ def region_polygons(
         A valid shapely geometry for each label, in rising order. `shapely.geometry.mapping` turns
         one into GeoJSON.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import afgraph_torch as af
         >>> labels = np.zeros((8, 8), int)

@@ -40,7 +40,7 @@ class PixelClassifier(Learner[ClassifierState]):
         options: changes to the preset "objects", such as `bands`. With `encoder="dinov2"` it also
             sees that network's features, which help most on photographs.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import afgraph_torch as af
         >>> image, scribbles = torch.zeros(64, 96), torch.zeros(64, 96, dtype=torch.int64)

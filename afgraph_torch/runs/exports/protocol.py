@@ -29,7 +29,7 @@ class Export:
             "link", and `Item.attributes` reads "classes" too.
         needs_whole_labels: whether it reads whole label maps, which the largest rasters lack.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> import numpy as np
         >>> from PIL import Image

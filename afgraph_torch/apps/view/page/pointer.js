@@ -6,8 +6,9 @@ import { SCRIBBLE, TOOLS } from "./tools.js";
 const DRAG_PIXELS = 4; // a press that moves less is a click
 const WHEEL_STEP = 40; // of scrolling; a touchpad sends many small events
 
-let tool = TOOLS.mark,
-  place = null,
+/** @type {import("./tools.js").Tool} */
+let tool = TOOLS.mark;
+let place = null,
   press = null,
   scrolled = 0;
 

@@ -3,6 +3,19 @@
 import { decodeMap, encodeMap, sendJson } from "./api.js";
 import { element, redraw, state } from "./state.js";
 
+/**
+ * @typedef {object} Tool
+ * @property {string} hint
+ * @property {string} [title]
+ * @property {string} [key]
+ * @property {boolean} [hovers] whether the region under the pointer is shown
+ * @property {boolean} [hasSize]
+ * @property {(place: any, event: PointerEvent) => unknown} click
+ * @property {(place: any) => unknown} [move]
+ * @property {(start: any, previous: any, place: any, event: PointerEvent) => unknown} [drag]
+ * @property {() => unknown} [drop]
+ */
+
 const currentClass = () => element("classes").value;
 const objectAt = (place) => state.annotation.objects[place.pixel] ?? 0;
 
@@ -144,7 +157,7 @@ export const SCRIBBLE = {
   ...brush(paintClass),
 };
 
-/** A tool without `drag` leaves dragging to pan the image. */
+/** @type {Record<string, Tool>} One without `drag` leaves dragging to pan the image. */
 export const TOOLS = {
   mark: {
     title: "Mark",
