@@ -122,6 +122,7 @@ def test_gradients_pass_through_indexing_stacking_and_moving():
     torch.testing.assert_close(torch.autograd.grad(moved.cut_loss(SCORES[1:2]), images), expected)
 
 
+@pytest.mark.slow
 @PRESETS
 def test_the_public_graph_is_the_one_that_the_loss_and_tcut_use(model):
     embedding, size = model.embed(STACK), STACK.shape[2:]
@@ -144,6 +145,7 @@ def test_the_public_graph_is_the_one_that_the_loss_and_tcut_use(model):
             torch.testing.assert_close(embedding.cut_loss(each)[image], expected, atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 def test_pytorch_geometric_takes_the_graph_and_gradients_reach_the_images():
     data = pytest.importorskip("torch_geometric.data")
     from torch_geometric.nn import GCNConv
@@ -166,6 +168,7 @@ def test_the_loss_is_least_for_the_true_regions_and_passes_gradcheck():
     assert torch.autograd.gradcheck(double.cut_loss, scores, fast_mode=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["contour", "deep", "objects"])
 def test_weights_may_be_a_state_dict(preset):
     tuned = af.AFGraph(preset)

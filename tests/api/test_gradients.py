@@ -74,6 +74,7 @@ def test_float32_gradients_agree_with_float64(preset, device):
     assert torch.cosine_similarity(*gradients, dim=0) > 0.99
 
 
+@pytest.mark.slow
 @PRESETS
 def test_gradients_are_finite_on_degenerate_images(preset, device):
     drawing, grey = tensor(shapes(noise=0)[0]), tensor(photo(size=(64, 48)))[:1].expand(3, -1, -1)

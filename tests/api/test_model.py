@@ -177,6 +177,7 @@ def test_a_batch_that_does_not_fit_is_halved():
     assert sizes == [7, 4, 2, 2, 3, 2, 1]
 
 
+@pytest.mark.slow
 def test_projected_gradient_alone_gives_the_default_labels(device):
     images = [photo(), photo("astronaut")]
     alone = af.segment(images, 6, device=device, qp="projected-gradient", batch_size=2)
@@ -184,6 +185,7 @@ def test_projected_gradient_alone_gives_the_default_labels(device):
         assert agreement(one, other) > 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["paper", "parallel"])
 def test_a_cut_solves_only_what_it_needs_and_ignores_earlier_cuts(preset, monkeypatch):
     solved, real = [], tcut.top_eigenpairs

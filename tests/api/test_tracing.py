@@ -94,6 +94,7 @@ def test_func_grad_through_a_cached_graph(preset):
         torch.testing.assert_close(grad(loss)(scores), by_autograd(loss, scores))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["paper", "parallel", "deep"])
 def test_func_grad_through_the_building_of_the_graph(preset):
     model = af.AFGraph(preset)

@@ -81,6 +81,7 @@ def test_demo_draws_boundaries(tmp_path):
         assert 0.005 < (np.abs(each - photograph).max(2) > 60).mean() < 0.2
 
 
+@pytest.mark.slow
 def test_demo_goes_on_without_weights(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("afgraph_torch.apps.available.missing_weights", lambda _: "no network")
     assert main(["demo", "-o", str(tmp_path)]) == 0

@@ -37,6 +37,7 @@ def adopt(run):
     journal.write_text("".join(json.dumps(record) + "\n" for record in records))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["paper", "fast", "contour", "sas", "l0", "gl", "aasp"])
 def test_presets_keep_their_labels(preset):
     assert agreement(af.segment(COFFEE, 5, preset=preset), LABELS[preset]) > 0.95

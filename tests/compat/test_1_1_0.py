@@ -32,6 +32,7 @@ def read(path):
     return read_label_maps(Path(path))[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LABELS)
 def test_presets_keep_their_labels(name):
     preset, *automatic = name.split()

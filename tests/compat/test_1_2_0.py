@@ -73,6 +73,7 @@ def test_classes_of_objects_keep_their_meaning():
     assert (classes(COINS).numpy() == RESULTS["objects classes"]).mean() > 0.98
 
 
+@pytest.mark.slow
 def test_pickled_networks_and_state_dicts():
     """Their weights were zeroed, to keep the files small."""
     old, states = (unpickled(STORED / f"{name}.pt.xz") for name in ("networks", "state_dicts"))

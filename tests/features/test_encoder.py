@@ -68,6 +68,7 @@ def test_a_timm_model_gets_its_own_size_and_normalisation(name, options, grid):
     assert maps.shape[1:] == grid
 
 
+@pytest.mark.slow
 def test_a_folder_gives_what_transformers_gives(tiny_encoder, tmp_path, capfd):
     shutil.copytree(tiny_encoder, folder := tmp_path / "copy")
     (folder / "preprocessor_config.json").write_text(
@@ -173,6 +174,7 @@ def test_masked_pixels_do_not_reach_the_encoder(tiny_encoder):
     assert one.eigenvalues.equal(other.eigenvalues)
 
 
+@pytest.mark.slow
 def test_tiles_give_the_features_of_the_whole_image(monkeypatch):
     """The encoder here sees only its own patch, so the tiles must line up exactly."""
     from afgraph_torch.pipeline import algorithm
@@ -206,6 +208,7 @@ def encoders(tiny_encoder, tmp_path, monkeypatch):
     tiny_dinov2(1).save_pretrained("other")
 
 
+@pytest.mark.slow
 def test_a_run_records_its_encoder_and_refuses_another(tiny_encoder, encoders, capsys):
     save("in/a.png", shapes()[0])
     command = "segment in -o out --classes 2 --device cpu --encoder"

@@ -55,6 +55,7 @@ def test_graphs_are_symmetric_and_blind_to_padding(name, points, device):
     torch.testing.assert_close(weights[1, :15, :15], alone[0], atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ALL_GRAPHS)
 def test_graphs_gradcheck(name, points):
     assert torch.autograd.gradcheck(

@@ -104,6 +104,7 @@ def test_a_given_range_and_the_full_one():
     assert full.rgb.equal(tensor(FORMS["dim"]))
 
 
+@pytest.mark.slow
 def test_each_image_of_a_stack_has_its_own_range_and_its_gradient(device):
     stack = torch.stack([CLEAN, CLEAN / 9, FORMS["normalised"]]).to(device).requires_grad_()
     soft = af.AFGraph("parallel").embed(stack).soft(4)

@@ -142,6 +142,7 @@ def test_nodata_and_the_crs_in_an_aux_xml(name, options):
         assert (labels.crs.to_epsg(), labels.transform) == (32633, PLACE["transform"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["utf-8", "latin-1"])
 def test_a_crs_whose_name_has_accents(encoding):
     wkt = CRS.from_proj4("+proj=tmerc +lon_0=7.3 +ellps=GRS80").to_wkt()

@@ -135,6 +135,7 @@ def test_slides_are_found_in_a_folder(capsys):
     assert [np.load(f"out/labels/{name}.npy").shape for name in "abc"] == [(192, 256)] * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("companion", [False, True])
 def test_ome_with_a_file_for_each_channel_and_frame(companion, capsys):
     planes = np.stack([PLANES, 255 - PLANES])
@@ -163,6 +164,7 @@ def test_an_imagej_stack_that_lists_one_page(byteorder):
     assert raster.origin.unread_frames == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["plain", "shaped", "page by page", "imagej", "nodata"])
 def test_plain_pages_are_bands_when_bands_asks_for_them(kind):
     pixels, truth = shapes(192, 256)

@@ -6,6 +6,7 @@ from afgraph_torch.images.canvas import Canvas
 from afgraph_torch.models import bands
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["objects", "deep"])
 @pytest.mark.parametrize("size", [(333, 45), (288, 32), (199, 70)])
 @torch.no_grad()

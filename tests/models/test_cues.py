@@ -28,6 +28,7 @@ def test_the_filters_give_true_derivatives():
     assert [each[0, 0, 2, 2] for slope in first for each in cues._slopes(slope)] == [4, 3, 3, -10]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("preset", "seed"), [("contour", 0), ("contour", 1), ("deep", 2)])
 def test_the_network_sees_on_a_shared_canvas_what_it_sees_alone(preset, seed):
     sizes = [(1, 1), *map(tuple, np.random.default_rng(seed).integers(2, 60, (5, 2)).tolist())]

@@ -47,6 +47,7 @@ def without_wheel(monkeypatch):
     monkeypatch.setattr("huggingface_hub.hf_hub_download", None)
 
 
+@pytest.mark.slow
 def test_the_backbone_comes_from_a_folder_or_the_hub(timm_folder, request, monkeypatch, caplog):
     expected = af.segment(photo(), preset="objects")
     request.getfixturevalue("without_wheel")
@@ -67,6 +68,7 @@ def test_a_run_goes_on_whichever_folder_the_backbone_is_in(timm_folder, tmp_path
     assert "0 segmented, 2 already done" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_weights_that_differ_by_rounding_give_the_same_labels(timm_folder, tmp_path, generator):
     state = load_file(timm_folder / "model.safetensors")
     noisy = {

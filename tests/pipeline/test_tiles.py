@@ -140,6 +140,7 @@ def test_small_islands_of_a_mask_take_the_nearest_label(way, side):
     assert np.array_equal(labels, np.where(mask, X < 100, -1))
 
 
+@pytest.mark.slow
 def test_several_large_images_share_the_threads_and_stop_soon(monkeypatch):
     threads, calls, running, peak = set(), [], [], []
 

@@ -56,6 +56,7 @@ def test_classes_have_their_names():
     assert found == list(names.values())
 
 
+@pytest.mark.slow
 def test_a_higher_threshold_only_drops_the_last_objects(finder):
     low = finder.predict(IMAGES[3], 0.001)
     high = finder.predict(IMAGES[3], float(low.scores[1:3].mean()))

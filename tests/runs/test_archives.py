@@ -54,6 +54,7 @@ def tree(folder):
     return {x.relative_to(folder).as_posix(): x for x in paths}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a.zip", "a.tar", "a.tar.gz", "a.tar.bz2", "a.tar.xz"])
 def test_members_are_segmented_once(name, capsys):
     pack(name, FILES | {"__MACOSX/sub/._0.png": b"x", "sub/0.cls": b"3"})

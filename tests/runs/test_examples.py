@@ -111,6 +111,7 @@ def test_exports_omit_the_background_and_carry_score_and_class(here, capsys):
         assert [float(x["score"]) for x in entries] == pytest.approx(expected.scores, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_restart_keeps_its_finder_and_redoes_what_is_lost(here, capsys, monkeypatch):
     command = ["segment", "new", "-o", "out", "--examples"]
     assert main([*command, "first/finder.npz"]) == 0
@@ -283,6 +284,7 @@ def test_pycocotools_evaluates_the_proposals(here, capsys):
     assert not [x for x in Path("out").rglob("*.json") if x.stem not in ("run", "call")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

@@ -93,6 +93,7 @@ def test_a_restart_and_two_ranks_end_as_an_unbroken_run(monkeypatch, capsys):
     assert not results("out")
 
 
+@pytest.mark.slow
 def test_fitted_classes_apply_to_new_images_at_each_k():
     assert run("--classes 4") == 0
     Path("in/b.png").unlink()

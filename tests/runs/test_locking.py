@@ -21,6 +21,7 @@ def lock(tmp_path, monkeypatch):
     return tmp_path / "lock"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", ["another machine", socket.gethostname()])
 def test_a_killed_run_blocks_nothing_and_a_live_one_does(lock, host):
     lock.write_text(f"{os.getpid()}\n{host}\n")

@@ -28,6 +28,7 @@ def disk_with_room_for(size):
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [{}, {"stack": True, "link": True}])
 def test_a_missing_input_keeps_its_results(flags):
     paths = [save(f"drive/{name}.tif", [block()] * 5) for name in "ab"]

@@ -21,6 +21,7 @@ from ..io.test_gdal import PLACE, write
 from ..samples import shapes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blur", [0, 0.7, 3])
 @pytest.mark.parametrize("seed", range(2))
 def test_polygons_are_valid_draw_back_and_thin_without_gaps(seed, blur):
@@ -42,6 +43,7 @@ def test_polygons_are_valid_draw_back_and_thin_without_gaps(seed, blur):
     ) * shapely.count_coordinates(polygons)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "place"),
     [

@@ -110,6 +110,7 @@ def test_an_unknown_or_made_up_scale_is_none(name, options):
     assert not block_row(save(name, block(), **options)).get("physical_area")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lines", "depth"),
     [

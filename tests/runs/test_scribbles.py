@@ -68,6 +68,7 @@ def on_the_globe(x, y):
     return [*longitudes, *latitudes]
 
 
+@pytest.mark.slow
 def test_label_images_give_class_maps_fractions_and_every_export():
     save("strokes/a.png", strokes(TRUTH))
     Path("strokes/classes.txt").write_text("\nwater\ngrass\n\n\nsand\n")
@@ -106,6 +107,7 @@ def test_a_restart_fits_nothing_and_new_strokes_need_overwrite(monkeypatch):
     assert run("in", overwrite=True).n_segmented == 3
 
 
+@pytest.mark.slow
 def test_a_stored_classifier_serves_as_a_file_or_a_model_also_for_stacks():
     classifier = af.PixelClassifier().fit(IMAGE, strokes(TRUTH), NAMES)
     classifier.save("kept.npz")
@@ -117,6 +119,7 @@ def test_a_stored_classifier_serves_as_a_file_or_a_model_also_for_stacks():
     assert [row["frame"] for row in rows_of("frames/fractions.csv")] == [*"000111"]
 
 
+@pytest.mark.slow
 def test_scribbles_on_a_frame_of_a_stack_and_on_a_member_of_an_archive():
     tifffile.imwrite("lapse.tif", np.stack([OTHER, IMAGE]), photometric="rgb")
     save("frames/lapse.tif", np.stack([0 * TRUTH, strokes(TRUTH)]))
@@ -129,6 +132,7 @@ def test_scribbles_on_a_frame_of_a_stack_and_on_a_member_of_an_archive():
     assert (done.labels(done.records[1]) == EXPECTED).mean() > 0.97
 
 
+@pytest.mark.slow
 def test_colours_and_full_maps_with_the_class_0():
     palette = np.array([[255] * 3, [0, 0, 255], [0, 200, 0], [0] * 3, [0] * 3, [255, 0, 0]], "u1")
     save("strokes/a.png", palette[strokes(TRUTH)])
@@ -142,6 +146,7 @@ def test_colours_and_full_maps_with_the_class_0():
     assert accuracy("out/labels/b.png", EXPECTED) > 0.97
 
 
+@pytest.mark.slow
 def test_lines_points_and_polygons_from_qupath():
     def key(name):
         return {"objectType": "annotation", "classification": {"name": name}}
@@ -165,6 +170,7 @@ def test_a_multispectral_geotiff_by_windows_with_a_layer_from_qgis(monkeypatch):
     assert sum(float(x["physical_area"]) for x in rows) == pytest.approx(4 * truth.size, rel=0.01)
 
 
+@pytest.mark.slow
 def test_masked_pixels_count_for_no_share():
     save("strokes/a.png", strokes(TRUTH))
     save("in/c.png", np.dstack([OTHER, 255 * (EXPECTED == 1).astype(np.uint8)]))

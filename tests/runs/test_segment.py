@@ -188,6 +188,7 @@ def test_a_record_that_lost_its_line_end_survives_folding(tmp_path):
     assert list(records_of(tmp_path)) == ["a", "b"]
 
 
+@pytest.mark.slow
 def test_overlays_are_added_to_a_finished_run(folder, capsys):
     flags = ["-k", "3,5", "--min-size", "30"]
     overlays = ["--overlay", "boundaries,mean,ucm", "--contact-sheet"]

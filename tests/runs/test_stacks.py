@@ -108,6 +108,7 @@ def test_labels_last_only_with_link_which_can_be_added(capsys):
     assert [float(x["path_length"]) for x in tracks] == pytest.approx([8] * 3, abs=0.6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axes", ["TZCYX", "ZTCYX"])
 def test_a_hyperstack_keeps_its_axes_and_spacing_and_links_both(axes):
     radii = [(5, 6, 7), (7, 8, 10), (6, 5, 6)]

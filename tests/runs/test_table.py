@@ -65,6 +65,7 @@ def test_it_is_added_to_a_finished_run_in_the_files_own_units(bands, kind):
     assert 0 < found["touches_border"].sum() < 12
 
 
+@pytest.mark.slow
 def test_a_raster_by_windows():
     pixels = np.where(np.arange(300) < 230, PIXELS.astype("i2") * 7 - 300, -9999).astype("i2")
     write(pixels, nodata=-9999, **TILED)
@@ -141,6 +142,7 @@ def test_the_segments_of_a_global_raster_add_up_to_the_earth():
     assert table("a.tif -k 3")["physical_area"].sum() == pytest.approx(5.10066e14, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_mixed_folder_with_classes_polygons_and_two_cuts():
     Path("in").mkdir()
     Image.fromarray(SHAPES[..., 0]).save("in/007.png")

@@ -77,6 +77,7 @@ def test_twins_agree_on_slivers(size, limit, device):
     assert_twins_agree([load_image(NOISE[: size[0], : size[1]])], limit, device)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_twins_agree_on_random_batches_of_mixed_sizes(seed, device):
     random, images = np.random.default_rng(seed), []

@@ -16,6 +16,7 @@ TARGET, BOXES = Image.new("P", (48, 32)), torch.zeros(3, 4)
 MARKED = tv_tensors.Image(TENSOR[:1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("orientation", [2, 3, 6])
 @pytest.mark.parametrize("name", ["a.png", "a.tif"])
 def test_what_is_added_fits_the_samples_own_pixels(name, orientation, tmp_path):

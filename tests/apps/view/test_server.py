@@ -159,6 +159,7 @@ def test_work_follows_a_moved_input_and_is_never_given_to_another(inputs):
     assert af.datasets.LabelledFolder("out").names == ["a", "a.png"]
 
 
+@pytest.mark.slow
 def test_a_retaken_image_never_gets_the_old_ones_marks(inputs):
     for flip in (1, -1):
         Image.fromarray(IMAGE[::flip]).save("in/a.png")
