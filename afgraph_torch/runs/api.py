@@ -109,8 +109,6 @@ def segment_files(
         raise TypeError(
             f"an export must be an instance of af.Export that names files, got {wrong[0]!r}"
         )
-    if options.corrections and not options.corrections.is_dir():
-        raise ValueError(f"--corrections must name a folder, and {options.corrections} is none")
     if is_export_only:
         if preset or model is not None or overrides:
             raise ValueError("a model's options need inputs; without any, only exports are made")
@@ -176,7 +174,7 @@ def _export(
     with _without_last_resort(), Ranks.join() as ranks:
         run = open_run(folder, ranks, call, device)
         run.runner.shows_progress = ranks.leads and progress
-        options = RunOptions.of(call.export_flags, has_classifier=True)
+        options = RunOptions.of(call.export_flags | {"k": run.settings.counts}, has_classifier=True)
         run.folder.protect(_other_files(options, run.runner.model))
         driver = Driver(run, [*requested_exports(options, run), *exports])
         return carry_out(run, driver, Found([], [], None, [], {}, []), None, call, False)

@@ -36,6 +36,11 @@ class Correction(NamedTuple):
 def corrections_folder(output: Path, options: RunOptions | None = None) -> Path:
     """Find the folder of a run's corrections. One that was named once stays the run's."""
     named = (options and options.corrections) or Call.load(output).flags.get("corrections")
+    if named and not os.path.isdir(named):
+        raise ValueError(
+            f"the folder of corrections {named} is missing; bring it back, or name another "
+            "with --corrections"
+        )
     return Path(named) if named else output / CORRECTIONS
 
 

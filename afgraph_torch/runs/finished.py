@@ -13,6 +13,7 @@ from .classifying import CLASSIFIER_FILE
 from .context import RunContext
 from .finding import FINDER_FILE
 from .folder import RUN_FILE, RunFolder, records_in
+from .legacy import earlier_table_flags
 from .options import EXPORT_FLAGS, RunOptions, flag_of
 from .ranks import Ranks
 from .report import Report
@@ -33,12 +34,19 @@ def reading_options(settings: Settings) -> dict[str, Any]:
     return {name: settings[name] for name in _READING if name in settings}
 
 
+def stored_call(folder: Path) -> Call:
+    """Read a run's call; or of an earlier release's run, what its files still show of it."""
+    return (
+        call if (call := Call.load(folder)) != Call() else Call(flags=earlier_table_flags(folder))
+    )
+
+
 def call_for_exports(folder: Path, options: RunOptions) -> Call:
     """Add some flags to the run's own call. They may only concern the exports."""
     given = flags_of(options) | ({"overwrite": True} if options.overwrite else {})
     if others := [name for name in given if name not in (*EXPORT_FLAGS, "corrections")]:
         raise ValueError(f"{flag_of(others[0])} needs inputs; without any, only exports are made")
-    earlier = Call.load(folder)
+    earlier = stored_call(folder)
     exports = earlier._replace(flags=given).after(earlier).flags
     kept = {name: value for name, value in earlier.flags.items() if name not in EXPORT_FLAGS}
     return earlier._replace(flags=kept | dict(exports))

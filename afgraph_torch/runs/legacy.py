@@ -13,6 +13,7 @@ import numpy as np
 
 from ..io.identity import fingerprint
 from ..regions.measure.scales import GivenSize
+from .calls import flags_of
 from .context import Item, ItemSequence, RunContext, items_of
 from .exports.classes import CLASSES_FILE, Centres, ClassMaps, Descriptions, Statistics
 from .exports.coco import Coco, ProposalList
@@ -28,6 +29,7 @@ from .finding import FINDER_FILE
 from .label_files import packs_of
 from .ledger import Ledger, Product, Unit, hashed
 from .naming import result_names
+from .options import RunOptions
 from .records import Record, cut_name
 from .settings import LabelSettings, Settings
 from .side_files import objects_file
@@ -64,6 +66,16 @@ def adopt_earlier_run(current: RunContext, stored: Settings, found: Found) -> li
         own += run.settings.label_files(name)
         files += (x for x in own if was_killed or _is_marked(folder / x))
     return [name for name in dict.fromkeys(files) if (folder / name).is_file()]
+
+
+def earlier_table_flags(folder: Path) -> dict[str, object]:
+    """Recover the flags of such a run's table, so that a new export keeps its scale."""
+    if (path := next(folder.glob("journal/measurements/**/*.npz"), None)) is None:
+        return {}
+    given = None
+    with suppress(OSError, ValueError, KeyError), np.load(path) as kept:
+        given = json.loads(str(kept["stamp"]))[2]
+    return flags_of(RunOptions(table=True, pixel_size=given and GivenSize(*given)))
 
 
 class _Adoption:

@@ -10,10 +10,11 @@ import pytest
 
 import afgraph_torch as af
 from afgraph_torch.apps.cli import main
+from afgraph_torch.apps.view.review import Review
 from afgraph_torch.io.annotation_files import read_annotation
 from afgraph_torch.io.identity import fingerprint
 
-from ..runs.helpers import files_of
+from ..runs.helpers import files_of, rows_of
 from ..samples import agreement, finds_exactly, scattered
 from .test_pickles import unpickled
 
@@ -65,6 +66,16 @@ def test_a_run_resumes_with_the_same_contents(run, capsys):
     assert "0 segmented" in capsys.readouterr().out
     after = contents(run)
     assert [name for name in before | after if before.get(name) != after.get(name)] == []
+
+
+def test_a_run_opens_for_review_and_exports_without_its_inputs_at_the_same_scale(run):
+    assert Review(Path(run)).objects(0, 0, np.s_[0:8, 0:8]).objects.shape == (8, 8)
+    table = next(Path(run).glob("regions*.csv"))
+    before = rows_of(table)
+    done = af.segment_files((), run, report=True)
+    assert (done.failures, len(rows_of(f"{run}/summary.csv")) > 0) == ([], True)
+    for name in ("area", "physical_area", "score"):
+        assert [row.get(name) for row in rows_of(table)] == [row.get(name) for row in before]
 
 
 def test_overwrite_removes_all_that_it_wrote_and_no_more(run):

@@ -152,6 +152,17 @@ def test_a_damaged_correction_stops_the_run():
         export()
 
 
+def test_a_named_folder_of_corrections_is_remembered_and_must_stay():
+    Path("mine").mkdir()
+    segment(k=None, labels="given", corrections="mine")
+    correct(reject_one_and_add_one)
+    assert segment(k=None, labels="given", overwrite=True).records[0].correction
+    Path("mine").rename("elsewhere")
+    with pytest.raises(ValueError, match="mine is missing"):
+        export()
+    assert export(corrections="elsewhere").records[0].correction
+
+
 def test_windows_keep_objects_whole_across_their_edges():
     labels = np.zeros((96, 128), np.uint8)
     labels[10:20, 30:100], labels[50:60, 40:50], labels[70:80, 100:110] = 1, 2, 3

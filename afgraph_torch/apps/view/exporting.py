@@ -11,6 +11,7 @@ from ...runs.calls import Call
 from ...runs.classifying import CLASSIFIER_FILE
 from ...runs.corrections import corrections_folder
 from ...runs.finding import FINDER_FILE
+from ...runs.finished import stored_call
 from ...runs.streaming import failure_message
 from .workspace import Workspace
 
@@ -29,7 +30,9 @@ class Exporter:
         work, folder = self._work, Path(os.path.abspath(self._work.store.folder))
         if work.review is not None:
             flags = {} if work.review.classifier else {"table": True, "rois": True}
-            stored = Call.load(work.review.folder).export_flags  # with a table, its details go too
+            stored = stored_call(
+                work.review.folder
+            ).export_flags  # with a table, its details go too
             return Call(flags=stored | flags), work.review.folder
         if not (work.classifier.fitted if mode == "classes" else work.fitted):
             return None
