@@ -37,7 +37,7 @@ class Store:
 
     Attributes:
         tasks: one for each input.
-        n_saves: how often `save` has been called.
+        n_saves: how often `save` has changed a mask. It rises once the change can be read.
     """
 
     def __init__(
@@ -155,7 +155,6 @@ class Store:
         with self._lock:
             if _revision(path) != revision:
                 raise ConflictError
-            self.n_saves += 1
             self._check_owner(task, path)
             if annotation.is_empty:
                 for each in (
@@ -163,6 +162,7 @@ class Store:
                 ):
                     each.unlink(missing_ok=True)
                 self._notes.pop(path, None)
+                self.n_saves += 1
                 return ""
             task.check_unchanged()
             is_plain = not (
@@ -182,6 +182,7 @@ class Store:
             with self._keeping_image(task, corner, image, about):
                 write_annotation(path, annotation, about)
                 self._notes[path] = self._checked_notes(path)
+            self.n_saves += 1
             return _revision(path)
 
     def _check_owner(self, task: Task, mask: Path) -> None:

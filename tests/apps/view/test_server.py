@@ -17,10 +17,12 @@ import afgraph_torch as af
 from afgraph_torch.api.levels import levels_of
 from afgraph_torch.apps.cli import main
 from afgraph_torch.apps.view import guard, pictures
+from afgraph_torch.apps.view import store as storing
 from afgraph_torch.apps.view.messages import decode_map, encode_map
 from afgraph_torch.apps.view.server import make_app
 from afgraph_torch.apps.view.store import Store
 from afgraph_torch.apps.view.workspace import View, Workspace
+from afgraph_torch.io.annotation_files import Annotation
 from afgraph_torch.presets import resolve
 from afgraph_torch.runs.calls import Call
 from afgraph_torch.runs.options import RunOptions
@@ -224,3 +226,14 @@ def test_the_command_refuses_folders_that_are_not_its_own(inputs, capsys):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         assert main(["view", *inputs, "--port", str(taken.getsockname()[1])]) == 2
     assert "cannot listen on port" in capsys.readouterr().err
+
+
+def test_a_save_is_counted_only_once_it_can_be_read(inputs, monkeypatch):
+    sources = find_sources([Path("in")], Path("out"), RunOptions()).sources
+    store, counts, write = Store(Path("out"), sources, 0), [], storing.write_annotation
+    monkeypatch.setattr(
+        storing, "write_annotation", lambda *given: (write(*given), counts.append(store.n_saves))
+    )
+    task, marks = store.tasks[0], Annotation(np.sign(DISCS), {1: "disc"}, [])
+    store.save(task, None, task.read(af.AFGraph().options), marks, "")
+    assert (counts, store.n_saves) == ([0], 1)
