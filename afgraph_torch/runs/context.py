@@ -2,6 +2,7 @@
 
 import posixpath
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from pathlib import PurePath
 from typing import Any, TypeVar
@@ -16,7 +17,7 @@ from ..io.names import relative_names
 from ..presets import Options
 from .folder import RunFolder
 from .journal import Journal
-from .label_files import LabelFile
+from .label_files import LabelFile, ReadWindow
 from .ranks import Ranks
 from .records import Record
 from .report import Report
@@ -263,6 +264,16 @@ def items_of(run: RunContext, record: Record, image: CheckedImage | None = None)
     """Make an item for each cut of one image, which they read only once."""
     shared = {"checked": image}
     return [Item(run, record, cut, None, shared) for cut in run.cuts]
+
+
+def opened_labels(item: Item) -> AbstractContextManager[Any]:
+    """Open an item's label file, which the exports of one wave decode only once."""
+    return item.label_file.opened(lambda: item.own_labels)
+
+
+def label_windows(item: Item) -> AbstractContextManager[ReadWindow]:
+    """Open an item's label file likewise, to read some of its rows and columns."""
+    return item.label_file.windows(lambda: item.own_labels)
 
 
 def summary_files(run: RunContext, stem: str, suffix: str) -> list[str]:

@@ -27,6 +27,8 @@ from .sources import Source
 
 _WEBDATASET_KEY = re.compile(r"((?:.*/)?[^.]+)\.[^/]*", re.DOTALL)
 
+ReadWindow = Callable[[Box], np.ndarray]
+
 
 class LabelFile(NamedTuple):
     """One cut of one image. A loose file is newer than the tar's, and comes first.
@@ -88,8 +90,11 @@ class LabelFile(NamedTuple):
             path.write_bytes(self.content())
 
     @contextmanager
-    def opened(self) -> Iterator[Any]:
+    def opened(self, read: Callable[[], np.ndarray] | None = None) -> Iterator[Any]:
         """Open its int32 labels, without reading a large file whole.
+
+        Args:
+            read: gives the labels of a file that must be read whole, perhaps from memory.
 
         Yields:
             An array, or a rasterio band.
@@ -107,12 +112,12 @@ class LabelFile(NamedTuple):
         elif self.pack is None and self.path.suffix == ".npy":
             yield np.load(self.path, mmap_mode="r")
         else:
-            yield self.read().astype(np.int32)
+            yield (read or self.read)().astype(np.int32)
 
     @contextmanager
-    def windows(self) -> Iterator[Callable[[Box], np.ndarray]]:
+    def windows(self, read: Callable[[], np.ndarray] | None = None) -> Iterator[ReadWindow]:
         """Open it, and yield a function that reads some of its rows and columns."""
-        with self.opened() as source:
+        with self.opened(read) as source:
             if isinstance(source, np.ndarray):
                 yield source.__getitem__
             else:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..regions.doubt import doubt_of_classes, doubt_of_objects, outlier_scores
 from ..regions.measure.sums import windows_of
-from .context import Item
+from .context import Item, label_windows
 
 BINS_AN_OCTAVE = 2
 
@@ -39,7 +39,7 @@ class ImageSummary(NamedTuple):
     @classmethod
     def of(cls, item: Item) -> "ImageSummary":
         by_label = Counter[int]()
-        with item.label_file.windows() as read:
+        with label_windows(item) as read:
             for box in windows_of(item.record.size):
                 pixels = np.bincount(read(box).ravel().astype(np.int64) + 1)[1:]
                 by_label.update({int(x): int(pixels[x]) for x in np.flatnonzero(pixels)})

@@ -16,6 +16,7 @@ from afgraph_torch.apps.cli import main
 from afgraph_torch.io.label_maps import read_label_maps
 from afgraph_torch.regions.measure import sums
 from afgraph_torch.runs.exports import measurements
+from afgraph_torch.runs.label_files import LabelFile
 
 from ..io import slides
 from ..io.test_gdal import PLACE, write
@@ -204,3 +205,12 @@ def test_a_bad_pixel_size(size, capsys):
         main(["segment", "a.png", "-o", "out", "--table", "--pixel-size", size])
     assert "such as 0.25um" in capsys.readouterr().err
     assert main(["segment", "a.png", "-o", "out", "--pixel-size", "1um"]) == 2
+
+
+def test_each_wave_of_exports_decodes_the_labels_once(monkeypatch):
+    Image.fromarray(SHAPES).save("a.png")
+    table("a.png -k 3")
+    reads, read = [], LabelFile.read
+    monkeypatch.setattr(LabelFile, "read", lambda file: reads.append(file) or read(file))
+    table("a.png -k 3 --report --rois --coco --overlay mean")
+    assert len(reads) == 2  # for the pictures, and for what depends on the links

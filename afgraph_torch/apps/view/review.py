@@ -110,7 +110,7 @@ def _summary_of(item: Item) -> ImageSummary:
         if labels.pack or stored.stat().st_mtime_ns >= labels.path.stat().st_mtime_ns:
             return ImageSummary.load(stored)
     with suppress(OSError, ValueError):  # it fails by name when it is opened
-        return ImageSummary.of(item)
+        return ImageSummary.of(item.afresh())
     return ImageSummary(0, None, 0, None, ())
 
 

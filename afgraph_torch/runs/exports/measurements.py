@@ -17,7 +17,7 @@ from ...io.units import length_ratio
 from ...regions.measure.scales import GivenSize, Scale, scale_of
 from ...regions.measure.sums import Columns, RegionSums, windows_of, with_halo
 from ...regions.measure.table import band_columns
-from ..context import Item, RunContext
+from ..context import Item, RunContext, label_windows
 from ..options import RunOptions
 from .protocol import Export
 
@@ -106,7 +106,7 @@ class Measurements(Export):
 
     def write_item(self, item: Item, paths: Sequence[Path]) -> None:
         size = item.record.size
-        with _opened_image(item) as (origin, read), item.label_file.windows() as window:
+        with _opened_image(item) as (origin, read), label_windows(item) as window:
             scale = scale_of(origin, size, self.pixel_size)
             sums = RegionSums(size, read(np.s_[0:1, 0:1]).pixels.shape[2], self.properties)
             ground = RegionSums(size, 1)  # the area of each pixel, which may vary over a map

@@ -12,7 +12,7 @@ import numpy as np
 from ...io.label_format import MAX_CLASSES, PALETTE
 from ...io.raster import Georeference
 from ...io.writing import atomic
-from ..context import Item, RunContext
+from ..context import Item, RunContext, opened_labels
 from ..ledger import hashed
 from ..options import RunOptions
 from ..side_files import LabelAttributes
@@ -66,7 +66,7 @@ def _features(item: Item, simplify: float) -> Iterator[dict[str, Any]]:
         item.background == 0,
     )
     rows = Measured.of(item).rows(item.background) if item.has("measurements") else repeat({})
-    with item.label_file.opened() as source:
+    with opened_labels(item) as source:
         labels, areas, polygons = polygons_of(source, simplify, has_background, has_background - 1)
     if labels and georeference is not None:
         polygons = on_the_globe(polygons, georeference)

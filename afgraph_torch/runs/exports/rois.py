@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..context import Item, ItemSequence, RunContext
+from ..context import Item, ItemSequence, RunContext, opened_labels
 from ..options import RunOptions
 from .protocol import Export
 
@@ -50,7 +50,7 @@ def _rois_of(item: Item) -> "Iterator[ImagejRoi]":
     from ...regions.outlines.tracing import polygons_of
 
     record, downsample = item.record, np.array(item.record.downsample or (1, 1))
-    with item.label_file.opened() as source:
+    with opened_labels(item) as source:
         labels, _, polygons = polygons_of(source, 0, ignored=-1 if item.background is None else 0)
     for label, polygon in zip(labels, polygons, strict=True):
         facts = {"label": label} | item.attributes.of(label)
