@@ -60,6 +60,19 @@ class BoundaryModel(AdjacencyStage):
         return type(self.edges).__name__, digest.hexdigest()
 
 
+class WrappedModel(BoundaryModel):
+    """A stage with the weights of another `model`, which adds features to that one's graphs."""
+
+    works_in_tiles = True
+
+    def __init__(self, model: BoundaryModel) -> None:
+        super().__init__()
+        self.model, self.is_small_island = model, model.is_small_island
+
+    def cache_key(self) -> tuple[object, ...]:
+        return self.model.cache_key()
+
+
 class FittedModel(BoundaryModel):
     """A built-in boundary model. It starts with zero weights; see `load`.
 

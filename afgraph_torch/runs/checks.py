@@ -1,7 +1,6 @@
 """Checking the keywords of `segment_files` against each other, and against its model."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, replace
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ..presets import check_choice
@@ -11,6 +10,7 @@ from ..regions.scribbles.model import PixelClassifier
 from .flags import Flags
 from .options import KEYWORDS, RunOptions, flag_of
 
+_NOT_WITH_EXAMPLES = ("k", "detail", "classes", "connected", "labels")
 _NOT_WITH_SCRIBBLES = (
     "k", "detail", "classes", "connected", "min_size", "labels", "examples", "link", "ctc",
     "proposals", "max_size", "exclude_border", "binary_masks", "mask_files", "mask_values",
@@ -36,11 +36,9 @@ def check_classifier_flags(
     if options.scribbles and isinstance(model, Learner):
         raise ValueError("a fitted model takes no further scribbles; pass only one of the two")
     if options.scribbles or isinstance(model, PixelClassifier):
-        given = vars(options) | dict(overrides) | {"classes": options.classes is not None}
-        if name := next((x for x in _NOT_WITH_SCRIBBLES if given.get(x)), None):
-            raise ValueError(
-                f"{flag_of(name)} does not go with --scribbles, whose classes are the labels"
-            )
+        _refuse(
+            _NOT_WITH_SCRIBBLES, options, overrides, "--scribbles, whose classes are the labels"
+        )
 
 
 def check_finder_flags(options: RunOptions, overrides: Mapping[str, Any], model: object) -> None:
@@ -50,11 +48,14 @@ def check_finder_flags(options: RunOptions, overrides: Mapping[str, Any], model:
         return
     if options.examples and isinstance(model, ObjectFinder):
         raise ValueError("a fitted finder takes no further examples; pass only one of the two")
-    given = asdict(replace(options, classes=options.classes is not None)) | dict(overrides)
-    for name in ("k", "detail", "classes", "connected", "labels"):
-        if given.get(name):
-            raise ValueError(
-                f"{flag_of(name)} does not go with --examples, which decide the objects"
-            )
+    _refuse(_NOT_WITH_EXAMPLES, options, overrides, "--examples, which decide the objects")
     if options.threshold is not None:
         checked_threshold(options.threshold, "--threshold")
+
+
+def _refuse(
+    names: Sequence[str], options: RunOptions, overrides: Mapping[str, Any], other: str
+) -> None:
+    given = vars(options) | dict(overrides) | {"classes": options.classes is not None}
+    if name := next((x for x in names if given.get(x)), None):
+        raise ValueError(f"{flag_of(name)} does not go with {other}")

@@ -29,17 +29,6 @@ CLASSIFIER_FILE = "classifier.npz"
 _FEW_HELD_OUT = 10  # strokes, under which the accuracy is only a rough guide
 
 
-def stored_classifier(options: RunOptions) -> ClassifierState | None:
-    """Read the classifier that `--scribbles` names, if it names the file of one."""
-    if not any(path.suffix.lower() == ".npz" for path in options.scribbles):
-        return None
-    if len(options.scribbles) > 1:
-        raise ValueError(
-            "a stored classifier cannot take further scribbles; name all of them instead"
-        )
-    return ClassifierState.load(options.scribbles[0])
-
-
 def add_classifier(
     runner: Runner,
     stored: ClassifierState | None,

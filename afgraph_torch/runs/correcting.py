@@ -23,8 +23,8 @@ from ..wording import counted
 from .context import RunContext
 from .corrections import Correction, CorrectionIndex, corrections_digest, folder_for, made_on
 from .folder import stop_if_disk_is_full
-from .label_files import LabelFile
-from .records import Record, cut_name
+from .label_files import LabelFile, label_file_name
+from .records import Record
 from .settings import LabelSettings
 from .side_files import LabelAttributes, load_objects, objects_file, save_objects
 from .streaming import failure_message
@@ -187,8 +187,8 @@ def _write(revision: Revision, record: Record, original: Path, paths: list[Path]
 
 def _model_files(record: Record, settings: LabelSettings) -> list[str]:
     """Name a record's label file, and then its file of classes and scores if it has one."""
-    own = (x for x in record.files if cut_name(x) == f"{settings.cuts[0]}{record.name}")
-    return [next(own), *({objects_file(record.name)} & record.files.keys())]
+    labels = label_file_name(record, settings.cuts[0])
+    return [labels, *({objects_file(record.name)} & record.files.keys())]
 
 
 def _put_aside(name: str) -> str:

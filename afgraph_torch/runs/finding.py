@@ -27,15 +27,6 @@ FINDER_FILE = "finder.npz"
 _FEW_HELD_OUT = 20  # objects, under which the F1 is only a rough guide
 
 
-def stored_finder(options: RunOptions) -> FinderState | None:
-    """Read the finder that `--examples` names, if it names the file of one."""
-    if not any(path.suffix.lower() == ".npz" for path in options.examples):
-        return None
-    if len(options.examples) > 1:
-        raise ValueError("a stored finder cannot take further examples; name all of them instead")
-    return FinderState.load(options.examples[0])
-
-
 def open_examples(options: RunOptions, inputs: Sequence[Path]) -> "list[SegmentationDataset]":
     """A lone file of outlines is drawn on the image named with it, beside it, or as only input."""
     answers = {name: getattr(options, name) for name in CONVENTIONS}

@@ -51,8 +51,7 @@ class LabelFile(NamedTuple):
     @classmethod
     def of_cut(cls, folder: Path, record: Record, cut: str) -> "LabelFile":
         """`cut` is its folder under `labels/`."""
-        own = (x for x in record.files if cut_name(x) == f"{cut}{record.name}")
-        return cls.of(folder, record, next(own))
+        return cls.of(folder, record, label_file_name(record, cut))
 
     def _packed(self) -> Member | None:
         if self.pack is None or self.path.exists():
@@ -131,6 +130,11 @@ class LabelFile(NamedTuple):
 
         with open_level(self.path) as level:
             return level.origin if level else Origin()
+
+
+def label_file_name(record: Record, cut: str) -> str:
+    """Find the labels of one cut among a record's files."""
+    return next(x for x in record.files if cut_name(x) == f"{cut}{record.name}")
 
 
 def _members(tar: Path) -> dict[str, Member]:

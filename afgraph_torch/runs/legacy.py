@@ -4,7 +4,7 @@ The others are known by their names and by a mark that only a run writes.
 """
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -74,8 +74,14 @@ def earlier_table_flags(folder: Path) -> dict[str, object]:
         return {}
     given = None
     with suppress(OSError, ValueError, KeyError), np.load(path) as kept:
-        given = json.loads(str(kept["stamp"]))[2]
-    return flags_of(RunOptions(table=True, pixel_size=given and GivenSize(*given)))
+        given = _given_size(kept)
+    return flags_of(RunOptions(table=True, pixel_size=given))
+
+
+def _given_size(measurements: Mapping[str, np.ndarray]) -> GivenSize | None:
+    """Read the `--pixel-size` that an earlier release's measurements were made with."""
+    given = json.loads(str(measurements["stamp"]))[2]
+    return GivenSize(*given) if given else None
 
 
 class _Adoption:
@@ -143,8 +149,7 @@ class _Adoption:
             self.add(Polygons, item, self._marked([f"polygons/{item.name}.geojson"]))
             names = list(Measurements(None).item_files(item))
             with suppress(OSError, ValueError, KeyError), np.load(self._folder / names[0]) as kept:
-                given = json.loads(str(kept["stamp"]))[2]
-                self.add(Measurements(given and GivenSize(*given)), item, names, settings=True)
+                self.add(Measurements(_given_size(kept)), item, names, settings=True)
         own = {
             x: n for x, n in record.files.items() if cut_name(x) or x == objects_file(record.name)
         }

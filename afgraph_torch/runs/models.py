@@ -1,6 +1,8 @@
 """The model of a run: built from a preset or given, and put on its device."""
 
 import copy
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, cast
 
 from ..api.hints import Device
@@ -9,8 +11,9 @@ from ..api.model import AFGraph, device_of, with_options
 from ..engine.devices import CPU
 from ..presets import resolve
 from ..regions.classes.model import default_preset
+from ..regions.finder.fitted import FinderState
 from ..regions.learners import LearnedState, Learner, fitted_of
-from . import classifying, finding
+from ..regions.scribbles.state import ClassifierState
 from .options import RunOptions
 from .ranks import Ranks, choose_device
 from .streaming import Runner
@@ -31,7 +34,19 @@ def given_state(options: RunOptions, model: object) -> LearnedState | None:
     """Find the finder or the classifier that is fitted already, if the run has one."""
     if isinstance(model, Learner):
         return cast(LearnedState, fitted_of(model))
-    return finding.stored_finder(options) or classifying.stored_classifier(options)
+    finder = _stored(FinderState, options.examples, "examples")
+    return finder or _stored(ClassifierState, options.scribbles, "scribbles")
+
+
+def _stored(kind: type[LearnedState], paths: Sequence[Path], marks: str) -> LearnedState | None:
+    """Read the fitted model that `--examples` or `--scribbles` names, if it names one's file."""
+    if not any(path.suffix.lower() == ".npz" for path in paths):
+        return None
+    if len(paths) > 1:
+        raise ValueError(
+            f"a stored {kind.noun} cannot take further {marks}; name all of them instead"
+        )
+    return kind.load(paths[0])
 
 
 def make_runner(

@@ -10,7 +10,7 @@ from torch.nn.functional import interpolate
 from ...engine.transfers import upload
 from ...graphs.stage import AdjacencyGraph, ImageBatch
 from ...images.canvas import Canvas
-from ..base import BoundaryModel
+from ..base import WrappedModel
 from .network import N_APPEARANCE, ObjectNet
 from .ranking import RegionRanking
 
@@ -19,14 +19,10 @@ _LEVELS = (1, 2, 3)
 _N_PROJECTIONS = 128  # of an encoder's channels. All 384 of DINOv2 fit slower, and no better.
 
 
-class WithBackboneFeatures(BoundaryModel):
+class WithBackboneFeatures(WrappedModel):
     """A stage with the cells and the hierarchy of `model`, and features for a finder."""
 
-    works_in_tiles = ranks_regions = True
-
-    def __init__(self, model: BoundaryModel) -> None:
-        super().__init__()
-        self.model, self.is_small_island = model, model.is_small_island
+    ranks_regions = True
 
     @property
     def edges(self) -> "_Network":  # type: ignore[override]
@@ -34,9 +30,6 @@ class WithBackboneFeatures(BoundaryModel):
 
     def with_backbone_features(self) -> "WithBackboneFeatures":
         return self
-
-    def cache_key(self) -> tuple[object, ...]:
-        return self.model.cache_key()
 
     def forward(self, batch: ImageBatch) -> AdjacencyGraph:
         statistics = self.statistics(batch)

@@ -12,7 +12,7 @@ from ...graphs.stage import AdjacencyGraph, BoundaryMaps, FeatureGroup, ImageBat
 from ...images.canvas import Canvas
 from ...images.checked import CheckedImage
 from ...images.working import Crop, reduce_by_means
-from ..base import BoundaryModel
+from ..base import WrappedModel
 from .network import N_APPEARANCE, ObjectNet
 
 # Enlarging gives finer cells and finer textures. A tile's corner must stay on the network's grid.
@@ -22,14 +22,8 @@ _COLOUR, _EDGES, _APPEARANCE, _BANDS, _ENCODER = 1.0, 0.5, 1.5, 3.0, 3.0
 _MIN_DENSITY = 0.003
 
 
-class WithPixelFeatures(BoundaryModel):
+class WithPixelFeatures(WrappedModel):
     """A stage whose graphs have `cell_features`: colour, edges, network maps and bands."""
-
-    works_in_tiles = True
-
-    def __init__(self, model: BoundaryModel) -> None:
-        super().__init__()
-        self.model, self.is_small_island = model, model.is_small_island
 
     @property
     def edges(self) -> "_Network":  # type: ignore[override]
@@ -39,7 +33,7 @@ class WithPixelFeatures(BoundaryModel):
         return self
 
     def cache_key(self) -> tuple[object, ...]:
-        return *self.model.cache_key(), _ZOOM
+        return *super().cache_key(), _ZOOM
 
     def predict(
         self, images: Sequence[CheckedImage], crops: Sequence[Crop], dtype: torch.dtype
