@@ -174,7 +174,7 @@ def _export(
     with _without_last_resort(), Ranks.join() as ranks:
         run = open_run(folder, ranks, call, device)
         run.runner.shows_progress = ranks.leads and progress
-        options = RunOptions.of(call.export_flags | {"k": run.settings.counts}, has_classifier=True)
+        options = RunOptions.of(call.export_flags | {"k": run.settings.counts}, has_areas=True)
         run.folder.protect(_other_files(options, run.runner.model))
         driver = Driver(run, [*requested_exports(options, run), *exports])
         return carry_out(run, driver, Found([], [], None, [], {}, []), None, call, False)

@@ -17,9 +17,7 @@ _NOT_WITH_SCRIBBLES = (
 )  # fmt: skip
 
 
-def split_flags(
-    flags: Mapping[str, Any], has_classifier: bool
-) -> tuple[RunOptions, dict[str, Any]]:
+def split_flags(flags: Mapping[str, Any], has_areas: bool) -> tuple[RunOptions, dict[str, Any]]:
     """Part the run's own keywords from the options of the model."""
     given = dict(flags)
     for name in given:
@@ -27,7 +25,7 @@ def split_flags(
     if (count := given.pop("n_segments", None)) is not None:  # as the rest of the library calls it
         given["k"] = count
     own = {name: given.pop(name) for name in KEYWORDS if name in given}
-    return RunOptions.of(own, has_classifier), given
+    return RunOptions.of(own, has_areas), given
 
 
 def check_classifier_flags(

@@ -22,6 +22,7 @@ from .report import Report
 from .streaming import Runner
 
 if TYPE_CHECKING:
+    from ..datasets.folder import SegmentationDataset
     from ..datasets.scribbles import ScribbledImage
 
 CLASSIFIER_FILE = "classifier.npz"
@@ -78,28 +79,40 @@ def _fitted_on(
     say: Callable[[str], object],
 ) -> ClassifierState:
     """The classifier in the run's `folder` serves, if it is of the same scribbles and options."""
-    from ..datasets.scribbles import read_scribbles  # the data sets import torchvision
-
-    identities = []
-    for datasets in {len(x): x for x in (marks.named, marks.with_corrections())}.values():
-        images, names = read_scribbles(datasets, say)
-        check_classes(values := [each.values for each in images])
-        model = model_for_fitting(runner.model, images, options.level, options.axes)
-        reading, digest = model.options, hashlib.sha256(repr(names).encode())
-        for each in images:
-            digest.update(image_digest(each.read(reading)) + each.values.tobytes())
-        identities.append(options_digest(model, digest.hexdigest()))
-    identity = "+".join(identities)
+    read = partial(_read, runner.model, options, say)
+    images, names, model, identity = read(marks.named)
+    if (datasets := marks.with_corrections()) != marks.named:
+        images, names, model, of_all = read(datasets)
+        identity += f"+{of_all}"
     if stored := marks.stored_fit(ClassifierState, folder / CLASSIFIER_FILE, model, identity):
         return stored
+    reading = model.options
 
-    def fit(model: AFGraph, _rest: object) -> list[ClassifierState]:
-        model = for_classifying(model, reading.shared_scaling, bands=reading.bands)
-        described = describe_images(model, [partial(each.read, reading) for each in images])
-        return [fit_classifier(model, described, values, names)]
+    def fit(placed: AFGraph, images: "Sequence[ScribbledImage]") -> ClassifierState:
+        placed = for_classifying(placed, reading.shared_scaling, bands=reading.bands)
+        described = describe_images(placed, [partial(each.read, reading) for each in images])
+        return fit_classifier(placed, described, [each.values for each in images], names)
 
-    (fitted,) = runner.resuming([images], lambda model, rest: iter(fit(model, rest)))
+    (fitted,) = runner.resuming([images], lambda placed, rest: map(partial(fit, placed), rest))
     return replace(fitted, examples=identity)
+
+
+def _read(
+    model: AFGraph,
+    options: RunOptions,
+    say: Callable[[str], object],
+    datasets: "Sequence[SegmentationDataset]",
+) -> "tuple[list[ScribbledImage], dict[int, str], AFGraph, str]":
+    """Return the scribbled images, their classes' names, the model to read them, and a digest."""
+    from ..datasets.scribbles import read_scribbles  # the data sets import torchvision
+
+    images, names = read_scribbles(datasets, say)
+    check_classes([each.values for each in images])
+    model = model_for_fitting(model, images, options.level, options.axes)
+    digest = hashlib.sha256(repr(names).encode())
+    for each in images:
+        digest.update(image_digest(each.read(model.options)) + each.values.tobytes())
+    return images, names, model, options_digest(model, digest.hexdigest())
 
 
 def held_out_report(fitted: ClassifierState) -> str:

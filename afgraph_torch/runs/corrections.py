@@ -77,9 +77,6 @@ class CorrectionIndex:
                 raise ValueError(f"the correction {path} is damaged, or not from `afgraph view`")
             self._by_name[os.path.basename(notes["source"])].append(Correction(path, notes))
 
-    def __bool__(self) -> bool:
-        return bool(self._by_name)
-
     def named_after(self, record: Record) -> list[Correction]:
         """List those for a record's path, or for a path that is gone; the earliest first."""
         place = record.frame.number if record.frame else 0, record.position or 0

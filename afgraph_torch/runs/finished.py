@@ -36,9 +36,8 @@ def reading_options(settings: Settings) -> dict[str, Any]:
 
 def stored_call(folder: Path) -> Call:
     """Read a run's call; or of an earlier release's run, what its files still show of it."""
-    return (
-        call if (call := Call.load(folder)) != Call() else Call(flags=earlier_table_flags(folder))
-    )
+    call = Call.load(folder)
+    return call if call != Call() else Call(flags=earlier_table_flags(folder))
 
 
 def call_for_exports(folder: Path, options: RunOptions) -> Call:

@@ -75,8 +75,13 @@ class RunOptions:
     cache: Path | None = None
 
     @classmethod
-    def of(cls, keywords: Mapping[str, Any], has_classifier: bool = False) -> "RunOptions":
-        """Check and convert the keywords as users give them. None stands for the default."""
+    def of(cls, keywords: Mapping[str, Any], has_areas: bool = False) -> "RunOptions":
+        """Check and convert the keywords as users give them. None stands for the default.
+
+        Args:
+            has_areas: whether the run may measure areas without a keyword that says so, as one
+                with a fitted classifier or with stored flags does.
+        """
         given = {x: _CONVERTERS.get(x, _same)(y) for x, y in keywords.items() if _is_given(y)}
         for name, known in CHOICES.items():
             if name in given:
@@ -84,7 +89,7 @@ class RunOptions:
         for name, other in _NEEDS:
             if name in given and other not in given:
                 raise ValueError(f"{flag_of(name)} goes with {flag_of(other)}")
-        if "pixel_size" in given and not (has_classifier or {"table", "scribbles"} & {*given}):
+        if "pixel_size" in given and not (has_areas or {"table", "scribbles"} & {*given}):
             raise ValueError("--pixel-size goes with --table or --scribbles")
         for name, other in _CLASHES:
             if given.get(name) and given.get(other):

@@ -14,11 +14,11 @@ from .context import Item, label_windows
 
 BINS_AN_OCTAVE = 2
 
-_WORDS = {
-    "count": ("few objects", "many objects"),
-    "median_size": ("small objects", "large objects"),
-    "coverage": ("low coverage", "high coverage"),
-}
+_LOW_AND_HIGH = (
+    ("few objects", "many objects"),
+    ("small objects", "large objects"),
+    ("low coverage", "high coverage"),
+)
 
 
 class ImageSummary(NamedTuple):
@@ -79,7 +79,7 @@ def review_order(summaries: Sequence[ImageSummary]) -> list[tuple[int, str]]:
     order = np.lexsort([-abs(scores).max(1), [-(each.doubt or 0) for each in summaries]])
 
     def remark(place: int) -> str:
-        pairs = zip(_WORDS.values(), scores[place].tolist(), strict=True)
+        pairs = zip(_LOW_AND_HIGH, scores[place].tolist(), strict=True)
         return ", ".join(words[score > 0] for words, score in pairs if abs(score) > 1)
 
     return [(place, remark(place)) for place in order.tolist()]

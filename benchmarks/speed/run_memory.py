@@ -41,9 +41,8 @@ def main() -> None:
     measure(2)  # which compiles the kernels
     peaks = np.array(list(map(measure, counts)))
 
-    from ..common.study import (
-        markdown,
-    )  # only now, since a child's peak starts at its parent's size
+    # Only now, since a child's peak starts at its parent's size.
+    from ..common.study import markdown
 
     rows = [
         [

@@ -30,9 +30,8 @@ class Exporter:
         work, folder = self._work, Path(os.path.abspath(self._work.store.folder))
         if work.review is not None:
             flags = {} if work.review.classifier else {"table": True, "rois": True}
-            stored = stored_call(
-                work.review.folder
-            ).export_flags  # with a table, its details go too
+            # With a table, the flags for its details must be given again too.
+            stored = stored_call(work.review.folder).export_flags
             return Call(flags=stored | flags), work.review.folder
         if not (work.classifier.fitted if mode == "classes" else work.fitted):
             return None

@@ -2,10 +2,10 @@
 
 import json
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import zip_longest
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 from ...io.writing import atomic, write_csv
@@ -17,6 +17,20 @@ from .protocol import Export
 
 _PAGE = Path(__file__).with_name("report_page")
 _FIGURES = ("count", "median_size", "coverage", "doubt", "unusual", "corrected")
+
+
+class _Entry(NamedTuple):
+    """One label map of the report. `place` holds the first columns of its row in the table."""
+
+    name: str
+    place: dict[str, Any]
+    thumbnail: str
+    summary: ImageSummary
+    is_corrected: bool
+
+    def figures(self, remark: str) -> list[object]:
+        """List its values of `_FIGURES`."""
+        return [*self.summary[:4], remark, self.is_corrected]
 
 
 class ReviewReport(ContactSheet):
@@ -43,26 +57,26 @@ class ReviewReport(ContactSheet):
         return ["index.html", "summary.csv"]
 
     def write_run(self, run: RunContext, paths: Sequence[Path]) -> None:
-        places, thumbnails, summaries, are_corrected, sizes = [], [], [], [], list[int]()
+        entries, sizes = list[_Entry](), list[int]()
         for item in (x for x in run.items() if x.has(self.name)):
-            summary, part = ImageSummary.load(run.folder.path / summary_file(item)), _part_of(item)
-            places.append([item.file_name, *part.values()])
-            thumbnails.append([item.name, quote(os.fsencode(self.item_files(item)[0]))])
-            summaries.append(summary._replace(sizes=()))
-            are_corrected.append(item.is_corrected)
+            summary = ImageSummary.load(run.folder.path / summary_file(item))
             sizes = list(map(sum, zip_longest(sizes, summary.sizes, fillvalue=0)))
-        order = review_order(summaries)
-        figures = [[*summaries[n][:4], remark, are_corrected[n]] for n, remark in order]
-        header = ["image", *(part if places else ()), *_FIGURES]
-        pairs = list(zip(order, figures, strict=True))
-        write_csv(paths[1], [header, *([*places[n], *own] for (n, _), own in pairs)])
+            place = {"image": item.file_name} | _part_of(item)
+            thumbnail = quote(os.fsencode(self.item_files(item)[0]))
+            entries.append(
+                _Entry(item.name, place, thumbnail, summary._replace(sizes=()), item.is_corrected)
+            )
+        ordered = [(entries[n], remark) for n, remark in review_order([x.summary for x in entries])]
+        header = [*(entries[-1].place if entries else ["image"]), *_FIGURES]
+        rows = ([*each.place.values(), *each.figures(remark)] for each, remark in ordered)
+        write_csv(paths[1], [header, *rows])
         data = {
             "columns": ["name", "thumbnail", *_FIGURES],
-            "rows": [[*thumbnails[n], *own] for (n, _), own in pairs],
+            "rows": [[x.name, x.thumbnail, *x.figures(remark)] for x, remark in ordered],
             "noun": _noun(run),
             "sizes": sizes,
             "binsAnOctave": BINS_AN_OCTAVE,
-            "failures": list(_failures(run)),
+            "failures": _failures(run),
         }
         with atomic(paths[0]) as file:
             file.write(_page(data).encode())
@@ -86,9 +100,9 @@ def _noun(run: RunContext) -> str:
     return "objects" if run.settings.has_background else "segments"
 
 
-def _failures(run: RunContext) -> Iterator[str]:
+def _failures(run: RunContext) -> list[str]:
     recorded = (record.error for record in run.records.values() if record.error)
-    return iter(dict.fromkeys([*recorded, *run.report.failures, *run.report.lacking]))
+    return list(dict.fromkeys([*recorded, *run.report.failures, *run.report.lacking]))
 
 
 def _page(data: dict[str, Any]) -> str:
